@@ -1,0 +1,18 @@
+"""Chlamydia in a host cell, as Gymnasium envs. Importing this package registers their ids."""
+
+import gymnasium as gym
+
+from chlamydia_env.env import ChlamydiaEnv, make_env
+from chlamydia_env.instances import generate_instance
+from chlamydia_env.scenarios import ENV_IDS
+from chlamydia_env.vector import ChlamydiaVectorEnv
+
+__all__ = ["ENV_IDS", "ChlamydiaEnv", "ChlamydiaVectorEnv", "generate_instance", "make_env"]
+
+for _name, _env_id in ENV_IDS.items():
+    gym.register(
+        _env_id,
+        entry_point="chlamydia_env:ChlamydiaEnv",
+        vector_entry_point="chlamydia_env:ChlamydiaVectorEnv",
+        kwargs={"scenario": _name},
+    )

@@ -1,0 +1,160 @@
+"""How states, actions and rewards look to an agent. Nothing here knows the solution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from chlamydia_env.checks import one_of, whole_number
+from chlamydia_env.death import DeathModel, Floats, Ints
+
+ENCODING_KEYWORDS = ("observation", "action", "reward", "action_levels")
+MAX_ACTION_LEVELS = 1001
+
+# p = offset + slope·action. A tanh never reaches ±1, so the symmetric map saturates at ±5/6.
+_ACTION_MAPS = {"probability": (0.0, 1.0), "symmetric": (0.5, 0.6)}
+
+
+def finite_actions(actions: Any) -> Floats:
+    given = np.asarray(actions)
+    if given.dtype.kind not in "fiub":
+        raise TypeError(f"an action must be a number, got {actions!r}")
+    finite = np.isfinite(given)
+    if not finite.all():
+        raise ValueError(f"an action must be finite, got {given[~finite].flat[0]}")
+    return given.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    model: DeathModel
+    observation: str = "counts"
+    action: str = "probability"
+    reward: str = "terminal"
+    action_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        one_of("observation", self.observation, ["counts", "scaled"])
+        one_of("action", self.action, _ACTION_MAPS)
+        one_of("reward", self.reward, ["terminal", "dense"])
+        if self.action_levels is not None:
+            levels = whole_number("action_levels", self.action_levels, 2, MAX_ACTION_LEVELS)
+            object.__setattr__(self, "action_levels", levels)
+            if self.action != "probability":
+                raise ValueError(f"action={self.action!r} has no effect with action_levels")
+
+    @property
+    def observation_size(self) -> int:
+        return 5 if self.observation == "scaled" else 2 + self.model.timed
+
+    @property
+    def action_map(self) -> tuple[float, float]:
+        """(offset, slope) in p = clip(offset + slope·action, 0, 1)."""
+        if self.action_levels:
+            return 0.0, 1 / (self.action_levels - 1)
+        return _ACTION_MAPS[self.action]
+
+    @property
+    def _scale(self) -> int:
+        """The largest count that matters in an episode from (1, 0)."""
+        return 2 ** (self.model.horizon - 1) if self.model.timed else self.model.capacity
+
+    def keywords(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ENCODING_KEYWORDS}
+
+    def observation_space(self) -> spaces.Box:
+        if self.observation == "scaled":
+            return spaces.Box(-1, 1, (self.observation_size,), np.float32)
+        high = [self.model.capacity, self.model.capacity, self.model.horizon]
+        return spaces.Box(0, np.array(high[: self.observation_size], np.float32), dtype=np.float32)
+
+    def action_space(self) -> spaces.Space[Any]:
+        if self.action_levels:
+            return spaces.Discrete(self.action_levels)
+        return spaces.Box(-1 if self.action == "symmetric" else 0, 1, (1,), np.float32)
+
+    def observe(self, x: Any, y: Any, generation: Any) -> NDArray[np.float32]:
+        """The observation of one state, or an (n, d) array for arrays of states."""
+        columns: tuple[Any, ...] = (x, y, generation) if self.model.timed else (x, y)
+        if self.observation == "scaled":
+            columns = self._features(x, y, generation)
+        if type(x) is int:
+            return np.array(columns, np.float32)
+        observations = np.empty((len(x), len(columns)), np.float32)
+        for i, column in enumerate(columns):
+            observations[:, i] = column
+        return observations
+
+    def _features(self, x: Any, y: Any, generation: Any) -> tuple[Any, ...]:
+        model, scale = self.model, self._scale
+        log_capacity = np.log1p(model.capacity)
+        if model.timed:  # only a start other than (1, 0) can outgrow the scale
+            linear = np.minimum(x / scale, 1), np.minimum(y / scale, 1)
+            room = 1 - generation / model.horizon
+        else:
+            linear = x / scale, y / scale
+            room = np.log1p(model.capacity - x - y) / log_capacity
+        shares = (*linear, np.log1p(x) / log_capacity, np.log1p(y) / log_capacity, room)
+        return tuple(2 * share - 1 for share in shares)
+
+    def states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
+        """The inverse of `observe`: x, y and the generation (0 where it is not observed)."""
+        seen = np.asarray(observations, np.float64)
+        if seen.ndim not in (1, 2) or seen.shape[-1] != self.observation_size:
+            raise ValueError(
+                f"expected observations of size {self.observation_size} "
+                f"(observation={self.observation!r}), got shape {seen.shape}"
+            )
+        if not np.isfinite(seen).all():
+            raise ValueError(f"an observation must be finite, got {seen[~np.isfinite(seen)][0]}")
+        columns = np.atleast_2d(seen).T
+        counts, generation = columns[:2], columns[-1]
+        if self.observation == "scaled":
+            shares = (columns + 1) / 2
+            from_logs = np.expm1(shares[2:4] * np.log1p(self.model.capacity))
+            counts = np.where(shares[:2] < 1, shares[:2] * self._scale, from_logs)
+            generation = (1 - shares[4]) * self.model.horizon
+        x, y, generation = np.rint([*counts, generation * self.model.timed]).astype(np.int64)
+        return x, y, generation
+
+    def probabilities(self, actions: Any, count: int) -> Floats:
+        """The p that each of `count` actions stands for."""
+        values = finite_actions(actions)
+        if values.shape not in ((count, 1), (count,)):
+            raise ValueError(f"expected actions of shape ({count}, 1), got shape {values.shape}")
+        values = values.reshape(count)
+        if self.action_levels:
+            valid = (values >= 0) & (values < self.action_levels) & (values == np.floor(values))
+            if not valid.all():
+                raise ValueError(
+                    f"an action must be a whole number from 0 to {self.action_levels - 1}, "
+                    f"got {values[~valid][0]:g}"
+                )
+            return values / (self.action_levels - 1)
+        offset, slope = self.action_map
+        return (offset + slope * values).clip(0.0, 1.0)
+
+    def probability(self, action: Any) -> float:
+        """`probabilities` for one action, with a short cut for what agents usually send."""
+        if type(action) is np.ndarray and action.size == 1 and self.action_levels is None:
+            value = action.item()
+            if type(value) is float and value - value == 0.0:  # finite
+                offset, slope = _ACTION_MAPS[self.action]
+                p = offset + slope * value
+                return 0.0 if p < 0.0 else 1.0 if p > 1.0 else p
+        values = finite_actions(action)
+        if values.size != 1:
+            raise ValueError(f"an action must be one number, got {action!r}")
+        return float(self.probabilities(values.reshape(1), 1)[0])
+
+    def actions(self, p: Floats) -> NDArray[Any]:
+        """The actions that stand for these p: the nearest level if actions are discrete."""
+        offset, slope = self.action_map
+        actions = (p - offset) / slope
+        if self.action_levels:
+            return np.rint(actions).astype(np.int64)
+        if self.action == "symmetric":  # float32 would round ±5/6 to just short of the end
+            actions = np.where((p == 0) | (p == 1), np.sign(actions), actions)
+        return actions.astype(np.float32)[:, None]

@@ -1,0 +1,155 @@
+"""The Gymnasium env."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from chlamydia_env.checks import one_of, suggestion
+from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
+from chlamydia_env.process import START, State, start_state, successor
+from chlamydia_env.rendering import RENDER_FPS, RENDER_MODES, Moment, Renderer
+from chlamydia_env.scenarios import (
+    ENV_IDS,
+    MODEL_KEYWORDS,
+    Scenario,
+    build_model,
+    resolve_scenario,
+)
+
+Observation = NDArray[np.float32]
+
+
+class ChlamydiaEnv(gym.Env[Observation, Any]):
+    """Chlamydia in one host cell, after Kevei and Szalai (arXiv:2306.02893).
+
+    In each generation every reticulate body (RB) divides with probability p, or else converts to
+    an elementary body (EB). Only EBs outlive the host, and a fuller host dies sooner.
+
+    ## Action space
+    `Box(0, 1, (1,))`: p. Finite actions outside the box are clipped.
+
+    ## Observation space
+    `(x, y)`: the numbers of RBs and EBs. With an independent death time, `(x, y, generation)`.
+
+    ## Reward
+    y on the last step and 0 before. Do not discount it.
+
+    ## Start
+    `(1, 0)`, or `reset(options={"state": (x, y)})`.
+
+    ## End
+    A step draws j ~ Binomial(x, p) and moves to (2j, y + x − j). The episode terminates if j = 0,
+    or if the host dies, at the death rate of the new state. The last observation is `(0, y)`.
+    Nothing is ever truncated.
+
+    ## Arguments
+    - `scenario`: a name, an id, `"instance-<seed>"`, an instance, or the path of one.
+    - `alpha`, `beta`, `c0`, `capacity`: d = 1 − exp(−c0·(αx + βy)), and 1 from x + y ≥ capacity.
+    - `death_rate`, with `capacity`: your own d(x, y), from NumPy arrays to a NumPy array.
+    - `death_time_pmf`: [P(T = 1), P(T = 2), ...] for a death time that ignores the bacteria.
+    - `observation="scaled"`: five features in [−1, 1].
+    - `action="symmetric"`: actions in [−1, 1], with p = clip(0.5 + 0.6a).
+    - `action_levels=n`: `Discrete(n)`, over evenly spaced p.
+    - `reward="dense"`: each step pays its new EBs. An episode's total stays the same.
+    - `render_mode`: `"rgb_array"`, `"human"` or `"ansi"`.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Scenario = "balanced",
+        *,
+        alpha: float | None = None,
+        beta: float | None = None,
+        c0: float | None = None,
+        capacity: int | None = None,
+        death_rate: Callable[..., Any] | None = None,
+        death_time_pmf: Sequence[float] | None = None,
+        observation: str = "counts",
+        action: str = "probability",
+        reward: str = "terminal",
+        action_levels: int | None = None,
+        render_mode: str | None = None,
+        **unknown: Any,
+    ) -> None:
+        for key in unknown:
+            known = ["scenario", *MODEL_KEYWORDS, *ENCODING_KEYWORDS, "render_mode"]
+            raise TypeError(f"unknown keyword {key!r}; {suggestion(key, known)}")
+        self.model = build_model(
+            scenario,
+            alpha=alpha,
+            beta=beta,
+            c0=c0,
+            capacity=capacity,
+            death_rate=death_rate,
+            death_time_pmf=death_time_pmf,
+        )
+        self.encoding = Encoding(self.model, observation, action, reward, action_levels)
+        self.observation_space = self.encoding.observation_space()
+        self.action_space = self.encoding.action_space()
+        if render_mode is not None:
+            one_of("render_mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self.state: State = START
+        self._started = False
+        self._paid = 0
+        self._renderer = Renderer(self.model, render_mode) if render_mode else None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        self.state = x, y, generation = start_state(self.model, options)
+        super().reset(seed=seed)
+        self._started = True
+        self._paid = 0
+        if self._renderer:
+            self._renderer.record(Moment(x, y, generation))
+        return self.encoding.observe(x, y, generation), {"generation": generation}
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        encoding = self.encoding
+        p = encoding.probability(action)
+        x, y, generation = self.state
+        if x:
+            rng = self.np_random
+            x, y = successor(x, y, rng.binomial(x, p))
+            generation += 1
+            died = x > 0 and rng.random() < self.model.rate_at(x, y, generation)
+            if self._renderer:
+                self._renderer.record(Moment(x, y, generation, p, died))
+            if died:
+                x = 0
+            self.state = x, y, generation
+        else:
+            gym.logger.warn("step() after the end of an episode does nothing; call reset()")
+
+        reward = 0.0
+        if x == 0 or encoding.reward == "dense":
+            reward, self._paid = float(y - self._paid), y
+        return encoding.observe(x, y, generation), reward, x == 0, False, {"generation": generation}
+
+    def render(self) -> Any:
+        if self._renderer is None:
+            gym.logger.warn("render() needs a render_mode, as in gym.make(id, render_mode='ansi')")
+            return None
+        return self._renderer.render()
+
+    def close(self) -> None:
+        if self._renderer:
+            self._renderer.close()
+
+
+def make_env(scenario: Scenario = "balanced", **keywords: Any) -> gym.Env[Observation, Any]:
+    """`gym.make` for any scenario. The env's spec needs no file to be made again."""
+    resolved = resolve_scenario(scenario)
+    env_id = ENV_IDS[resolved if isinstance(resolved, str) else "balanced"]
+    try:
+        return gym.make(env_id, scenario=resolved, **keywords)
+    except TypeError as error:  # Gymnasium appends every keyword to the message
+        raise TypeError(str(error).partition(" was raised from")[0]) from None

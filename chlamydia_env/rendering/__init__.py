@@ -1,0 +1,77 @@
+"""Showing an episode. Pillow and pygame load only when a picture is first asked for."""
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from chlamydia_env.death import DeathModel
+
+RENDER_MODES = ["rgb_array", "human", "ansi"]
+RENDER_FPS = 2
+RB_COLOUR, EB_COLOUR = "#0072B2", "#D55E00"  # Okabe–Ito: distinct under colour blindness
+
+
+class Moment(NamedTuple):
+    """One generation. x still counts the RBs of a host that has just died."""
+
+    x: int
+    y: int
+    generation: int
+    p: float | None = None  # the action that led here; None at the start
+    died: bool = False
+
+    @property
+    def status(self) -> str:
+        if self.died:
+            return f"host died: {self.y} EBs released"
+        return "host alive" if self.x else f"all converted: {self.y} EBs released"
+
+    def risk(self, model: DeathModel) -> float | None:
+        """The chance of death that the host ran on arriving here, if it ran one."""
+        if self.p is None or self.x == 0:
+            return None
+        return model.rate_at(self.x, self.y, self.generation)
+
+
+class Renderer:
+    """Keeps the history of one episode and shows it in one mode."""
+
+    def __init__(self, model: DeathModel, mode: str) -> None:
+        self._model, self._mode = model, mode
+        self._history: list[Moment] = []
+        self._window: Any = None
+
+    def record(self, moment: Moment) -> None:
+        if moment.p is None:
+            self._history = []
+        self._history.append(moment)
+        if self._mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        if not self._history:
+            raise gym.error.ResetNeeded("call reset() before render()")
+        if self._mode == "ansi":
+            from chlamydia_env.rendering.text import describe
+
+            return describe(self._model, self._history)
+
+        from chlamydia_env.rendering.picture import draw
+
+        frame = draw(self._model, self._history)
+        if self._mode == "rgb_array":
+            return frame
+        if self._window is None:
+            from chlamydia_env.rendering.window import Window
+
+            self._window = Window()
+        self._window.show(frame)
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_window": None}

@@ -1,0 +1,22 @@
+"""An episode as text: a row for each generation."""
+
+from chlamydia_env.death import DeathModel
+from chlamydia_env.rendering import Moment
+
+_BAR_WIDTH = 36
+_ROWS = 20
+
+
+def describe(model: DeathModel, history: list[Moment]) -> str:
+    per_symbol = -(-max(moment.x + moment.y for moment in history) // _BAR_WIDTH)
+    lines = [f"gen      p    risk    RBs    EBs  host cell (o RBs, * EBs, up to {per_symbol} each)"]
+    for moment in history[-_ROWS:]:
+        risk = moment.risk(model)
+        p_text = "" if moment.p is None else f"{moment.p:.3f}"
+        risk_text = "" if risk is None else f"{risk:.1%}"
+        bodies = "o" * -(-moment.x // per_symbol) + "*" * -(-moment.y // per_symbol)
+        lines.append(
+            f"{moment.generation:3} {p_text:>6} {risk_text:>7} {moment.x:6} {moment.y:6}"
+            f"  ({bodies:{_BAR_WIDTH + 1}})"
+        )
+    return "\n".join([*lines, history[-1].status, ""])

@@ -1,0 +1,126 @@
+"""The native vector env behind `gym.make_vec`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from chlamydia_env.batch import Batch
+from chlamydia_env.checks import whole_number
+from chlamydia_env.env import ChlamydiaEnv
+from chlamydia_env.process import start_state
+
+
+class ChlamydiaVectorEnv(VectorEnv[Any, Any, Any]):
+    """`num_envs` copies of `ChlamydiaEnv`, whose keywords it takes, stepped in NumPy.
+
+    All copies draw from one generator. `reset(options={"state": ...})` applies to the episodes
+    that this call starts; automatic resets go to (1, 0), as in Gymnasium's own vector envs.
+    """
+
+    metadata = ChlamydiaEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        single = ChlamydiaEnv(**keywords)
+        self.model, self.encoding = single.model, single.encoding
+        self.render_mode = single.render_mode
+        self._batch = Batch(self.encoding, num_envs, self.render_mode)
+        self.num_envs = self._batch.size
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        if max_episode_steps is not None:
+            max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps
+
+        self.single_observation_space = single.observation_space
+        self.single_action_space = single.action_space
+        self.observation_space = batch_space(single.observation_space, self.num_envs)
+        self.action_space = batch_space(single.action_space, self.num_envs)
+        self._steps = np.zeros(self.num_envs, np.int64)
+        self._finished = np.zeros(self.num_envs, bool)
+        self._started = False
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.array(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {mask!r}")
+        if not self._started and not mask.all():
+            raise gym.error.ResetNeeded("the first reset() must reset every env")
+        state = start_state(self.model, options)
+        if isinstance(seed, Sequence | np.ndarray):
+            if len(seed) != self.num_envs:
+                raise ValueError(f"expected one seed or {self.num_envs}, got {len(seed)}")
+            seed = int(np.random.SeedSequence(list(seed)).generate_state(1, np.uint64)[0])
+        super().reset(seed=seed)
+
+        self._started = True
+        self._batch.reset(np.flatnonzero(mask), state)
+        self._steps[mask] = 0
+        self._finished[mask] = False
+        return self._batch.observe(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        batch, finished = self._batch, self._finished
+        if self.autoreset_mode is AutoresetMode.DISABLED and finished.any():
+            raise gym.error.ResetNeeded(
+                f"env {finished.argmax()} has ended; call reset(options={{'reset_mask': ...}})"
+            )
+        rewards, terminated = batch.step(actions, self.np_random)
+        self._steps += 1
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            waiting = self._restart(finished)
+            rewards[waiting] = 0.0
+            terminated[waiting] = False
+        truncated = np.zeros(self.num_envs, bool)
+        if self.max_episode_steps:
+            truncated = self._steps >= self.max_episode_steps
+        self._finished = finished = terminated | truncated
+
+        final: dict[str, Any] = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and finished.any():
+            final = self._final_info(finished)
+            self._restart(finished)
+        info = self._info(np.ones(self.num_envs, bool)) | final
+        return batch.observe(), rewards, terminated, truncated, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        frames = tuple(renderer.render() for renderer in self._batch.renderers)
+        return frames if self.render_mode in ("rgb_array", "ansi") else None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._batch.close()
+
+    def _restart(self, mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+        indices = mask.nonzero()[0]
+        self._batch.reset(indices)
+        self._steps[indices] = 0
+        return indices
+
+    def _info(self, mask: NDArray[np.bool_]) -> dict[str, Any]:
+        return {"generation": self._batch.generation * mask, "_generation": mask.copy()}
+
+    def _final_info(self, finished: NDArray[np.bool_]) -> dict[str, Any]:
+        final_obs = np.full(self.num_envs, None, object)
+        final_obs[finished] = np.fromiter(self._batch.observe()[finished], object)
+        return {
+            "final_obs": final_obs,
+            "_final_obs": finished.copy(),
+            "final_info": self._info(finished),
+            "_final_info": finished.copy(),
+        }
