@@ -4,13 +4,17 @@ import codecs
 import json
 import os
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 16 * 2**20
+MAX_ARRAY_BYTES = 2 * 2**30
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -95,3 +99,24 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    with atomic_write(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: PathLike) -> dict[str, Any]:
+    """The arrays of an .npz archive. Its checksums are verified, and nothing is unpickled."""
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
+                    raise ValueError(f"it holds more than the limit of {MAX_ARRAY_BYTES >> 30} GiB")
+                if (corrupt := archive.testzip()) is not None:
+                    raise ValueError(f"the checksum of {corrupt} is wrong")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                return dict(arrays)
+        except Exception as error:  # damage shows as errors of zipfile, zlib, struct or NumPy
+            raise ValueError(f"{path} is damaged or not an .npz archive: {error}") from None

@@ -1,0 +1,68 @@
+"""Binomial sums with the far tails cut, each within a known bound."""
+
+import math
+
+import numpy as np
+
+from chlamydia_env.compiled import kernel
+from chlamydia_env.death import Floats, Ints
+
+NEGLIGIBLE_TAIL = 1e-18  # below the rounding error of the sum itself
+
+
+@kernel
+def reach(variance: float, log_odds: float) -> float:
+    """A distance from the mean that is exceeded with probability at most 2·exp(−log_odds).
+
+    This is Bernstein's inequality for a sum of coins, solved for the distance.
+    """
+    return log_odds / 3 + math.sqrt(log_odds * (log_odds / 9 + 2 * variance))
+
+
+@kernel
+def fill_weights(weights: Floats, x: int, p: float, tail: float) -> tuple[int, int, float]:
+    """Write a multiple of the Binomial(x, p) pmf to weights[low:high]; return low, high, its sum.
+
+    The window leaves out a probability of at most `tail`.
+    """
+    mode = min(int((x + 1) * p), x)
+    weights[mode] = 1.0
+    if p == 0.0 or p == 1.0:
+        return mode, mode + 1, 1.0
+    distance = reach(x * p * (1 - p), math.log(2 / tail))
+    low, high = max(0, int(x * p - distance)), min(x, int(x * p + distance) + 1)
+    # Outwards from the mode the weights only shrink, so nothing overflows.
+    total, weight, odds = 1.0, 1.0, p / (1 - p)
+    for j in range(mode, high):
+        weight *= odds * (x - j) / (j + 1)
+        weights[np.uint64(j + 1)] = weight
+        total += weight
+    weight = 1.0
+    for j in range(mode, low, -1):
+        weight *= j / (odds * (x - j + 1))
+        weights[np.uint64(j - 1)] = weight
+        total += weight
+    return low, high + 1, total
+
+
+@kernel
+def expectation(g: Floats, x: int, p: float, scratch: Floats) -> float:
+    """E g(Binomial(x, p))."""
+    low, high, total = fill_weights(scratch, x, p, NEGLIGIBLE_TAIL)
+    centre = g[int(x * p)]  # summing deviations keeps rounding small
+    weights, terms = scratch[low:high], g[low:high]
+    deviation = 0.0
+    for i in range(len(terms)):
+        deviation += weights[i] * (terms[i] - centre)
+    return centre + deviation / total
+
+
+@kernel
+def expectations(g: Floats, x: Ints, p: Floats, share: Floats) -> Floats:
+    """For each i, the sum over k of share[i, k]·E g(Binomial(x[i], p[i, k]))."""
+    result, scratch = np.zeros(len(x)), np.empty(len(g))
+    for i in range(len(x)):
+        for k in range(p.shape[1]):
+            if share[i, k] > 0.0:
+                result[i] += share[i, k] * expectation(g, x[i], p[i, k], scratch)
+    return result

@@ -1,0 +1,91 @@
+"""One-parameter policies, as yardsticks. Their best parameters come from the model."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from chlamydia_baselines.forward import ForwardPass, largest_return
+from chlamydia_baselines.policies import StatePolicy, chooser
+from chlamydia_baselines.view import EnvView, view_of
+from chlamydia_env.checks import one_of, real_number, whole_number
+from chlamydia_env.death import Floats, Ints
+
+RULES = {"constant": "p", "bang-bang": "doublings", "hold": "K"}  # and their parameters
+_SEARCH_NEGLIGIBLE_EBS = 1e-10
+
+
+class Rule(StatePolicy):
+    """A rule with a given parameter.
+
+    - `constant`: the same p everywhere.
+    - `bang-bang`: all RBs divide `doublings` times, and then all convert.
+    - `hold`: p = min(1, K / 2x), which holds the RBs near K.
+
+    With `action_levels`, p goes to the nearest level.
+    """
+
+    def __init__(self, name: str, parameter: float, env: Any) -> None:
+        super().__init__(view_of(env))
+        self.name = one_of("rule", name, RULES)
+        if name == "constant":
+            self.parameter = real_number("p", parameter, 0, 1)
+        else:
+            self.parameter = whole_number(RULES[name], parameter, 0, 62 if name != "hold" else None)
+
+    def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
+        if self.name == "constant":
+            return np.full(len(x), self.parameter)
+        if self.name == "bang-bang":
+            return (x < 2**self.parameter).astype(float)
+        return np.minimum(1.0, self.parameter / (2 * np.maximum(x, 1)))
+
+    def __repr__(self) -> str:
+        return f"{self.name} ({RULES[self.name]} = {self.parameter:.6g})"
+
+
+def best_rule(name: str, env: Any) -> Rule:
+    """The rule with the parameter that scores best by exact evaluation.
+
+    Every number of doublings is tried. p and K are searched on a grid that is then refined.
+    """
+    one_of("rule", name, RULES)
+    view = view_of(env)
+    bare = EnvView(view.encoding, view.encoding.action_space())
+    largest = largest_return(view.model)
+
+    @cache
+    def score(parameter: float) -> float:
+        choose = chooser(Rule(name, parameter, bare), bare)
+        return ForwardPass(view.model, choose, _SEARCH_NEGLIGIBLE_EBS).run().expected_return
+
+    if name == "bang-bang":
+        best: float = max(range(largest.bit_length()), key=score)
+    elif name == "hold":
+        best = _best_count(score, 2 * largest)
+    else:
+        best = _best_probability(score, view.encoding.action_levels)
+    return Rule(name, best, view)
+
+
+def _best_count(score: Callable[[int], float], highest: int) -> int:
+    grid = np.unique(np.geomspace(1, highest, 2 * highest.bit_length()).round().astype(int)).tolist()
+    while True:
+        best = max(grid, key=score)
+        i = grid.index(best)
+        low, high = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
+        if high - best <= 1 and best - low <= 1:
+            return best
+        grid = sorted({low, (low + best) // 2, best, (best + high) // 2, high})
+
+
+def _best_probability(score: Callable[[float], float], levels: int | None) -> float:
+    coarse = max(np.linspace(0, 1, 11).tolist(), key=score)
+    low, high = max(coarse - 0.1, 0), min(coarse + 0.1, 1)
+    if levels:
+        nearby = range(int(low * (levels - 1)), int(np.ceil(high * (levels - 1))) + 1)
+        return max((level / (levels - 1) for level in nearby), key=score)
+    fine = minimize_scalar(lambda p: -score(p), bounds=(low, high), options={"xatol": 1e-4})
+    return max(coarse, round(float(fine.x), 4), key=score)
