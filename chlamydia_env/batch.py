@@ -20,7 +20,7 @@ class Batch:
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
         self.encoding = encoding
         self.size = whole_number("num_envs", size, 1, MAX_ENVS)
-        self.x, self.y, self.generation, self._paid = np.zeros((4, self.size), np.int64)
+        self.x, self.y, self.generation, self.paid = np.zeros((4, self.size), np.int64)
         self.renderers: list[Renderer] = []
         if render_mode:
             # There is one window, so it shows the first env.
@@ -29,10 +29,10 @@ class Batch:
 
     def reset(self, indices: NDArray[np.intp], state: tuple[Any, Any, Any] = START) -> None:
         self.x[indices], self.y[indices], self.generation[indices] = state
-        self._paid[indices] = 0
+        self.paid[indices] = 0
         if self.renderers:
             for i in indices[indices < len(self.renderers)]:
-                self.renderers[i].record(self._moment(i))
+                self.renderers[i].record(self.moment(i))
 
     def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, NDArray[np.bool_]]:
         """Advance every running episode. Returns the rewards, and which episodes are over."""
@@ -50,14 +50,14 @@ class Batch:
         self.x, self.y, self.generation = x, y, generation
         for i, renderer in enumerate(self.renderers):
             if running[i]:
-                renderer.record(self._moment(i)._replace(p=float(p[i]), died=i in died))
+                renderer.record(self.moment(i)._replace(p=float(p[i]), died=i in died))
         x[died] = 0
 
         over = x == 0
-        due = y - self._paid
+        due = y - self.paid
         if self.encoding.reward == "terminal":
             due *= over
-        self._paid += due
+        self.paid += due
         return due.astype(np.float64), over
 
     def observe(self) -> NDArray[np.float32]:
@@ -67,5 +67,5 @@ class Batch:
         for renderer in self.renderers:
             renderer.close()
 
-    def _moment(self, i: int) -> Moment:
+    def moment(self, i: int) -> Moment:
         return Moment(int(self.x[i]), int(self.y[i]), int(self.generation[i]))

@@ -143,7 +143,9 @@ class CustomDeath(StateDeath):
             return np.zeros(shape)
         rate = np.asarray(self.death_rate(x, y), dtype=np.float64)
         if rate.shape not in (x.shape, ()):
-            raise ValueError(f"death_rate returned shape {rate.shape} for states of shape {x.shape}")
+            raise ValueError(
+                f"death_rate returned shape {rate.shape} for states of shape {x.shape}"
+            )
         rate = np.broadcast_to(rate, x.shape)
         valid = (rate >= 0) & (rate <= 1)
         if not valid.all():

@@ -57,7 +57,7 @@ class Encoding:
         return _ACTION_MAPS[self.action]
 
     @property
-    def _scale(self) -> int:
+    def scale(self) -> int:
         """The largest count that matters in an episode from (1, 0)."""
         return 2 ** (self.model.horizon - 1) if self.model.timed else self.model.capacity
 
@@ -88,13 +88,13 @@ class Encoding:
         return observations
 
     def _features(self, x: Any, y: Any, generation: Any) -> tuple[Any, ...]:
-        model, scale = self.model, self._scale
+        model = self.model
         log_capacity = np.log1p(model.capacity)
-        if model.timed:  # only a start other than (1, 0) can outgrow the scale
-            linear = np.minimum(x / scale, 1), np.minimum(y / scale, 1)
+        if model.timed:  # only a start other than (1, 0) can outgrow 2^generation
+            linear = np.minimum(x / 2**generation, 1), np.minimum(y / 2**generation, 1)
             room = 1 - generation / model.horizon
         else:
-            linear = x / scale, y / scale
+            linear = x / model.capacity, y / model.capacity
             room = np.log1p(model.capacity - x - y) / log_capacity
         shares = (*linear, np.log1p(x) / log_capacity, np.log1p(y) / log_capacity, room)
         return tuple(2 * share - 1 for share in shares)
@@ -114,8 +114,9 @@ class Encoding:
         if self.observation == "scaled":
             shares = (columns + 1) / 2
             from_logs = np.expm1(shares[2:4] * np.log1p(self.model.capacity))
-            counts = np.where(shares[:2] < 1, shares[:2] * self._scale, from_logs)
-            generation = (1 - shares[4]) * self.model.horizon
+            generation = np.rint((1 - shares[4]) * self.model.horizon)
+            full = 2**generation if self.model.timed else self.model.capacity
+            counts = np.where(shares[:2] < 1, shares[:2] * full, from_logs)
         x, y, generation = np.rint([*counts, generation * self.model.timed]).astype(np.int64)
         return x, y, generation
 

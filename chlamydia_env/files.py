@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -120,3 +121,10 @@ def read_arrays(path: PathLike) -> dict[str, Any]:
                 return dict(arrays)
         except Exception as error:  # damage shows as errors of zipfile, zlib, struct or NumPy
             raise ValueError(f"{path} is damaged or not an .npz archive: {error}") from None
+
+
+def check_writable(folder: PathLike) -> None:
+    """Fail now, rather than after the long computation whose results belong in this folder."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder):
+        pass

@@ -55,7 +55,7 @@ def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
     raise ValueError(f"unknown scenario {text!r}; {suggestion(text, choices)}")
 
 
-def scenario_label(scenario: Scenario, **keywords: Any) -> str:
+def scenario_label(scenario: Scenario = "balanced", **keywords: Any) -> str:
     """A name for tables and figures, which shows the keywords that change the model."""
     resolved = resolve_scenario(scenario)
     name = resolved if isinstance(resolved, str) else resolved.get("name", "instance")

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.evaluation import Evaluation, summarise
-from chlamydia_baselines.forward import ForwardPass
+from chlamydia_baselines.forward import NEGLIGIBLE_EBS, ForwardPass
 from chlamydia_baselines.policies import chooser
 from chlamydia_baselines.policy_values import PolicyValues
 from chlamydia_baselines.solution import reference_solution
@@ -34,8 +34,10 @@ class Visits(NamedTuple):
     regret: Floats
 
 
-def trace_visits(policy: Any, view: EnvView, deterministic: bool) -> tuple[Visits, ForwardPass]:
-    forward = ForwardPass(view.model, chooser(policy, view, deterministic))
+def trace_visits(
+    policy: Any, view: EnvView, deterministic: bool = True, negligible: float = NEGLIGIBLE_EBS
+) -> tuple[Visits, ForwardPass]:
+    forward = ForwardPass(view.model, chooser(policy, view, deterministic), negligible)
     solution = reference_solution(view.model, view.encoding.action_levels)
     columns = []
     for (x, y, mass), t, actions in forward.fronts():

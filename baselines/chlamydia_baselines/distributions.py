@@ -1,5 +1,6 @@
 """Distributions of actions, and quadrature rules that turn them into finite mixtures over p."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, Protocol
@@ -15,6 +16,7 @@ from chlamydia_env.encoding import finite_actions
 _SIGMAS = 7.0  # the normal mass beyond, 3e-12, moves to the ends of the range
 _TANH_END = 12.0  # beyond it tanh is within 1e-10 of ±1
 _NODES_FOR_NORMAL = 24
+_NODES_PER_TANH_UNIT = 5
 _MAX_NODES = 512
 
 
@@ -112,7 +114,8 @@ class Gaussian:
         first, last = (((end - mean) / std).clip(-_SIGMAS, _SIGMAS) for end in ends)
         width = last - first
         for_binomial = _nodes_for_binomial(x, p_at(first + width * _legendre(16)[0]))
-        nodes, weights = _rule(np.hypot(for_binomial, _NODES_FOR_NORMAL), fineness)
+        for_tanh = _NODES_PER_TANH_UNIT * float((width * std).max()) * self.squashed
+        nodes, weights = _rule(math.hypot(for_binomial, _NODES_FOR_NORMAL, for_tanh), fineness)
         z = first + width * nodes
         share = weights * np.exp(-z * z / 2)
         share *= (ndtr(last) - ndtr(first)) / share.sum(axis=1, keepdims=True)
@@ -132,7 +135,9 @@ class Categorical:
             raise ValueError("a Categorical policy needs an env with action_levels")
         table = finite_actions(self.probabilities)
         if table.shape != (count, space.n):
-            raise ValueError(f"expected probabilities of shape ({count}, {space.n}), got {table.shape}")
+            raise ValueError(
+                f"expected probabilities of shape ({count}, {space.n}), got {table.shape}"
+            )
         totals = table.sum(axis=1, keepdims=True)
         if (table < 0).any() or np.abs(totals - 1).max() > 1e-4:
             raise ValueError("action probabilities must be at least 0 and sum to 1 in each state")

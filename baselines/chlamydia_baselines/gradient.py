@@ -1,6 +1,6 @@
 """The exact gradient of the expected return, for a deterministic torch policy.
 
-    ∇ V(1, 0) = Σ P(visit s)·∂Q(s, p)/∂p·∇p(s),   at the policy's own p and Q.
+∇ V(1, 0) = Σ P(visit s)·∂Q(s, p)/∂p·∇p(s),   at the policy's own p and Q.
 """
 
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def policy_gradient(policy: Any, env: Any, *, negligible: float = NEGLIGIBLE_EBS
             for states, t, actions in forward.fronts()
         ]
     x, y, mass, generation, p = map(np.concatenate, zip(*fronts, strict=True))
-    weights = mass * values.fill_visited(x, y, generation, p) * action_slope
+    weights = mass * values.fill_with_slopes(x, y, generation, p) * action_slope
 
     parameters = {name: value for name, value in module.named_parameters() if value.requires_grad}
     gradients = {name: torch.zeros_like(value) for name, value in parameters.items()}

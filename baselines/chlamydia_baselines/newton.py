@@ -36,7 +36,9 @@ def climb(g: Floats, spread: float, tolerance: float, work: Floats) -> None:
     `spread` is at least the range of g. Where GAP comes back finite, Q has a true local maximum
     next to P, and its height and Q(P) both differ from VALUE by at most GAP ≤ tolerance.
     """
-    slack = tolerance / 8  # the most that cut tails add to Q or to any derivative used here
+    # The most that cut tails add to Q or to any derivative used here. It is far below the
+    # tolerance because it also limits how small a radius can be certified beside a cliff in g.
+    slack = tolerance / 1024
     log_odds = math.log(16 * max(spread, 1.0) / slack)
     for lane in range(LANES):
         work[GAP + lane] = np.inf

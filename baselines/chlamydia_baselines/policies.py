@@ -67,6 +67,10 @@ class NoisyPolicy:
         if policy is not None:
             check_fit(policy, view)
         self._act = None if policy is None else actor(policy)
+        self.seed(seed)
+
+    def seed(self, seed: int) -> None:
+        """Restart the generator that `predict` draws from."""
         self._rng = np.random.default_rng(seed)
 
     def action_distribution(self, observations: Any) -> Distribution:
@@ -99,15 +103,15 @@ def as_tensor(observations: Any, module: Any) -> Any:
     return torch.as_tensor(observations, dtype=like.dtype, device=like.device)
 
 
-def actor(policy: Any) -> Callable[[Any], Any]:
-    """Any deterministic policy as a function from a batch of observations to NumPy actions."""
+def actor(policy: Any, deterministic: bool = True) -> Callable[[Any], Any]:
+    """Any policy as a function from a batch of observations to NumPy actions."""
     if inspect.isclass(policy) or not (hasattr(policy, "predict") or callable(policy)):
         raise TypeError(f"a policy is a function or an object with predict(), got {policy!r}")
     options = {}
     if hasattr(policy, "predict"):
         parameters = inspect.signature(policy.predict).parameters.values()
         if any(p.name == "deterministic" or p.kind is p.VAR_KEYWORD for p in parameters):
-            options["deterministic"] = True
+            options["deterministic"] = deterministic
 
     def act(observations: Any) -> Any:
         if hasattr(policy, "predict"):

@@ -35,11 +35,14 @@ class PolicyValues(ValueFunction):
                 values = self._follow(x, n, generation, self._worth(n, generation))
                 diagonal(self._tables[generation], n)[1:] = values
 
-    def fill_visited(self, x: Ints, y: Ints, generation: Ints, p: Floats) -> Floats:
-        """Fill in only these states, with these actions, and return ∂Q/∂p at each.
+    def fill_visited(self, x: Ints, y: Ints, generation: Ints) -> None:
+        """Fill in only these states. The others count as worthless, so must hold no mass."""
+        for n, t, rows in diagonals(x, y, generation):
+            values = self._follow(x[rows], n, t, self._worth(n, t))
+            self._tables[t][slots(x[rows], y[rows])] = values
 
-        States left out count as worthless, so they must be ones that hold no mass.
-        """
+    def fill_with_slopes(self, x: Ints, y: Ints, generation: Ints, p: Floats) -> Floats:
+        """`fill_visited` where the actions are known already. Returns ∂Q/∂p in each state."""
         slopes = np.empty(len(x))
         for n, t, rows in diagonals(x, y, generation):
             g, actions = self._worth(n, t), Mixture.certain(p[rows])

@@ -53,7 +53,7 @@ def best_rule(name: str, env: Any) -> Rule:
     """
     one_of("rule", name, RULES)
     view = view_of(env)
-    bare = EnvView(view.encoding, view.encoding.action_space())
+    bare = EnvView.plain(view.encoding)
     largest = largest_return(view.model)
 
     @cache
@@ -71,7 +71,9 @@ def best_rule(name: str, env: Any) -> Rule:
 
 
 def _best_count(score: Callable[[int], float], highest: int) -> int:
-    grid = np.unique(np.geomspace(1, highest, 2 * highest.bit_length()).round().astype(int)).tolist()
+    grid = np.unique(
+        np.geomspace(1, highest, 2 * highest.bit_length()).round().astype(int)
+    ).tolist()
     while True:
         best = max(grid, key=score)
         i = grid.index(best)

@@ -11,9 +11,11 @@ from chlamydia_env.batch import Batch
 from chlamydia_env.checks import whole_number
 from chlamydia_env.death import Floats, Ints
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.files import PathLike, atomic_write
 
 MAX_EPISODES = 10_000_000
 KEPT_TRAJECTORIES = 1000
+MAX_FRAMES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,9 @@ def simulate(
     while True:
         running, p = np.flatnonzero(batch.x), np.full(episodes, np.nan)
         for rows in np.array_split(running, len(running) // 65536 + 1) if len(running) else ():
-            actions: Any = decide(view.observe(batch.x[rows], batch.y[rows], batch.generation[rows]))
+            actions: Any = decide(
+                view.observe(batch.x[rows], batch.y[rows], batch.generation[rows])
+            )
             if stochastic:
                 actions = actions.sample(rng, view.action_space, len(rows))
             p[rows] = view.probabilities(actions, len(rows))
@@ -55,3 +59,23 @@ def simulate(
         if not len(running):
             return Episodes(batch.y, batch.generation, *map(np.array, zip(*history, strict=True)))
         batch.step(np.nan_to_num(p), rng)
+
+
+def animate(policy: Any, env: Any, path: PathLike, *, seed: int = 0) -> None:
+    """Write one episode of an env with `render_mode="rgb_array"` as a GIF of up to 500 frames."""
+    from PIL import Image
+
+    if getattr(env, "render_mode", None) != "rgb_array":
+        raise ValueError('animate needs an env made with render_mode="rgb_array"')
+    check_fit(policy, view_of(env))
+    act = actor(policy)
+    observation, _ = env.reset(seed=seed)
+    frames, terminated, truncated = [Image.fromarray(env.render())], False, False
+    while not (terminated or truncated) and len(frames) < MAX_FRAMES:
+        observation, _, terminated, truncated, _ = env.step(act(observation[None])[0])
+        frames.append(Image.fromarray(env.render()))
+    durations = [1000 // env.metadata["render_fps"]] * (len(frames) - 1) + [2500]
+    with atomic_write(path) as file:
+        frames[0].save(
+            file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+        )

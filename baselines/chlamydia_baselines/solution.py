@@ -55,7 +55,7 @@ class Solution(ValueFunction, StatePolicy):
         """Read a saved solution. With `env`, check that it is that env's, and use its encoding."""
         view = None if env is None else view_of(env)
         encoding, tables = storage.load(path, view and view.encoding)
-        view = view or EnvView(encoding, encoding.action_space())
+        view = view or EnvView.plain(encoding)
         return _ClosedForm(view) if tables is None else _Tabulated(view, tables)
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
@@ -106,7 +106,8 @@ class _ClosedForm(Solution):
             self._dividing[t] = 2 * survival * max(1.0, self._dividing[t + 1])
         # Nothing is searched or cut, so only rounding is left, and that is relative.
         self._rounding = 8 * horizon * float(np.finfo(float).eps)
-        self.error_bound = self._rounding * max(1.0, *self._dividing) * self.model.population_limit(0)
+        largest = max(1.0, float(self._dividing.max())) * self.model.population_limit(0)
+        self.error_bound = self._rounding * largest
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         dividing = self._dividing[generation]
@@ -140,8 +141,7 @@ def solve(env: Any, *, progress: bool | None = None) -> Solution:
 
 
 def _solve_model(model: DeathModel, levels: int | None) -> Solution:
-    encoding = Encoding(model, action_levels=levels)
-    return solve(EnvView(encoding, encoding.action_space()))
+    return solve(EnvView.plain(Encoding(model, action_levels=levels)))
 
 
 _recent_solution = lru_cache(maxsize=8)(_solve_model)

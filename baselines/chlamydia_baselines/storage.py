@@ -69,7 +69,9 @@ def _stored_encoding(path: PathLike, header: dict[str, Any], wanted: Encoding | 
             raise ValueError(f"{path} is for a custom death_rate; pass its env to load it")
         return Encoding(instance_model(stored, path), **header["encoding"])
     stored = stored | {"action_levels": header["encoding"]["action_levels"]}
-    for key, value in (model_identity(wanted.model) | {"action_levels": wanted.action_levels}).items():
+    for key, value in (
+        model_identity(wanted.model) | {"action_levels": wanted.action_levels}
+    ).items():
         if stored.get(key) != value:
             raise ValueError(
                 f"{path} is for another model: its {key} is {stored.get(key)}, not {value}"

@@ -36,7 +36,13 @@ class EnvView:
     action_maps: list[Callable[[Any], Any]] = field(default_factory=list)  # outermost first
     obstacles: list[str] = field(default_factory=list)  # why no policy can be scored exactly
     hides_state: bool = False  # whether wrappers change observations, or might
+    reward_maps: list[Callable[[Any], Any]] = field(default_factory=list)  # no score uses them
     time_limit: int | None = None  # only one that can cut an episode short
+
+    @classmethod
+    def plain(cls, encoding: Encoding) -> "EnvView":
+        """The view of an env with no wrappers."""
+        return cls(encoding, encoding.action_space())
 
     @property
     def model(self) -> DeathModel:
@@ -99,9 +105,11 @@ def view_of(env: Any) -> EnvView:
     if hasattr(env, "venv"):  # an SB3 VecEnvWrapper
         return _through(env, view_of(env.venv))
     if isinstance(getattr(env, "encoding", None), Encoding):  # one of our three envs
-        view = EnvView(env.encoding, env.encoding.action_space())
+        view = EnvView.plain(env.encoding)
         if isinstance(env, ChlamydiaEnv):
             _check_unchanged(view, env)
+        if hasattr(env, "reward_unit"):
+            view.reward_maps.append(lambda reward: reward / env.reward_unit)
         _note_time_limit(view, getattr(env, "max_episode_steps", None))
         return view
     if hasattr(env, "envs"):  # SyncVectorEnv or DummyVecEnv
@@ -128,6 +136,15 @@ def _note_time_limit(view: EnvView, steps: int | None) -> None:
         )
 
 
+def _note_reward_map(view: EnvView, wrapper: Any) -> None:
+    if isinstance(wrapper, gym.RewardWrapper):
+        view.reward_maps.append(wrapper.reward)
+    elif isinstance(wrapper, gym.wrappers.NormalizeReward):
+        view.reward_maps.append(lambda r: r / np.sqrt(wrapper.return_rms.var + wrapper.epsilon))
+    elif hasattr(type(wrapper), "normalize_reward"):
+        view.reward_maps.append(lambda reward: wrapper.normalize_reward(np.array(reward)))
+
+
 def _is_bystander(wrapper: Any) -> bool:
     for method in ("step", "step_wait", "reset"):
         owner = next((cls for cls in type(wrapper).__mro__ if method in vars(cls)), None)
@@ -141,6 +158,7 @@ def _is_bystander(wrapper: Any) -> bool:
 def _through(wrapper: Any, view: EnvView) -> EnvView:
     """Add one wrapper to the view of the env inside it."""
     name = type(wrapper).__name__
+    _note_reward_map(view, wrapper)
     if not _is_bystander(wrapper):
         view.hides_state = True
         view.obstacles.append(
@@ -151,7 +169,7 @@ def _through(wrapper: Any, view: EnvView) -> EnvView:
         pass  # its input is unknown, so it cannot be probed
     elif isinstance(wrapper, gym.wrappers.TimeLimit):
         _note_time_limit(view, wrapper._max_episode_steps)
-    elif hasattr(wrapper, "normalize_obs"):
+    elif hasattr(type(wrapper), "normalize_obs"):
         if wrapper.norm_obs:
             view.hides_state = True
             view.observation_maps.append(wrapper.normalize_obs)
@@ -180,7 +198,9 @@ def _probe_states(model: DeathModel) -> tuple[Ints, Ints, Ints]:
     return x, total - x, rng.integers(model.horizon, size=32)
 
 
-def _probe(wrapper: Any, transform: Callable[[Any], Any], samples: list[Any], view: EnvView) -> bool:
+def _probe(
+    wrapper: Any, transform: Callable[[Any], Any], samples: list[Any], view: EnvView
+) -> bool:
     """Whether a wrapper's map changes its input. Notes one that is random or keeps state."""
     base = wrapper.unwrapped
     saved = base.state

@@ -1,0 +1,198 @@
+"""Commands that take one policy: evaluate, simulate, diagnose and dataset."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import chlamydia_baselines as baselines
+from chlamydia_agents.named_policies import POLICY_HELP, NamedPolicy, named_policy
+from chlamydia_env import make_env
+from chlamydia_env.console import ALL_OPTIONS, Json, Seed, env_options, print_json, print_table
+
+Policy = Annotated[str, typer.Argument(help=POLICY_HELP)]
+Stochastic = Annotated[
+    bool, typer.Option("--stochastic", help="Use the distribution that the agent samples from.")
+]
+Noise = Annotated[float, typer.Option(help="Add Gaussian noise with this std to each action.")]
+Epsilon = Annotated[float, typer.Option(help="The chance of a uniformly random action.")]
+AllowCode = Annotated[
+    bool,
+    typer.Option("--allow-code", help="Load an SB3 .zip. It is a pickle and can run any code."),
+]
+
+
+def _with_noise(chosen: NamedPolicy, noise: float, epsilon: float, stochastic: bool) -> NamedPolicy:
+    if not (noise or epsilon):
+        return chosen
+    if stochastic:
+        raise ValueError("--stochastic cannot go with --noise or --epsilon")
+    env = make_env(**chosen.env_keywords)
+    noisy = baselines.NoisyPolicy(chosen.policy, env, std=noise, epsilon=epsilon)
+    added = f"noise {noise:g}" if noise else f"epsilon {epsilon:g}"
+    return chosen._replace(label=f"{chosen.label} with {added}", policy=noisy)
+
+
+def _identity(chosen: NamedPolicy) -> dict[str, Any]:
+    return {"policy": chosen.label, "scenario": chosen.scenario}
+
+
+def _title(chosen: NamedPolicy) -> str:
+    return f"{chosen.label} on {chosen.scenario}"
+
+
+def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str, str]]:
+    rows = [
+        ("expected return", f"{result['expected_return']:.6f}"),
+        ("std of a return", f"{result['std']:.6f}"),
+        ("optimum", f"{result['continuous_optimal_return']:.6f}"),
+        ("share of the optimum", f"{result['share_of_optimum']:.4%}"),
+    ]
+    if levels:
+        rows.append((f"optimum with {levels} levels", f"{result['optimal_return']:.6f}"))
+    rows.append(("regret to that" if levels else "regret", f"{result['regret']:.6f}"))
+    return [*rows, ("error bound", f"{result['error_bound']:.1e}")]
+
+
+@env_options(*ALL_OPTIONS)
+def evaluate(
+    env: dict[str, Any],
+    policy: Policy,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Score a policy exactly, without sampling."""
+    chosen = _with_noise(named_policy(policy, env, allow_code), noise, epsilon, stochastic)
+    world = make_env(**chosen.env_keywords)
+    result = baselines.evaluate(chosen.policy, world, deterministic=not stochastic).summary()
+    if as_json:
+        return print_json(_identity(chosen) | result)
+    levels = chosen.env_keywords.get("action_levels")
+    return print_table(_title(chosen), ["", ""], _score_rows(result, levels))
+
+
+@env_options(*ALL_OPTIONS)
+def simulate(
+    env: dict[str, Any],
+    policy: Policy = "optimal",
+    episodes: Annotated[int, typer.Option(help="How many to play.")] = 1000,
+    seed: Seed = 0,
+    gif: Annotated[Path | None, typer.Option(help="Animate one more episode here.")] = None,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Play episodes: show the first, and the mean return with its sampling error."""
+    chosen = _with_noise(named_policy(policy, env, allow_code), noise, epsilon, stochastic)
+    world = make_env(**chosen.env_keywords)
+    played = baselines.simulate(
+        chosen.policy, world, episodes, seed=seed, deterministic=not stochastic
+    )
+    mean = float(played.returns.mean())
+    error = float(played.returns.std(ddof=1) / np.sqrt(episodes)) if episodes > 1 else None
+    first = [
+        {"generation": t, "x": int(played.rbs[t, 0]), "y": int(played.ebs[t, 0])}
+        | {"p": float(played.p[t, 0]) if played.rbs[t, 0] else None}
+        for t in range(played.lengths[0] + 1)
+    ]
+    if gif is not None:
+        if stochastic:
+            raise ValueError("--gif cannot go with --stochastic")
+        shown = make_env(**chosen.env_keywords, render_mode="rgb_array")
+        baselines.animate(chosen.policy, shown, gif, seed=seed)
+    if as_json:
+        figures = {"episodes": episodes, "seed": seed, "mean_return": mean, "standard_error": error}
+        return print_json(_identity(chosen) | figures | {"first_episode": first})
+    rows = [
+        (*list(step.values())[:3], "" if step["p"] is None else f"{step['p']:.4f}")
+        for step in first
+    ]
+    print_table(f"{_title(chosen)}: the first episode", ["generation", "RBs", "EBs", "p"], rows, 0)
+    spread = "" if error is None else f" ± {error:.2f} (standard error)"
+    return print(f"Mean return of {episodes}: {mean:.2f}{spread}")
+
+
+@env_options(*ALL_OPTIONS)
+def diagnose(
+    env: dict[str, Any],
+    policy: Policy,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The figure's folder. By default the run's, or else the working one."),
+    ] = None,
+    top: Annotated[int, typer.Option(min=0, help="How many of the costliest states to list.")] = 10,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Show where a policy loses its EBs, what exploring costs it, and how wrong its critic is."""
+    from chlamydia_agents.inspection import exploration_and_gradient, inspect_policy
+    from chlamydia_agents.report.panels import overview
+    from chlamydia_baselines.plotting import save_figure
+
+    chosen = named_policy(policy, env, allow_code)
+    world = make_env(**chosen.env_keywords)
+    found = baselines.diagnose(chosen.policy, world)
+    seen = inspect_policy(chosen.policy, world, found.visits)
+    extra = exploration_and_gradient(chosen.policy, world)
+    stem = (out or Path(policy if Path(policy).is_dir() else ".")) / "diagnosis"
+    save_figure(overview(_title(chosen), seen), stem)
+
+    score, states = found.evaluation.summary(), found.costliest(top)
+    if as_json:
+        details = {"costliest": states, "critic": seen.critic.summary(), "figure": f"{stem}.png"}
+        return print_json(_identity(chosen) | score | extra | details)
+    rows = _score_rows(score, chosen.env_keywords.get("action_levels"))
+    rows += [(name.replace("_", " "), f"{v:.6f}") for name, v in extra.items() if v is not None]
+    print_table(_title(chosen), ["", ""], rows)
+    columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".4f"}
+    columns |= {"optimal_p": ".4f", "regret": ".4f"}
+    if not found.visits.generation.any():
+        del columns["generation"]
+    cells = [[format(state[name], form) for name, form in columns.items()] for state in states]
+    print_table("The costliest states", [name.replace("_", " ") for name in columns], cells, 0)
+    return print(f"{seen.critic.in_words()}\nThe figure is {stem}.png, and .pdf")
+
+
+@env_options(*ALL_OPTIONS)
+def dataset(
+    env: dict[str, Any],
+    policy: Policy,
+    dataset_id: Annotated[str, typer.Argument(help="Such as chlamydia/optimal-v0.")],
+    episodes: Annotated[int, typer.Option(help="How many to record.")] = 1000,
+    seed: Seed = 0,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Record a Minari data set, labelled with the exact value of its behaviour policy.
+
+    It goes where Minari looks: $MINARI_DATASETS_PATH, or ~/.minari/datasets.
+    """
+    from chlamydia_agents.datasets import record_dataset
+
+    chosen = _with_noise(named_policy(policy, env, allow_code), noise, epsilon, stochastic)
+    recorded = record_dataset(
+        dataset_id,
+        chosen.policy,
+        episodes=episodes,
+        seed=seed,
+        deterministic=not stochastic,
+        policy_name=chosen.label,
+        **chosen.env_keywords,
+    )
+    score, path = recorded.storage.metadata["chlamydia"], str(recorded.storage.data_path.parent)
+    if as_json:
+        size = {"episodes": episodes, "steps": int(recorded.total_steps), "path": path}
+        return print_json(_identity(chosen) | {"dataset": dataset_id} | size | {"behaviour": score})
+    print_table(
+        _title(chosen), ["", ""], _score_rows(score, chosen.env_keywords.get("action_levels"))
+    )
+    return print(f"{episodes} episodes, {recorded.total_steps} steps, are in {path}")

@@ -1,0 +1,103 @@
+"""Figures that compare agents."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+from scipy import stats
+
+from chlamydia_agents.results import Results
+from chlamydia_agents.statistics import performance_profile
+from chlamydia_baselines.plotting import MARKERS, PALETTE, literal, new_figure
+
+_FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
+_SIZE = (5.6, 4.4)
+_REGRET = "regret (% of the optimum)"
+_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+
+
+def _styles(results: Results) -> dict[str, dict[str, Any]]:
+    names = sorted(row.name for row in results.rows if row.trained and not row.uses_model)
+    return {
+        name: {"color": PALETTE[i % len(PALETTE)], "marker": MARKERS[(i + i // 7) % len(MARKERS)]}
+        for i, name in enumerate(names)
+    }
+
+
+def _percent_regret(scores: Any) -> Any:
+    return np.maximum(100 * (1 - np.asarray(scores)), _FLOOR)
+
+
+def _legend(figure: Figure, lines: dict[str, Any]) -> None:
+    if lines:  # labels are passed, since matplotlib would drop one that begins with _
+        labels = [literal(name) for name in lines]
+        style: dict[str, Any] = {"ncols": 3, "frameon": False, "fontsize": "small"}
+        figure.legend(list(lines.values()), labels, loc="outside lower center", **style)
+
+
+def regret_curves(results: Results, scenario: str) -> Figure:
+    """The interquartile mean of the seeds at each checkpoint, and their range."""
+    figure, (ax,) = new_figure(1, 1, _SIZE)
+    lines = {}
+    for name, style in _styles(results).items():
+        curves = [results.runs[folder].curve for folder in results.folders(scenario, name)]
+        if not curves:
+            continue
+        steps = [point["steps"] for point in curves[0]]
+        returns = [
+            np.interp(steps, [p["steps"] for p in curve], [p["expected_return"] for p in curve])
+            for curve in curves
+        ]
+        scores = np.array(returns) / results.optimum(scenario)
+        middle = _percent_regret([stats.trim_mean(seeds, 0.25) for seeds in scores.T])
+        (lines[name],) = ax.plot(steps, middle, markersize=4, **style)
+        spread = _percent_regret([scores.min(axis=0), scores.max(axis=0)])
+        ax.fill_between(steps, *spread, color=style["color"], alpha=0.12, linewidth=0)
+
+    references = [row for row in results.rows if row.uses_model and scenario in row.cells]
+    rules = [row for row in references if row.name.endswith(" rule") and not row.trained]
+    best_rule = max(rules, key=lambda row: row.cells[scenario].score.value)
+    for row in [best_rule, *(row for row in references if row.trained)]:
+        level, dashes = (
+            _percent_regret(row.cells[scenario].score.value),
+            ":" if row.trained else "--",
+        )
+        lines[f"{row.name} (model)"] = ax.axhline(level, color="#555555", linestyle=dashes)
+    ax.set(xscale="log", yscale="log", xlabel="env steps", ylabel=_REGRET, title=literal(scenario))
+    ax.yaxis.set_major_formatter(_PLAIN)
+    _legend(figure, lines)
+    return figure
+
+
+def intervals(results: Results) -> Figure:
+    figure, (ax,) = new_figure(1, 1, _SIZE)
+    styles, labels = _styles(results), []
+    for row in results.rows:
+        if row.overall is None or (row.name == "optimum" and not row.trained):
+            continue
+        value, low, high = row.overall
+        style = {"color": "#555555", "marker": "x"} if row.uses_model else styles[row.name]
+        ax.plot(_percent_regret(value), len(labels), **style)
+        if low is not None:
+            ax.hlines(len(labels), *_percent_regret([high, low]), color=style["color"])
+        labels.append(literal(row.name) + (" (model)" if row.uses_model else ""))
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xscale="log", xlabel=_REGRET, title="interquartile mean, 95% interval")
+    ax.xaxis.set_major_formatter(_PLAIN)
+    ax.invert_yaxis()
+    return figure
+
+
+def profiles(results: Results) -> Figure:
+    figure, (ax,) = new_figure(1, 1, _SIZE)
+    regrets, styles, lines = np.geomspace(_FLOOR, 100, 600), _styles(results), {}
+    for row in results.rows:
+        if row.overall is not None and not row.uses_model:
+            shares = performance_profile([c.scores for c in row.cells.values()], 1 - regrets / 100)
+            (lines[row.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[row.name])
+    ax.set(xscale="log", xlabel=_REGRET, ylim=(-0.02, 1.02), title="performance profiles")
+    ax.set_ylabel("share of runs with at most this regret")
+    ax.xaxis.set_major_formatter(_PLAIN)
+    _legend(figure, lines)
+    return figure

@@ -1,0 +1,128 @@
+"""Panels about one policy. Each draws on the axes it is given."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from chlamydia_agents.inspection import Inspection
+from chlamydia_baselines.diagnosis import Visits
+from chlamydia_baselines.plotting import (
+    P_COLOURS,
+    PALETTE,
+    draw_counts,
+    last_generation,
+    literal,
+    new_figure,
+)
+from chlamydia_env.death import Floats
+
+_CELLS = 48  # along each axis of a map
+_RARELY = 1e-4  # a cell visited less often than this stays blank
+SMALLEST_REGRET = 1e-3  # in EBs: the foot of the log axes
+
+
+def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: Any) -> Any:
+    """States pooled into cells on logarithmic axes: the sum of `weights`, or their mean."""
+    # Edges fall between whole numbers, so that y = 0 and each small count has its own cell.
+    edges = []
+    for counts, first in (visits.x, 1), (visits.y, 0):
+        largest = max(counts[visits.probability > _RARELY / 1000].max(), 8)
+        steps = np.geomspace(1 + first, largest + 3, _CELLS).round()
+        edges.append(np.unique(steps) - 1.5)
+    often = np.histogram2d(visits.x, visits.y, edges, weights=visits.probability)[0]
+    sums = np.histogram2d(visits.x, visits.y, edges, weights=weights)[0]
+    cells = np.ma.masked_where(often < _RARELY, sums / np.maximum(often, _RARELY) if mean else sums)
+    if not mean:
+        cells = np.ma.maximum(cells, style["norm"].vmin)
+    mesh = ax.pcolormesh(*edges, cells.T, rasterized=True, **style)
+    for name, limits in ("x", edges[0]), ("y", edges[1]):
+        getattr(ax, f"set_{name}scale")("function", functions=(np.log1p, np.expm1))
+        ticks = [tick for tick in (0, *10 ** np.arange(8)) if limits[0] < tick < limits[-1]]
+        getattr(ax, f"set_{name}ticks")(ticks, [str(tick) for tick in ticks])
+    ax.set(xlabel="RBs, x", ylabel="EBs, y", facecolor="#EEEEEE")
+    return mesh
+
+
+def _p_map(ax: Any, visits: Visits, p: Floats, title: str) -> None:
+    mesh = _state_map(
+        ax, visits, visits.probability * p, True, cmap=P_COLOURS, norm=Normalize(0, 1)
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="p")
+    ax.set_title(title)
+
+
+def policy_map(ax: Any, seen: Inspection) -> None:
+    _p_map(ax, seen.visits, seen.visits.p, "the policy's p")
+
+
+def optimal_map(ax: Any, seen: Inspection) -> None:
+    _p_map(ax, seen.visits, seen.visits.optimal_p, "optimal p in the same states")
+
+
+def regret_map(ax: Any, seen: Inspection) -> None:
+    total = seen.visits.regret.sum()
+    top = max(total, 100 * SMALLEST_REGRET)
+    norm = LogNorm(top / 1000, top)
+    mesh = _state_map(ax, seen.visits, seen.visits.regret, False, cmap="magma_r", norm=norm)
+    ax.figure.colorbar(mesh, ax=ax, label="EBs lost")
+    ax.set_title(f"regret: {total:.3g} EBs in all")
+
+
+def course(ax: Any, seen: Inspection) -> None:
+    for curves, label, style in (seen.curves, "policy", "-"), (seen.optimal_curves, "optimal", ":"):
+        shown = slice(last_generation(curves))
+        draw_counts(ax, curves.rbs_alive[shown], curves.ebs_alive[shown], label, linestyle=style)
+    ax.legend(frameon=False, fontsize="small")
+    ax.set_title("mean counts in a living host")
+
+
+def critic(ax: Any, seen: Inspection) -> None:
+    if seen.critic.unavailable:
+        _explain(ax, seen.critic.in_words())
+        return
+    states = seen.critic.by_state
+    shown = np.argsort(states["probability"])[-3000:]
+    sizes = 2 + 40 * np.sqrt(states["probability"][shown])
+    true, learned = states["true"][shown], states["learned"][shown]
+    ax.scatter(true, learned - true, sizes, PALETTE[0], alpha=0.4, linewidths=0, rasterized=True)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlabel=f"true {seen.critic.target} (EBs)", ylabel="critic − true (EBs)")
+    ax.set_title(f"critic: bias {seen.critic.bias:+.3g} EBs")
+
+
+def learning_curve(ax: Any, seen: Inspection) -> None:
+    if not seen.training:
+        _explain(ax, "No learning curve: this policy was not trained here.")
+        return
+    steps = [point["steps"] for point in seen.training]
+    regrets = [max(point["regret"], SMALLEST_REGRET) for point in seen.training]
+    ax.loglog(steps, regrets, marker="o", color=PALETTE[0])
+    ax.set(xlabel="training steps", ylabel="exact regret (EBs)", title="learning curve")
+
+
+def _explain(ax: Any, text: str) -> None:
+    ax.text(0.5, 0.5, textwrap.fill(text, 34), ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+
+
+PANELS: dict[str, Callable[[Any, Inspection], None]] = {
+    "The policy's p in the states it visits": policy_map,
+    "The optimal p in the same states": optimal_map,
+    "Regret by state": regret_map,
+    "Exact regret during training": learning_curve,
+    "Mean RBs and EBs by generation": course,
+    "The critic's error": critic,
+}
+
+
+def overview(title: str, seen: Inspection) -> Figure:
+    """All panels in one figure."""
+    figure, axes = new_figure(2, 3, (12, 6.6))
+    for draw, ax in zip(PANELS.values(), axes, strict=True):
+        draw(ax, seen)
+    figure.suptitle(literal(title))
+    return figure

@@ -1,0 +1,63 @@
+"""REINFORCE in plain torch: a `Learner` that `chlamydia compare` can run.
+
+chlamydia compare --agents examples.reinforce:Reinforce --steps 500000 --seeds 2
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+import chlamydia_env  # noqa: F401  (registers the ids)
+
+
+class Reinforce:
+    def __init__(
+        self, env_keywords: dict[str, Any], seed: int, learning_rate: float = 0.01
+    ) -> None:
+        self.envs = gym.make_vec("Chlamydia-v0", 512, **env_keywords)
+        self.envs.reset(seed=seed)  # torch, NumPy and random are seeded already
+        inputs = self.envs.observation_space.shape[-1]
+        self.network = torch.nn.Sequential(
+            torch.nn.Linear(inputs, 32), torch.nn.Tanh(), torch.nn.Linear(32, 1)
+        )
+        self.optimiser = torch.optim.Adam(self.network.parameters(), learning_rate)
+
+    def mean_action(self, observations: np.ndarray) -> torch.Tensor:
+        return 0.8 + 0.3 * self.network(torch.log1p(torch.as_tensor(observations)) / 4)
+
+    def learn(self, steps: int, report: Callable[[int], None]) -> None:
+        done = 0
+        while done < steps:
+            done += self.update()
+            report(done)
+
+    def update(self) -> int:
+        """One episode in each env, and one gradient step. Returns the env steps taken."""
+        observations, _ = self.envs.reset()
+        returns, log_likelihood = torch.zeros((2, self.envs.num_envs))
+        running, steps = torch.ones(self.envs.num_envs, dtype=torch.bool), 0
+        while running.any():
+            policy = torch.distributions.Normal(self.mean_action(observations), 0.15)
+            actions = policy.sample()
+            observations, rewards, terminated, _, _ = self.envs.step(actions.numpy())
+            log_likelihood = log_likelihood + running * policy.log_prob(actions)[:, 0]
+            returns = returns + running * torch.as_tensor(rewards)
+            steps += int(running.sum())
+            running = running & ~torch.as_tensor(terminated)
+        self.optimiser.zero_grad()
+        (-(returns - returns.mean()) * log_likelihood).mean().backward()
+        self.optimiser.step()
+        return steps
+
+    def predict(self, observations: np.ndarray, deterministic: bool = True) -> np.ndarray:
+        with torch.no_grad():
+            return self.mean_action(observations).numpy()
+
+    def get_weights(self) -> dict[str, np.ndarray]:
+        return {name: value.numpy() for name, value in self.network.state_dict().items()}
+
+    def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        self.network.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})

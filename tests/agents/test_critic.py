@@ -1,0 +1,71 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import DQN, PPO, SAC, TD3
+
+from chlamydia_agents import ChlamydiaVecEnv, critic_error
+from chlamydia_env import make_env
+
+# With C = 4 and p = ½ the visits to (1, 0), (2, 0), (2, 1) are 1, ½, ¼. Working back from
+# V(2, 1) = 3/4 + 2/2 + 1/4 = 2 gives V(2, 0) = 1/2 + 1 + 0 = 1.5, and V(1, 0) = 1.25.
+KEYWORDS = {"scenario": "threshold", "capacity": 4}
+VISITS, EBS, TRUE = np.array([1, 0.5, 0.25]), np.array([0, 0, 1]), np.array([1.25, 1.5, 2])
+OPTIMAL_V, OPTIMAL_Q = np.array([2.25, 2.25, 3]), np.array([1.625, 2, 2])
+
+
+def flat(layer, value):
+    layer.weight.data[:], layer.bias.data[:] = 0, layer.bias.new_tensor(value)
+
+
+def ppo(env):
+    model = PPO("MlpPolicy", env, gamma=1, policy_kwargs={"log_std_init": -20})
+    flat(model.policy.action_net, 0.5)
+    flat(model.policy.value_net, 1)
+    return model, OPTIMAL_V
+
+
+def td3(env):
+    model = TD3("MlpPolicy", env, gamma=1, target_policy_noise=0, buffer_size=10)
+    flat(model.actor.mu[-2], 0)
+    flat(model.critic.qf0[-1], 1)
+    return model, OPTIMAL_Q
+
+
+def dqn(env):
+    model = DQN("MlpPolicy", env, gamma=1, buffer_size=10)
+    flat(model.q_net.q_net[-1], [0, 0, 1, 0, 0])
+    return model, OPTIMAL_Q
+
+
+@pytest.mark.parametrize("reward", ["terminal", "dense"])
+@pytest.mark.parametrize("build", [ppo, td3, dqn])
+def test_a_critic_that_always_says_one_unit(build, reward):
+    keywords = KEYWORDS | {"reward": reward, "action_levels": 5 if build is dqn else None}
+    model, optimal = build(ChlamydiaVecEnv(reward_unit=3, **keywords))
+    learned = 3 + EBS * (reward == "dense")
+    error = critic_error(model, make_env(**keywords))
+    assert error.bias == pytest.approx(np.average(learned - TRUE, weights=VISITS))
+    assert error.rms_error**2 == pytest.approx(np.average((learned - TRUE) ** 2, weights=VISITS))
+    assert error.bias_to_optimum == pytest.approx(np.average(learned - optimal, weights=VISITS))
+    assert (error.learned_at_start, error.true_at_start) == pytest.approx((3, 1.25))
+
+
+def test_a_users_own_reward_scaling():
+    env = gym.wrappers.TransformReward(make_env(**KEYWORDS), lambda reward: reward / 8)
+    assert critic_error(ppo(env)[0], env).learned_at_start == pytest.approx(8)
+
+
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda env: PPO("MlpPolicy", env), "γ = 0.99"),
+        (lambda env: SAC("MlpPolicy", env, gamma=1), "entropy"),
+        (lambda env: TD3("MlpPolicy", env, gamma=1), "smoothed"),
+        (lambda env: ppo(gym.wrappers.ClipReward(env, 0, 1))[0], "clips"),
+        (lambda env: np.sin, "not a Stable-Baselines3 agent"),
+    ],
+)
+def test_another_target_gets_a_reason_and_no_number(build, reason):
+    env = make_env(**KEYWORDS)
+    error = critic_error(build(env), env)
+    assert reason in error.unavailable and error.bias is None

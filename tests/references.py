@@ -1,0 +1,98 @@
+"""Answers that share no code with the packages: the paper's recursion, written out directly."""
+
+from functools import cache
+from math import comb
+
+import mpmath
+import numpy as np
+
+SMALL = {"alpha": 2, "beta": 2, "c0": 0.0045, "capacity": 100}
+TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
+OPTIMA = {
+    "threshold": 298.73788963,
+    "toxic-eb": 605.01469274,
+    "balanced": 323.95908594,
+    "toxic-rb": 285.69592482,
+    "independent": 201.25423518,
+}
+
+
+def tiny_death(x, y):
+    return 1 - np.exp(-0.01 * (3 * x + y))
+
+
+def landing_worths(death, capacity, value, x, y):
+    worths = [x + y]
+    for j in range(1, x + 1):
+        rbs, ebs = 2 * j, y + x - j
+        d = 1 if rbs + ebs >= capacity else death(rbs, ebs)
+        worths.append(ebs if d == 1 else d * ebs + (1 - d) * value(rbs, ebs))
+    return worths
+
+
+def binomial_mean(worths, p):
+    x = len(worths) - 1
+    return sum(comb(x, j) * p**j * (1 - p) ** (x - j) * g for j, g in enumerate(worths))
+
+
+def policy_value(death, capacity, choose):
+    """V(x, y) of the policy choose(x, y) -> [(p, probability), ...]."""
+
+    @cache
+    def value(x, y):
+        worths = landing_worths(death, capacity, value, x, y)
+        return sum(np.sum(share * binomial_mean(worths, p)) for p, share in choose(x, y))
+
+    return value
+
+
+def optimal_value(death, capacity, grid=None):
+    """h(x, y), over a grid of p or over all the real roots of Q′, in 50 digits."""
+
+    @cache
+    def value(x, y):
+        with mpmath.workdps(50):
+            worths = [mpmath.mpf(g) for g in landing_worths(death, capacity, value, x, y)]
+            candidates = [0, 1, *_turning_points(worths)] if grid is None else grid
+            return float(max(binomial_mean(worths, mpmath.mpf(p)) for p in candidates))
+
+    return value
+
+
+def _turning_points(worths):
+    """In r = p/(1 − p), Q′ is a positive multiple of Σ C(x − 1, j)·Δg(j)·r^j."""
+    x = len(worths) - 1
+    terms = [comb(x - 1, j) * (worths[j + 1] - worths[j]) for j in reversed(range(x))]
+    points = []
+    for root in np.roots([float(term) for term in terms]):
+        if root.real > 0:  # a spare candidate does no harm
+            r = mpmath.mpf(root.real)
+            points.append(r / (1 + r))
+            for _ in range(3):
+                height, slope = mpmath.polyval(terms, r, derivative=True)
+                r = abs(r - height / slope) if slope else r
+            points.append(r / (1 + r))
+    return points
+
+
+def assert_mean_is(samples, mean):
+    """Within 4.5 standard errors. The seeds are fixed, so this never fails by chance."""
+    error = np.std(samples, ddof=1) / np.sqrt(len(samples))
+    assert abs(np.mean(samples) - mean) <= 4.5 * error + 1e-9, (np.mean(samples), mean, error)
+
+
+def play(env, act, episodes, seed=0):
+    """The EBs at the end of each episode of a real env; act() gets a batch of one."""
+    env.reset(seed=seed)
+    returns = []
+    for _ in range(episodes):
+        observation, _ = env.reset()
+        terminated = False
+        while not terminated:
+            observation, _, terminated, _, _ = env.step(act(np.asarray(observation)[None])[0])
+        returns.append(env.unwrapped.state[1])
+    return returns
+
+
+def constant(p):
+    return lambda observations: np.full((len(observations), 1), p)

@@ -1,0 +1,50 @@
+"""Learners that take no time, for testing what is built around them."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+class Guess:
+    """A constant p that depends on the seed."""
+
+    def __init__(self, env_keywords, seed, p=0.7, fail_on=None, crash_on=None, gate=None):
+        self.seed, self.p = seed, np.array(0.0)
+        self.goal, self.fail_on, self.crash_on, self.gate = p, fail_on, crash_on, gate
+
+    def learn(self, steps, report):
+        if self.seed == self.fail_on:
+            raise RuntimeError("<b>no luck</b>")
+        if self.seed == self.crash_on:
+            os._exit(3)
+        if self.gate and self.seed >= 2:  # these wait, so that a test can kill them mid-run
+            Path(self.gate, f"{os.getpid()}.waiting").touch()
+            while not Path(self.gate, "open").exists():
+                time.sleep(0.05)
+        offset = np.random.rand() / 100  # noqa: NPY002  (the global generator must be seeded)
+        for step in range(1, 11):
+            self.p = np.array(self.goal * step / 10 + offset)
+            report(steps * step // 10)
+
+    def predict(self, observations, deterministic=True):
+        return np.full((len(observations), 1), self.p)
+
+    def get_weights(self):
+        return {"p": self.p}
+
+    def set_weights(self, weights):
+        self.p = weights["p"]
+
+
+class Forgetful(Guess):
+    def set_weights(self, weights):
+        pass
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
