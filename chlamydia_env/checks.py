@@ -24,12 +24,12 @@ def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not isinstance(value, Integral) and not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, got {value}")
-    number = math.floor(value)
+    number = int(value) if isinstance(value, Integral) else int(float(value))
     if number < low:
         raise ValueError(f"{name} must be at least {low}, got {value}")
     if high is not None and number > high:
         raise ValueError(f"{name} must be at most {high}, got {value}")
-    return int(number)
+    return number
 
 
 def suggestion(word: Any, known: Collection[str]) -> str:

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from chlamydia_env.checks import whole_number
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.scenarios import MODEL_KEYWORDS, SCENARIOS
 
@@ -25,7 +26,7 @@ _OPTIONS: dict[str, tuple[type, str]] = {
     "alpha": (float, "The weight of an RB in the death rate."),
     "beta": (float, "The weight of an EB in the death rate."),
     "c0": (float, "The scale of the death rate."),
-    "capacity": (int, "Death is certain from this many bacteria."),
+    "capacity": (float, "Death is certain from this many bacteria."),
     "death_rate": (str, "Your own d(x, y), as module:function. Needs --capacity."),
     "death_time_pmf": (str, "P(T=1),P(T=2),... for a death time that ignores the bacteria."),
     "observation": (str, "counts or scaled."),
@@ -46,6 +47,8 @@ def env_options(*names: str) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def with_options(**arguments: Any) -> None:
             given = {name: value for name in names if (value := arguments.pop(name)) is not None}
+            if "capacity" in given:  # read as a float, so that 1e6 works
+                given["capacity"] = whole_number("capacity", given["capacity"], 2)
             if "death_time_pmf" in given:
                 given["death_time_pmf"] = _numbers(given["death_time_pmf"])
             command(env=given, **arguments)

@@ -64,7 +64,7 @@ class Encoding:
     def keywords(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ENCODING_KEYWORDS}
 
-    def observation_space(self) -> spaces.Box:
+    def observation_space(self) -> spaces.Space[Any]:
         if self.observation == "scaled":
             return spaces.Box(-1, 1, (self.observation_size,), np.float32)
         high = [self.model.capacity, self.model.capacity, self.model.horizon]
@@ -134,8 +134,10 @@ class Encoding:
                     f"got {values[~valid][0]:g}"
                 )
             return values / (self.action_levels - 1)
-        offset, slope = self.action_map
-        return (offset + slope * values).clip(0.0, 1.0)
+        if self.action != "probability":
+            offset, slope = self.action_map
+            values = offset + slope * values
+        return values.clip(0.0, 1.0, out=values)
 
     def probability(self, action: Any) -> float:
         """`probabilities` for one action, with a short cut for what agents usually send."""

@@ -82,22 +82,25 @@ class ChlamydiaVectorEnv(VectorEnv[Any, Any, Any]):
                 f"env {finished.argmax()} has ended; call reset(options={{'reset_mask': ...}})"
             )
         rewards, terminated = batch.step(actions, self.np_random)
-        self._steps += 1
-        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
-            waiting = self._restart(finished)
-            rewards[waiting] = 0.0
-            terminated[waiting] = False
         truncated = np.zeros(self.num_envs, bool)
         if self.max_episode_steps:
+            self._steps += 1
             truncated = self._steps >= self.max_episode_steps
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            self._restart(finished)
+            continuing = ~finished
+            terminated &= continuing
+            if self.max_episode_steps:  # only a truncated episode has played on
+                rewards *= continuing
+                truncated &= continuing
         self._finished = finished = terminated | truncated
 
         final: dict[str, Any] = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and finished.any():
             final = self._final_info(finished)
             self._restart(finished)
-        info = self._info(np.ones(self.num_envs, bool)) | final
-        return batch.observe(), rewards, terminated, truncated, info
+        info = {"generation": batch.generation.copy(), "_generation": np.ones_like(finished)}
+        return batch.observe(), rewards, terminated, truncated, info | final
 
     def render(self) -> tuple[Any, ...] | None:
         frames = tuple(renderer.render() for renderer in self._batch.renderers)
@@ -106,11 +109,11 @@ class ChlamydiaVectorEnv(VectorEnv[Any, Any, Any]):
     def close_extras(self, **kwargs: Any) -> None:
         self._batch.close()
 
-    def _restart(self, mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    def _restart(self, mask: NDArray[np.bool_]) -> None:
         indices = mask.nonzero()[0]
         self._batch.reset(indices)
-        self._steps[indices] = 0
-        return indices
+        if self.max_episode_steps:
+            self._steps[indices] = 0
 
     def _info(self, mask: NDArray[np.bool_]) -> dict[str, Any]:
         return {"generation": self._batch.generation * mask, "_generation": mask.copy()}

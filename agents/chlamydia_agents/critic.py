@@ -33,7 +33,7 @@ class CriticError:
     bias_to_optimum: float | None = None  # learned − the optimal V or Q
     learned_at_start: float | None = None
     true_at_start: float | None = None
-    by_state: dict[str, Floats] = field(default_factory=dict, repr=False)
+    by_state: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def in_words(self) -> str:
         if self.unavailable:
@@ -75,7 +75,8 @@ def critic_error(agent: Any, env: Any = None) -> CriticError:
     values.fill_visited(visits.x, visits.y, visits.generation)
 
     kept = visits.probability >= _ENOUGH_VISITS
-    x, y, generation, weights = (column[kept] for column in visits[:4])
+    x, y, generation = visits.x[kept], visits.y[kept], visits.generation[kept]
+    weights = visits.probability[kept]
     observations = view.observe(x, y, generation)
     optimal = reference_solution(view.model, view.encoding.action_levels)
     if on_policy:

@@ -72,7 +72,7 @@ def record_dataset(
             algorithm_name=policy_name,
             ref_min_score=0.0,
             ref_max_score=score.optimal_return,
-            description=f"{policy_name}, with an exact expected return of {score.expected_return:.6f}",
+            description=f"{policy_name}; exact expected return {score.expected_return:.6f}",
             requirements=["chlamydia-env"],
         )
     collector.close()

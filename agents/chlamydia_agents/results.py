@@ -85,7 +85,8 @@ class Results:
 
     @classmethod
     def read(cls, *folders: PathLike, failures: Mapping[Path, str] | None = None) -> "Results":
-        runs, failed = {}, {}
+        runs: dict[Path, Run] = {}
+        failed = {}
         for folder in map(Path, folders):
             if not folder.is_dir():
                 raise ValueError(f"{folder} is not a folder")
@@ -130,7 +131,8 @@ class Results:
         return estimates
 
     def _agent_row(self, agent: str) -> Row:
-        cells, labels = {}, {}
+        cells = {}
+        labels: dict[str, list[str]] = {}
         for scenario in self.scenarios:
             if runs := [self.runs[folder] for folder in self.folders(scenario, agent)]:
                 scores, run = np.array([run.score for run in runs]), runs[0]

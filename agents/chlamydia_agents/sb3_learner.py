@@ -135,7 +135,7 @@ class SB3Learner:
         if deterministic:
             return self.model.predict(observation, deterministic=True)
         # Not SB3's own sampling, which leaves out TD3's noise and gives a whole batch one ε-draw.
-        rng = np.random.default_rng(torch.randint(2**62, ()).item())
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
         drawn = self.action_distribution(observation)
         return drawn.sample(rng, self.env.action_space, len(observation)), None
 
@@ -163,7 +163,9 @@ def _keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> dict[str, A
     """JSON settings as the algorithm takes them."""
     accepted = [name for name in inspect.signature(algorithm).parameters if name not in _SET_BY_US]
     known_keys(f"{algorithm.__name__} hyperparameter", hyperparameters, accepted)
-    keywords = ({"gamma": 1.0} if "gamma" in accepted else {}) | dict(hyperparameters)
+    keywords = dict(hyperparameters)
+    if "gamma" in accepted:
+        keywords.setdefault("gamma", 1.0)  # the objective is undiscounted
     for name in _SCHEDULED:
         if isinstance(keywords.get(name), list):
             if len(keywords[name]) != 2:

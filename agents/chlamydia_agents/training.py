@@ -149,7 +149,9 @@ def train(
     `agent` is a preset, any Stable-Baselines3 or sb3-contrib algorithm, or a `Learner`.
     `settings` changes its `AgentSettings`, and the other keywords are the env's.
     """
-    changes = dict(settings or {}) | ({} if steps is None else {"steps": steps})
+    changes = dict(settings or {})
+    if steps is not None:
+        changes["steps"] = steps
     encoding = {key: env_keywords.pop(key) for key in ENCODING_KEYWORDS if key in env_keywords}
     changes["env"] = changes.get("env", {}) | encoding
     name = agent if isinstance(agent, str) else reference_to(agent)

@@ -159,7 +159,7 @@ def _collect(table: Floats, low: int, high: int, first: int, end: int) -> tuple[
 def _spread(
     x: Ints, y: Ints, mass: Floats, p: Floats, share: Floats, cutoff: float, returns: Floats
 ) -> tuple[Ints, Ints, Floats, float]:
-    """Where the mass lands, before death, and how much was cut. j = 0 goes straight to `returns`."""
+    """Where the mass lands, before death, and how much was cut. j = 0 goes to `returns`."""
     flow, weights = np.zeros(x.max() + 1), np.empty(x.max() + 1)
     landed_x, landed_y, landed = [0] * 0, [0] * 0, [0.0] * 0
     dropped, least, most = 0.0, len(flow), 0

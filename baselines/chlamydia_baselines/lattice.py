@@ -69,7 +69,8 @@ def _landings(high: int, low: int, limit: int) -> tuple[Ints, Ints]:
 
 def landing_rates(model: DeathModel, high: int, low: int, limit: int, generation: int) -> Floats:
     """The death rates that `fill_worth` needs for the diagonals high, high − 1, ..., low."""
-    return np.require(model.rate(*_landings(high, low, limit), generation + 1), requirements="CW")
+    rates = model.rate(*_landings(high, low, limit), generation + 1)
+    return np.require(rates, requirements=["C", "W"])  # any other layout would compile anew
 
 
 @kernel

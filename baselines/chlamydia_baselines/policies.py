@@ -144,11 +144,18 @@ def check_fit(policy: Any, view: EnvView) -> None:
             raise ValueError(
                 f"the agent acts in {policy.action_space}, and this env takes {view.action_space}"
             )
-        normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        if normaliser is not None and normaliser.norm_obs and not view.hides_state:
+        if _may_expect_normalisation(policy) and not view.hides_state:
             warnings.warn(
-                "the agent trained inside VecNormalize, and is scored without it", stacklevel=4
+                "the agent trained inside VecNormalize, and this env shows it raw observations",
+                stacklevel=4,
             )
+
+
+def _may_expect_normalisation(agent: Any) -> bool:
+    normaliser = getattr(agent, "_vec_normalize_env", None)
+    if normaliser is not None:
+        return normaliser.norm_obs
+    return getattr(agent, "_last_original_obs", None) is not None  # all that a saved model recalls
 
 
 def is_stochastic(policy: Any, deterministic: bool) -> bool:

@@ -54,7 +54,7 @@ class Solution(ValueFunction, StatePolicy):
     def load(path: PathLike, env: Any = None) -> "Solution":
         """Read a saved solution. With `env`, check that it is that env's, and use its encoding."""
         view = None if env is None else view_of(env)
-        encoding, tables = storage.load(path, view and view.encoding)
+        encoding, tables = storage.load(path, view.encoding if view else None)
         view = view or EnvView.plain(encoding)
         return _ClosedForm(view) if tables is None else _Tabulated(view, tables)
 
@@ -111,7 +111,8 @@ class _ClosedForm(Solution):
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         dividing = self._dividing[generation]
-        return (dividing > 1 + self._rounding).astype(float), y + x * np.maximum(dividing, 1.0)
+        value: Floats = dividing.clip(1.0) * x + y
+        return (dividing > 1 + self._rounding).astype(float), value
 
     def _worth(self, n: int, generation: int) -> Floats:
         return n + np.arange(n + 1) * (self._dividing[generation] - 1)

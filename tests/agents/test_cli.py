@@ -129,11 +129,13 @@ def test_a_mistake_gets_one_line(chlamydia, line, message):
 def test_without_the_agents_extra(python):
     printed = python(
         "import sys\n"
-        "sys.modules.update(dict.fromkeys(['torch', 'stable_baselines3', 'optuna', 'loky']))\n"
+        "from importlib.machinery import PathFinder\n"
+        "find, absent = PathFinder.find_spec, ['torch', 'stable_baselines3', 'optuna', 'loky']\n"
+        "PathFinder.find_spec = lambda name, *rest: None if name in absent else find(name, *rest)\n"
         "sys.stderr = sys.stdout\n"
         "from chlamydia_agents.cli import main\n"
         "small = ['--capacity', '20']\n"
-        "lines = 'solve', 'evaluate hold', 'simulate', 'diagnose hold', 'train', 'compare', 'tune'\n"
+        "lines = 'solve,evaluate hold,simulate,diagnose hold,train,compare,tune'.split(',')\n"
         "print([main(line.split() + small) for line in lines])"
     )
     assert printed.endswith("[0, 0, 0, 0, 1, 1, 1]")

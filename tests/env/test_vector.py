@@ -57,7 +57,7 @@ def test_all_three_envs_have_the_evaluators_distribution(keywords):
 
 
 class KeepsOptions(gym.vector.VectorWrapper):
-    """Gymnasium's env takes reset_mask out of the options, so a wrapper around it would miscount."""
+    """Gymnasium's env takes reset_mask out of the options, so its wrappers would miscount."""
 
     def reset(self, *, seed=None, options=None):
         return self.env.reset(seed=seed, options=dict(options))

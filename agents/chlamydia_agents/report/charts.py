@@ -72,7 +72,8 @@ def regret_curves(results: Results, scenario: str) -> Figure:
 
 def intervals(results: Results) -> Figure:
     figure, (ax,) = new_figure(1, 1, _SIZE)
-    styles, labels = _styles(results), []
+    styles = _styles(results)
+    labels: list[str] = []
     for row in results.rows:
         if row.overall is None or (row.name == "optimum" and not row.trained):
             continue

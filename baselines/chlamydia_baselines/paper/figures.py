@@ -38,7 +38,7 @@ def mean_curves(heading: str, curves: Curves, episodes: Episodes) -> Figure:
     draw_counts(living, curves.rbs_alive[shown], curves.ebs_alive[shown], "exact")
     draw_counts(living, rbs.sum(axis=1) / count, (ebs * alive).sum(axis=1) / count, sampled, **dots)
     everyone.set_title("mean over all episodes")
-    living.set_title("mean given a living host")
+    living.set_title("mean given a living host with RBs")
     figure.legend(*living.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.suptitle(heading)
     return figure

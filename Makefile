@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint check test-clients benchmarks results
+
+demo: .venv/.with-agents  ## solve, train PPO, and score it beside the optimum and the rules
+	$(BIN)/chlamydia compare --agents ppo --scenarios balanced --seeds 1 --out runs/demo
+	@echo "The learning curve and the two policies are in runs/demo/figures/balanced/ppo.png"
+
+test: .venv/.with-dev
+	$(BIN)/pytest -q --numprocesses 2
+
+lint: .venv/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check: lint test
+
+test-clients: .venv/.with-clients  ## RL Zoo, Minari, video, and installs from a wheel and from git
+	$(BIN)/pytest -q -m clients
+
+benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
+	$(BIN)/python benchmarks/solver_speed.py
+	$(BIN)/python benchmarks/evaluator_speed.py
+	$(BIN)/python benchmarks/env_speed.py
+
+results: .venv/.with-agents  ## train the published benchmark, and update what is made from it
+	$(BIN)/python benchmarks/publish.py runs/published
+
+.venv/.with-%: pyproject.toml constraints.txt
+	test -d $(BIN) || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@

@@ -1,0 +1,39 @@
+"""Exact evaluation of 64×64 networks beside sampling: python benchmarks/evaluator_speed.py"""
+
+from functools import partial
+
+from stable_baselines3 import PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecMonitor
+from timing import timed
+
+from chlamydia_agents import ChlamydiaVecEnv, pretrained
+from chlamydia_baselines import diagnose, evaluate
+from chlamydia_env import make_env
+
+ENCODING = {"observation": "scaled", "action": "symmetric"}
+
+
+def measure(name: str, model: PPO) -> None:
+    env = make_env(**ENCODING)
+    seconds, result = timed(partial(evaluate, model, env), repeats=3)
+    needed = (1.96 * result.std / (0.01 * result.expected_return)) ** 2
+    print(f"{name}: evaluate {seconds:.2f} s; ±1% at 95% would take {needed:,.0f} episodes")
+    samplers = {
+        "one env": (Monitor(env), 1000),
+        "256 native envs": (VecMonitor(ChlamydiaVecEnv(num_envs=256, **ENCODING)), 25_600),
+    }
+    for label, (sampled, episodes) in samplers.items():
+        scaled = timed(partial(evaluate_policy, model, sampled, episodes), 2)[0] * needed / episodes
+        print(f"  evaluate_policy, {label}: {scaled:.1f} s, {scaled / seconds:.0f}x")
+    print(f"  diagnose: {timed(partial(diagnose, model, env), 2)[0]:.1f} s")
+    seconds, result = timed(partial(evaluate, model, env, deterministic=False))
+    print(f"  its Gaussian policy: {seconds:.1f} s, error bound {result.error_bound:.0e}")
+
+
+if __name__ == "__main__":
+    measure("trained", pretrained("balanced").agent.model)
+    untrained = PPO("MlpPolicy", make_env(**ENCODING), seed=0)
+    untrained.policy.action_net.bias.data[:] = 0.4  # p ≈ 0.74 spreads mass over the most states
+    measure("untrained", untrained)

@@ -1,0 +1,73 @@
+"""The solver beside its rivals, all compiled beforehand: python benchmarks/solver_speed.py"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from direct_search import direct_search
+from quantecon.markov import DiscreteDP, backward_induction
+from timing import timed
+
+from chlamydia_baselines import export_mdp, solve
+from chlamydia_env import make_env
+
+COMMAND = [str(Path(sys.executable).with_name("chlamydia")), "solve"]
+
+
+def whole_processes() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, env=environment, check=True, capture_output=True, text=True)
+        print(f"chlamydia solve, first call, compiling: {timed(partial(run, COMMAND))[0]:.1f} s")
+        print(f"chlamydia solve, second call: {timed(partial(run, COMMAND))[0]:.1f} s")
+        seconds, done = timed(partial(run, [*COMMAND, "--c0=0.00003", "--capacity=15000"]))
+    gigabytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9  # KiB on Linux
+    print(f"C = 15000: {seconds:.1f} s, {gigabytes:.2f} GB; {' '.join(done.stdout.split()[-6:])}")
+
+
+def beside(name: str, env: object, rival: str, their_seconds: float, their_value: float) -> None:
+    seconds, value = timed(lambda: solve(env).optimal_return, repeats=7)
+    print(
+        f"{name}: {1000 * seconds:.2f} ms, h = {value:.8f}; {rival}: {their_seconds:.2f} s, "
+        f"h = {their_value:.8f}; {their_seconds / seconds:.0f}x"
+    )
+
+
+def with_quantecon(env: object, actions: int) -> float:
+    mdp = export_mdp(env, np.linspace(0, 1, actions))
+    with warnings.catch_warnings(action="ignore"):  # that β = 1 allows only backward induction
+        problem = DiscreteDP(mdp.rewards, mdp.transitions, 1, mdp.state_indices, mdp.action_indices)
+    return backward_induction(problem, mdp.horizon)[0][0, 0]
+
+
+def hard_cases() -> None:
+    noise = np.random.default_rng(0).random((1500, 1500)) / 5
+    cases = {
+        "threshold": make_env("threshold"),
+        "threshold, C = 1000": make_env("threshold", capacity=1000),
+        "random death table, C = 1000": make_env(
+            death_rate=lambda x, y: noise[x, y], capacity=1000
+        ),
+    }
+    for name, env in cases.items():
+        print(f"{name}: {timed(partial(solve, env))[0]:.2f} s")
+
+
+if __name__ == "__main__":
+    whole_processes()
+    direct_search(2.0, 2.0, 0.1, 10)
+    for scenario in "balanced", "toxic-eb", "toxic-rb":
+        env = make_env(scenario)
+        m = env.unwrapped.model
+        rival = timed(partial(direct_search, m.alpha, m.beta, m.c0, m.capacity))
+        beside(scenario, env, "direct search", *rival)
+    small = make_env(c0=0.0045, capacity=100)
+    with_quantecon(small, 2)
+    beside("C = 100", small, "QuantEcon", *timed(partial(with_quantecon, small, 101), repeats=2))
+    hard_cases()
