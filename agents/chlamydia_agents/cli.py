@@ -1,5 +1,6 @@
 """The `chlamydia` command. It lives here because only this package may import the other two."""
 
+import io
 import os
 import sys
 import warnings
@@ -37,6 +38,8 @@ for _command in (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line; CHLAMYDIA_TRACEBACK=1 shows where it came from."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has every character
+        sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

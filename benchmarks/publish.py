@@ -1,0 +1,69 @@
+"""Train what the published benchmark lacks, and update all that is made from it.
+
+python benchmarks/publish.py runs/published
+"""
+
+import re
+import shutil
+import sys
+from pathlib import Path
+
+from chlamydia_agents import Results, compare, write_report
+from chlamydia_agents.agent import SHIPPED
+from chlamydia_agents.report import tables
+from chlamydia_agents.runs import RECORD, WEIGHTS
+from chlamydia_env.files import write_text
+from chlamydia_env.tables import as_markdown
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs/results.md"
+FIGURES = ["intervals.png", "profiles.png", "regret-balanced.png", "regret-toxic-eb.png"]
+
+
+def ship_best_agents(results: Results) -> tables.Table:
+    """The best algorithm's median seed, for each scenario."""
+    table: tables.Table = [["scenario", "agent", "seed", "exact return", "% of optimum"]]
+    learners = [row for row in results.rows if not row.uses_model]
+    for scenario in results.scenarios:
+        best = max(learners, key=lambda row: round(row.cells[scenario].score.value, 9))
+        folder = results.median_folder(scenario, best.name)
+        (SHIPPED / scenario).mkdir(parents=True, exist_ok=True)
+        for name in RECORD, WEIGHTS:
+            shutil.copy(folder / name, SHIPPED / scenario)
+        run = results.runs[folder]
+        figures = f"{run.result['expected_return']:.4f}", f"{100 * run.score:.2f}"
+        table.append([scenario, best.name, run.spec.seed, *figures])
+    return table
+
+
+def budgets(results: Results) -> tables.Table:
+    table: tables.Table = [["agent", *results.scenarios]]
+    for row in results.rows:
+        if row.trained:
+            groups = [[results.runs[f] for f in results.folders(s, row.name)] for s in row.cells]
+            cells = [f"{g[0].spec.settings.steps:,}; {max(r.seconds for r in g):.0f} s" for g in groups]
+            table.append([row.name, *cells])
+    return table
+
+
+def fill_in(page: str, name: str, table: str) -> str:
+    return re.sub(f"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page, flags=re.S)
+
+
+if __name__ == "__main__":
+    out = Path(sys.argv[1])
+    for experiment in "published.toml", "published-model-based.toml":
+        results = compare(HERE / experiment, out)
+        if results.failures:
+            sys.exit("\n".join(results.failures.values()))
+    write_report(results, out)
+    shutil.copy(out / "runs.csv", HERE / "published.csv")
+    (PAGE.parent / "results").mkdir(exist_ok=True)
+    for name in FIGURES:
+        shutil.copy(out / "figures" / name, PAGE.parent / "results")
+
+    page = PAGE.read_text("utf-8")
+    page = fill_in(page, "ranking", as_markdown(tables.ranking(results), text_columns=4))
+    page = fill_in(page, "budgets", as_markdown(budgets(results)))
+    page = fill_in(page, "shipped", as_markdown(ship_best_agents(results), text_columns=2))
+    write_text(PAGE, page)
