@@ -41,13 +41,17 @@ def budgets(results: Results) -> tables.Table:
     for row in results.rows:
         if row.trained:
             groups = [[results.runs[f] for f in results.folders(s, row.name)] for s in row.cells]
-            cells = [f"{g[0].spec.settings.steps:,}; {max(r.seconds for r in g):.0f} s" for g in groups]
+            cells = [
+                f"{g[0].spec.settings.steps:,}; {max(r.seconds for r in g):.0f} s" for g in groups
+            ]
             table.append([row.name, *cells])
     return table
 
 
 def fill_in(page: str, name: str, table: str) -> str:
-    return re.sub(f"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page, flags=re.S)
+    return re.sub(
+        f"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page, flags=re.S
+    )
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ def scenario_label(scenario: Scenario = "balanced", **keywords: Any) -> str:
     """A name for tables and figures, which shows the keywords that change the model."""
     resolved = resolve_scenario(scenario)
     name = resolved if isinstance(resolved, str) else resolved.get("name", "instance")
+    if keywords.get("death_rate") is not None or keywords.get("death_time_pmf") is not None:
+        name = "custom"
     changes = [f"{key}={keywords[key]}" for key in MODEL_KEYWORDS if keywords.get(key) is not None]
     return f"{name} ({', '.join(changes)})" if changes else name
 

@@ -81,6 +81,9 @@ class ChlamydiaVectorEnv(VectorEnv[Any, Any, Any]):
             raise gym.error.ResetNeeded(
                 f"env {finished.argmax()} has ended; call reset(options={{'reset_mask': ...}})"
             )
+        actions = np.asarray(actions)
+        if actions.dtype.kind in "fi" and actions.shape[:1] == finished.shape:
+            actions = np.where(finished, 0, actions.T).T  # after an end even NaN is ignored
         rewards, terminated = batch.step(actions, self.np_random)
         truncated = np.zeros(self.num_envs, bool)
         if self.max_episode_steps:

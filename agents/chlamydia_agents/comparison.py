@@ -7,7 +7,7 @@ from pathlib import Path
 from chlamydia_agents.executors import execute_all
 from chlamydia_agents.experiments import Experiment
 from chlamydia_agents.results import Results
-from chlamydia_agents.runs import ERROR, RECORD, RunSpec, stored_run
+from chlamydia_agents.runs import ERROR, RECORD, RunSpec, read_run, stored_run
 from chlamydia_env.files import PathLike, check_writable, write_text
 
 
@@ -43,7 +43,9 @@ def compare(
             elif stored_run(folder, spec) is None:
                 run, weights = outcome
                 run.save(folder, weights)
-    return Results.read(out, failures=failures)
+    # Only this layout: other experiments may live in subfolders.
+    records = sorted(Path(out).glob(f"*/*/seed-*/{RECORD}"))
+    return Results({path.parent: read_run(path.parent) for path in records}, failures)
 
 
 def _note_failure(folder: Path, spec: RunSpec, error: BaseException) -> str:

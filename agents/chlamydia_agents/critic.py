@@ -28,6 +28,7 @@ class CriticError:
 
     unavailable: str | None = None
     target: str | None = None  # what the critic is compared with
+    assumes_rewards: bool = False  # the model has no env, so the given one's rewards stand in
     bias: float | None = None  # learned − true value of the same policy
     rms_error: float | None = None
     bias_to_optimum: float | None = None  # learned − the optimal V or Q
@@ -43,7 +44,7 @@ class CriticError:
             f"RMS error of {self.rms_error:.2f}. Against the optimal values its bias is "
             f"{self.bias_to_optimum:+.2f}. At (1, 0) it says {self.learned_at_start:.2f}, "
             f"and the truth is {self.true_at_start:.2f}."
-        )
+        ) + (" This assumes that it trained on this env's rewards." if self.assumes_rewards else "")
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "by_state"}
@@ -62,7 +63,13 @@ def critic_error(agent: Any, env: Any = None) -> CriticError:
         return CriticError("it was trained without a critic")
     if reason := _mismatch(model):
         return CriticError(reason)
-    training = _training_view(model) or view
+    trained_on = model.get_env()
+    if trained_on is None and model._last_original_obs is not None:
+        return CriticError("it trained inside a VecNormalize whose reward scale is not at hand")
+    try:
+        training = view if trained_on is None else view_of(trained_on)
+    except ValueError:
+        return CriticError("the rewards of the env that it trained on cannot be inspected")
     unit = _reward_unit(training)
     if unit is None:
         return CriticError("a wrapper bends or clips the rewards, so the target is not in EBs")
@@ -90,7 +97,8 @@ def critic_error(agent: Any, env: Any = None) -> CriticError:
     if training.encoding.reward == "dense":  # the critic counts only the EBs still to come
         learned += y
     return CriticError(
-        target=_describe_target(on_policy, greedy),
+        target=f"{'V' if on_policy else 'Q'} of the {'deterministic' if greedy else 'sampling'} policy",
+        assumes_rewards=trained_on is None,
         bias=float(np.average(learned - true, weights=weights)),
         rms_error=float(np.sqrt(np.average((learned - true) ** 2, weights=weights))),
         bias_to_optimum=float(np.average(learned - best, weights=weights)),
@@ -122,15 +130,6 @@ def _mismatch(model: Any) -> str | None:
     if not hasattr(network, "predict_values") and getattr(model, "n_steps", 1) > 1:
         return "its critic learns n-step returns, which mix in the exploring policy"
     return None
-
-
-def _describe_target(on_policy: bool, greedy: bool) -> str:
-    policy = "deterministic" if greedy else "sampling"
-    return f"{'V' if on_policy else 'Q'} of the {policy} policy"
-
-
-def _training_view(model: Any) -> EnvView | None:
-    return None if model.get_env() is None else view_of(model.get_env())
 
 
 def _reward_unit(view: EnvView) -> float | None:

@@ -1,6 +1,7 @@
 """Where runs execute: in local processes or on a Dask cluster. Results return by value."""
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Generator, Iterator, Sequence
@@ -50,6 +51,8 @@ def _in_this_process(spec: RunSpec, progress: bool | None) -> Outcome:
 def _follow_parent(parent: int) -> None:
     """After kill -9 nobody is left to store a worker's result, so it stops too."""
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
+
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
@@ -90,7 +93,7 @@ def _on_cluster(specs: Sequence[RunSpec], address: str) -> Iterator[tuple[int, O
     require_extra("cluster")
     from distributed import Client, as_completed
 
-    with Client(address, set_as_default=False) as client:
+    with Client(address, timeout=10, set_as_default=False) as client:
         futures = {client.submit(execute, spec, pure=False): i for i, spec in enumerate(specs)}
         for future in as_completed(futures, loop=client.loop):
             try:

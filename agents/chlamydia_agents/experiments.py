@@ -9,7 +9,7 @@ from typing import Any
 
 from chlamydia_agents.learners import EXACT_GRADIENT
 from chlamydia_agents.runs import RunSpec
-from chlamydia_agents.settings import SETTING_NAMES, agent_settings
+from chlamydia_agents.settings import SETTING_NAMES, agent_name, agent_settings
 from chlamydia_agents.training import CHECKPOINTS, plan_run
 from chlamydia_env.checks import known_keys, whole_number
 from chlamydia_env.files import PathLike, check_format, read_text
@@ -20,7 +20,7 @@ MAX_SEEDS = 1000
 
 @dataclass(frozen=True)
 class Experiment:
-    agents: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("ppo",)
+    agents: Sequence[str | type] | Mapping[str, Mapping[str, Any]] = ("ppo",)
     """Names, or a table from names to changed settings, where `agent` says what is changed."""
 
     scenarios: Sequence[Any] = ("balanced",)
@@ -84,7 +84,7 @@ class Experiment:
                 raise TypeError(f"agents.{name} must be a table of settings, got {table!r}")
             known_keys(f"key in agents.{name}:", table, ["agent", *SETTING_NAMES])
             changes = dict(table)
-            agent = changes.pop("agent", name)
+            agent = agent_name(changes.pop("agent", name))
             # The exact gradient takes no env steps, so a budget of them does not apply to it.
             if self.steps is not None and agent_settings(agent).algorithm != EXACT_GRADIENT:
                 changes.setdefault("steps", self.steps)

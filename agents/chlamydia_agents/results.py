@@ -84,7 +84,8 @@ class Results:
             raise ValueError(f"{folder} cannot share a row with {other}: its {difference}")
 
     @classmethod
-    def read(cls, *folders: PathLike, failures: Mapping[Path, str] | None = None) -> "Results":
+    def read(cls, *folders: PathLike) -> "Results":
+        """Every run, and every failure, in these folders or below them."""
         runs: dict[Path, Run] = {}
         failed = {}
         for folder in map(Path, folders):
@@ -94,7 +95,7 @@ class Results:
             for path in sorted(folder.glob(f"**/seed-*/{ERROR}")):
                 if path.parent not in runs:
                     failed[path.parent] = read_text(path).partition("\n")[0]
-        return cls(runs, failed if failures is None else failures)
+        return cls(runs, failed)
 
     def folders(self, scenario: str, agent: str) -> list[Path]:
         """An agent's run folders, from its worst seed to its best."""

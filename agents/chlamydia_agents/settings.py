@@ -10,7 +10,7 @@ from typing import Any
 from chlamydia_env.checks import known_keys, real_number, whole_number
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.imports import require_extra
-from chlamydia_env.keywords import as_json
+from chlamydia_env.keywords import as_json, reference_to
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,20 @@ def presets() -> dict[str, dict[str, Any]]:
     return tomllib.loads(files("chlamydia_agents").joinpath("presets.toml").read_text("utf-8"))
 
 
+def agent_name(agent: str | type) -> str:
+    """A preset or an algorithm in lower case, and a user's class as `module:name`."""
+    if isinstance(agent, type):
+        return reference_to(agent)
+    if not isinstance(agent, str):
+        raise TypeError(f"an agent is a name, a module:name or a class, got {agent!r}")
+    return agent if ":" in agent else agent.lower()
+
+
 def agent_settings(agent: str, scenario: Any = None, /, **changes: Any) -> AgentSettings:
     """A preset as tuned for the scenario, or any other algorithm by name, with changes."""
     known_keys("agent setting", changes, SETTING_NAMES)
-    if not isinstance(agent, str):
-        raise TypeError(f"an agent is given by name or as module:name, got {agent!r}")
-    base = _preset(agent.lower(), scenario) if agent.lower() in presets() else _untuned(agent)
+    agent = agent_name(agent)
+    base = _preset(agent, scenario) if agent in presets() else _untuned(agent)
     settings = merged(base, changes)
     asked = changes.get("env")
     if isinstance(asked, dict) and asked.get("action_levels") and "action" not in asked:

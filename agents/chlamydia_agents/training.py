@@ -12,7 +12,7 @@ import numpy as np
 from chlamydia_agents.agent import Agent, load
 from chlamydia_agents.learners import Learner, build_learner, isolated, source_hash
 from chlamydia_agents.runs import Run, RunSpec, stored_run
-from chlamydia_agents.settings import agent_settings
+from chlamydia_agents.settings import agent_name, agent_settings
 from chlamydia_baselines import evaluate
 from chlamydia_baselines.forward import largest_return
 from chlamydia_baselines.policies import actor
@@ -23,7 +23,7 @@ from chlamydia_env.checks import known_keys, whole_number
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.files import PathLike, check_writable
 from chlamydia_env.imports import require_extra
-from chlamydia_env.keywords import live_keywords, reference_to, stored_keywords
+from chlamydia_env.keywords import live_keywords, stored_keywords
 from chlamydia_env.progress import progress_bar
 from chlamydia_env.scenarios import MODEL_KEYWORDS, Scenario
 
@@ -55,7 +55,7 @@ def plan_run(
     model = view_of(make_env(**live_keywords(problem), **settings.env)).model
     largest_return(model)  # refuses a model too large to score
     spec = RunSpec(
-        agent=name or (agent if ":" in agent else agent.lower()),
+        agent=name or agent_name(agent),
         settings=settings,
         problem=problem,
         seed=whole_number("seed", seed, 0, 2**32 - 1),
@@ -154,8 +154,9 @@ def train(
         changes["steps"] = steps
     encoding = {key: env_keywords.pop(key) for key in ENCODING_KEYWORDS if key in env_keywords}
     changes["env"] = changes.get("env", {}) | encoding
-    name = agent if isinstance(agent, str) else reference_to(agent)
-    spec = plan_run(name, {"scenario": scenario, **env_keywords}, seed, changes, checkpoints)
+    spec = plan_run(
+        agent_name(agent), {"scenario": scenario, **env_keywords}, seed, changes, checkpoints
+    )
     if stored_run(Path(out), spec) is None:
         check_writable(out)
         with progress_bar(f"{spec.agent} on {spec.scenario}", spec.settings.steps, progress) as bar:

@@ -111,7 +111,8 @@ class ChlamydiaVecEnv(VecEnv):
         **method_kwargs: Any,
     ) -> list[Any]:
         if method_name == "render":
-            return [self._batch.renderers[i].render() for i in self._get_indices(indices)]
+            wanted = set(self._get_indices(indices))
+            return [image for i, image in enumerate(self.get_images()) if i in wanted]
         raise AttributeError(f"cannot call {method_name}: these envs are rows of one array")
 
     def env_is_wrapped(

@@ -73,10 +73,13 @@ class Diagnosis:
         return self._values.q(x, y, p, generation)
 
     def costliest(self, count: int = 10) -> list[dict[str, float]]:
-        """The states with the most regret, each with the columns of `visits`."""
+        """The states with the most regret: the columns of `visits`, and the policy's own value."""
         rows = np.argsort(-self.visits.regret, kind="stable")[: whole_number("count", count)]
-        columns = self.visits._asdict().items()
-        return [{name: column[row].item() for name, column in columns} for row in rows]
+        columns = {name: column[rows] for name, column in self.visits._asdict().items()}
+        columns["value"] = self.value(columns["x"], columns["y"], columns["generation"])
+        return [
+            {name: column[i].item() for name, column in columns.items()} for i in range(len(rows))
+        ]
 
     def _by_state(self, column: Floats) -> Floats:
         model = self._values.model

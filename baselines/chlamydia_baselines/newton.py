@@ -25,6 +25,7 @@ _ACTIVE, _TRIALS, _ODDS, _TOTAL, _MEAN, _SLOPE, _CURVE = (row * LANES for row in
 WORK_SIZE = 11 * LANES
 
 _UNIT = 2.0**-800  # the sums grow from here, which leaves 550 decimal orders of head room
+_LEAST_SCALE = 1e-290
 _MAX_STEPS = 12
 _MAX_RADIUS = 0.01
 
@@ -61,7 +62,7 @@ def climb(g: Floats, spread: float, tolerance: float, work: Floats) -> None:
             value = centre + (mean + p * (2 * slope + p * curve))
             slope += p * curve
             bend = -curve * (1 - 1 / x)
-            if not (bend > 0 and scale > 0):  # convex here, or the sums overflowed
+            if not (bend > 0 and scale > _LEAST_SCALE):  # convex here, or a sum may have overflowed
                 work[_ACTIVE + lane] = 0
                 continue
 

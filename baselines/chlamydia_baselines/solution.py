@@ -1,6 +1,7 @@
 """The optimal policy and its values."""
 
 import warnings
+from abc import abstractmethod
 from functools import lru_cache
 from typing import Any
 
@@ -58,9 +59,9 @@ class Solution(ValueFunction, StatePolicy):
         view = view or EnvView.plain(encoding)
         return _ClosedForm(view) if tables is None else _Tabulated(view, tables)
 
+    @abstractmethod
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         """The optimal p and its value, for flat arrays of living states."""
-        raise NotImplementedError
 
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         return self.action(x, y, generation)

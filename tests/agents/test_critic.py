@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import DQN, PPO, SAC, TD3
+from stable_baselines3.common.vec_env import VecNormalize
 
 from chlamydia_agents import ChlamydiaVecEnv, critic_error
 from chlamydia_env import make_env
@@ -53,6 +54,14 @@ def test_a_critic_that_always_says_one_unit(build, reward):
 def test_a_users_own_reward_scaling():
     env = gym.wrappers.TransformReward(make_env(**KEYWORDS), lambda reward: reward / 8)
     assert critic_error(ppo(env)[0], env).learned_at_start == pytest.approx(8)
+
+
+def test_a_loaded_model_does_not_know_its_rewards(tmp_path):
+    env = make_env(**KEYWORDS)
+    ppo(env)[0].save(tmp_path / "plain")
+    assert "assumes" in critic_error(PPO.load(tmp_path / "plain"), env).in_words()
+    ppo(VecNormalize(ChlamydiaVecEnv(**KEYWORDS)))[0].learn(0).save(tmp_path / "normalised")
+    assert "VecNormalize" in critic_error(PPO.load(tmp_path / "normalised"), env).unavailable
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,11 @@ def test_only_missing_runs_are_done_and_other_settings_are_refused(tmp_path):
     assert len(stamps(tmp_path)) == 2
 
 
+def test_an_experiment_in_a_subfolder_is_left_alone(tmp_path):
+    compare(guesses(1, p=0.5), tmp_path / "earlier")
+    assert len(compare(guesses(1), tmp_path).runs) == 1
+
+
 def test_a_full_disk_leaves_no_half_run(tmp_path, monkeypatch):
     calls = []
 

@@ -34,7 +34,9 @@ def test_each_scores_as_the_best_algorithms_median_seed(published, scenario, env
 
 def test_the_published_runs_are_those_of_the_experiment_file(published, repository):
     plan = Experiment.from_toml(repository / "benchmarks/published.toml").plan()
-    assert set(plan) == {f"{row['scenario']}/{row['agent']}/seed-{row['seed']}" for row in published}
+    assert set(plan) == {
+        f"{row['scenario']}/{row['agent']}/seed-{row['seed']}" for row in published
+    }
     for scenario in ENV_IDS:
         spec = pretrained(scenario).agent.run.spec
         assert spec == plan[f"{scenario}/{spec.agent}/seed-{spec.seed}"]

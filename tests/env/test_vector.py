@@ -106,6 +106,14 @@ def test_a_seed_fixes_a_run(env_id, keywords):
     assert (run(list(range(16))) == run(list(range(16)))).all()
 
 
+def test_the_action_after_an_end_is_ignored():
+    envs = ChlamydiaVectorEnv(2, scenario="threshold")
+    envs.reset()
+    envs.step([[0.0], [1.0]])
+    observations, rewards, *_ = envs.step([[np.nan], [1.0]])
+    assert observations.tolist() == [[1, 0], [4, 0]] and not rewards.any()
+
+
 def test_modes_are_per_instance_and_options_stay_whole():
     envs = ChlamydiaVectorEnv(2, autoreset_mode="Disabled")
     assert ChlamydiaVectorEnv(2).metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP

@@ -151,7 +151,7 @@ def diagnose(
     rows += [(name.replace("_", " "), f"{v:.6f}") for name, v in extra.items() if v is not None]
     print_table(_title(chosen), ["", ""], rows)
     columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".4f"}
-    columns |= {"optimal_p": ".4f", "regret": ".4f"}
+    columns |= {"optimal_p": ".4f", "value": ".3f", "regret": ".4f"}
     if not found.visits.generation.any():
         del columns["generation"]
     cells = [[format(state[name], form) for name, form in columns.items()] for state in states]

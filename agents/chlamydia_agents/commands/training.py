@@ -10,7 +10,7 @@ import typer
 
 import chlamydia_agents as agents
 from chlamydia_agents.experiments import slug
-from chlamydia_agents.settings import nested_changes
+from chlamydia_agents.settings import agent_name, nested_changes
 from chlamydia_agents.training import CHECKPOINTS
 from chlamydia_env.console import (
     ALL_OPTIONS,
@@ -27,6 +27,7 @@ from chlamydia_env.scenarios import MODEL_KEYWORDS, scenario_label
 if TYPE_CHECKING:
     from chlamydia_agents.results import Results
 
+COMPARE_FOLDER = Path("runs", "comparison")
 AGENT_HELP = (
     "A preset (ppo, sac, td3, dqn, ppo-terminal, ppo-default, exact-gradient), any other SB3 or "
     "sb3-contrib algorithm, or your own as module:name."
@@ -80,7 +81,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train one agent into a run folder, and score it exactly."""
-    out = out or Path("runs", slug(scenario_label(**env)), slug(agent), f"seed-{seed}")
+    out = out or Path("runs", slug(scenario_label(**env)), slug(agent_name(agent)), f"seed-{seed}")
     settings = _changes(changes, steps)
     run = agents.train(
         agent, out=out, seed=seed, settings=settings, checkpoints=checkpoints, **env
@@ -111,7 +112,7 @@ def compare(
     ] = None,
     steps: Steps = None,
     changes: Changes = None,
-    out: Annotated[Path, typer.Option(help="The folder for runs and report.")] = Path("runs"),
+    out: Annotated[Path, typer.Option(help="The folder for runs and report.")] = COMPARE_FOLDER,
     workers: Workers = None,
     cluster: Cluster = None,
     as_json: Json = False,
@@ -123,7 +124,7 @@ def compare(
     if file is None:
         names = _words(agent) or ["ppo"]
         scenarios = [{"scenario": name} | env for name in _words(scenario) or ["balanced"]]
-        table = {name if ":" in name else name.lower(): _changes(changes) for name in names}
+        table = {agent_name(name): _changes(changes) for name in names}
         experiment = agents.Experiment(table, scenarios, steps=steps)
         experiment = experiment if seeds is None else replace(experiment, seeds=seeds)
     elif agent or scenario or changes or env or seeds is not None or steps is not None:
@@ -188,7 +189,7 @@ def tune(
     as_json: Json = False,
 ) -> None:
     """Search hyperparameters with Optuna, on exact regret. The same command resumes."""
-    out = out or Path("runs", "tuning", slug(scenario_label(**env)), slug(agent))
+    out = out or Path("runs", "tuning", slug(scenario_label(**env)), slug(agent_name(agent)))
     space = {
         name: tuple(map(_value, text.split(".."))) if ".." in text else _value(text)
         for name, text in _assignments(search).items()

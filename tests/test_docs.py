@@ -1,0 +1,84 @@
+"""Every ```python, ```sh, ```toml and ```json block of the docs runs, page by page, in order.
+
+Training budgets are cut, so these tests show that the examples work and not what they score.
+Lines that install or start servers are in ```text blocks; other tests cover them.
+"""
+
+import json
+import re
+import shlex
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from chlamydia_agents import experiments, training
+from chlamydia_env import make_env
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, tag):
+    found = re.findall(r"^```(\w+) ?(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return [
+        (kind, code)
+        for kind, own_tag, code in found
+        if own_tag == tag and kind not in ("text", "py")
+    ]
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    settings = training.agent_settings
+
+    def brief(*arguments, **changes):
+        return replace(settings(*arguments, **changes), steps=2)
+
+    monkeypatch.setattr(training, "agent_settings", brief)
+    monkeypatch.setattr(experiments.Experiment, "_seeds", lambda self: [0])
+
+
+@pytest.mark.parametrize(
+    ("name", "tag"),
+    [(name, "") for name, page in PAGES.items() if blocks(page, "")]
+    + [pytest.param("clients", "clients", marks=pytest.mark.clients)],
+)
+@pytest.mark.usefixtures("brief_training")
+def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    shutil.copytree(ROOT / "examples", workdir / "examples")
+    namespace = {"__name__": "__main__"}
+    for kind, code in blocks(PAGES[name], tag):
+        if kind == "python":
+            exec(code, namespace)
+        elif kind == "toml":
+            (workdir / "experiment.toml").write_text(code, "utf-8")
+        elif kind == "json":
+            assert (
+                make_env(json.loads(code)).unwrapped.model == make_env("instance-1").unwrapped.model
+            )
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(
+                    line.replace("--trials 20 --seeds 3", "--trials 2 --seeds 1")
+                )
+                reply = chlamydia("", *arguments)
+                assert (program, reply.code) == ("chlamydia", 0), (line, reply.err)
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_papers_tables_are_current(chlamydia, workdir):
+    chlamydia("reproduce")
+    for table in "optimal-returns.md", "table-1.md":
+        assert (workdir / "paper" / table).read_text("utf-8") in PAGES["paper"].read_text("utf-8")
