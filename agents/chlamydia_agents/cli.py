@@ -38,6 +38,8 @@ for _command in (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line; CHLAMYDIA_TRACEBACK=1 shows where it came from."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    # These networks are too small to gain from torch's threads, which crawl on a busy machine.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has every character
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_agents.agent import Agent
-from chlamydia_baselines.diagnosis import trace_visits
-from chlamydia_baselines.forward import largest_return
+from chlamydia_baselines.forward import ForwardPass, largest_return
 from chlamydia_baselines.policies import actor, chooser
 from chlamydia_baselines.policy_values import PolicyValues
 from chlamydia_baselines.sb3_policies import sb3_network
@@ -16,6 +15,7 @@ from chlamydia_baselines.view import EnvView, view_of
 from chlamydia_env.death import Floats
 
 _NEGLIGIBLE_EBS = 1e-10
+_FINENESS = 0.7  # of the quadrature: its error is then still far below any critic's
 _ENOUGH_VISITS = 1e-8  # rarer states change no figure, and their values lean on dropped states
 
 
@@ -77,13 +77,15 @@ def critic_error(agent: Any, env: Any = None) -> CriticError:
     # An on-policy critic learns the value of the policy that explores; the others, the greedy one.
     on_policy = hasattr(model.policy, "predict_values")
     greedy = not on_policy and not hasattr(model, "ent_coef")
-    visits, _ = trace_visits(model, view, greedy, _NEGLIGIBLE_EBS)
-    values = PolicyValues(view.model, chooser(model, view, greedy))
-    values.fill_visited(visits.x, visits.y, visits.generation)
+    choose = chooser(model, view, greedy, _FINENESS)
+    values = PolicyValues(view.model, choose)
+    fronts = ForwardPass(view.model, choose, _NEGLIGIBLE_EBS).fronts()
+    columns = [(*states, np.full(len(states.x), t)) for states, t, _ in fronts]
+    x, y, weights, generation = map(np.concatenate, zip(*columns, strict=True))
+    values.fill_visited(x, y, generation)
 
-    kept = visits.probability >= _ENOUGH_VISITS
-    x, y, generation = visits.x[kept], visits.y[kept], visits.generation[kept]
-    weights = visits.probability[kept]
+    kept = weights >= _ENOUGH_VISITS
+    x, y, weights, generation = x[kept], y[kept], weights[kept], generation[kept]
     observations = view.observe(x, y, generation)
     optimal = reference_solution(view.model, view.encoding.action_levels)
     if on_policy:
@@ -97,7 +99,7 @@ def critic_error(agent: Any, env: Any = None) -> CriticError:
     if training.encoding.reward == "dense":  # the critic counts only the EBs still to come
         learned += y
     return CriticError(
-        target=f"{'V' if on_policy else 'Q'} of the {'deterministic' if greedy else 'sampling'} policy",
+        target=f"{'V' if on_policy else 'Q'} of the {'greedy' if greedy else 'sampling'} policy",
         assumes_rewards=trained_on is None,
         bias=float(np.average(learned - true, weights=weights)),
         rms_error=float(np.sqrt(np.average((learned - true) ** 2, weights=weights))),

@@ -57,7 +57,7 @@ def test_train_evaluate_diagnose(chlamydia, workdir):
     found = chlamydia("diagnose run --top 1000 --json").json
     assert sum(state["regret"] for state in found["costliest"]) == pytest.approx(trained["regret"])
     assert found["return_when_exploring"] == exploring != trained["expected_return"]
-    assert found["critic"]["true_at_start"] == pytest.approx(exploring)
+    assert found["critic"]["true_at_start"] == pytest.approx(exploring, abs=1e-3)
     assert (workdir / "run/diagnosis.png").exists() and "costliest" in chlamydia("diagnose run").out
     assert chlamydia("evaluate run --capacity 30 --json").json["regret"] != trained["regret"]
 

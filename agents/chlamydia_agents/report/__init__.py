@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from chlamydia_agents.agent import load
 from chlamydia_agents.experiments import slug
 from chlamydia_agents.inspection import inspect_policy
+from chlamydia_agents.learners import isolated
 from chlamydia_agents.report import charts, panels, tables
 from chlamydia_agents.results import Results
 from chlamydia_baselines.diagnosis import trace_visits
@@ -82,7 +83,9 @@ def _agent_section(results: Results, scenario: str, name: str, out: Path) -> dic
     except (ImportError, OSError, ValueError) as error:  # its scores still stand
         return section | {"problem": str(error)}
     view = view_of(agent.make_env())
-    seen = inspect_policy(agent, view, trace_visits(agent, view, negligible=_NEGLIGIBLE_EBS)[0])
+    with isolated(agent.run.spec.seed):
+        visits, _ = trace_visits(agent, view, negligible=_NEGLIGIBLE_EBS)
+        seen = inspect_policy(agent, view, visits)
     title = (
         f"{name} on {scenario}, seed {agent.run.spec.seed}: {agent.run.score:.2%} of the optimum"
     )

@@ -20,19 +20,32 @@ from chlamydia_baselines.plotting import (
 )
 from chlamydia_env.death import Floats
 
-_CELLS = 48  # along each axis of a map
+_CELLS = 40  # along each axis of a map
 _RARELY = 1e-4  # a cell visited less often than this stays blank
 SMALLEST_REGRET = 1e-3  # in EBs: the foot of the log axes
 
 
+def _root(count: Any) -> Any:
+    return np.sqrt(np.maximum(count + 0.5, 0))
+
+
+def _edges(counts: Any) -> Floats:
+    """Even on a square-root axis, and between whole numbers, so each small count has a cell."""
+    return np.unique((np.linspace(0, np.sqrt(max(counts.max(), 8) + 1), _CELLS) ** 2).round()) - 0.5
+
+
+def _ticks(highest: float) -> list[int]:
+    ticks = [0]
+    for tick in (first * 10**power for power in range(8) for first in (1, 2, 5)):
+        if tick < highest and _root(tick) - _root(ticks[-1]) > _root(highest) / 7:
+            ticks.append(tick)
+    return ticks
+
+
 def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: Any) -> Any:
-    """States pooled into cells on logarithmic axes: the sum of `weights`, or their mean."""
-    # Edges fall between whole numbers, so that y = 0 and each small count has its own cell.
-    edges = []
-    for counts, first in (visits.x, 1), (visits.y, 0):
-        largest = max(counts[visits.probability > _RARELY / 1000].max(), 8)
-        steps = np.geomspace(1 + first, largest + 3, _CELLS).round()
-        edges.append(np.unique(steps) - 1.5)
+    """States pooled into cells on square-root axes: the sum of `weights`, or their mean."""
+    seen = visits.probability > _RARELY / 1000
+    edges = [_edges(visits.x[seen]), _edges(visits.y[seen])]
     often = np.histogram2d(visits.x, visits.y, edges, weights=visits.probability)[0]
     sums = np.histogram2d(visits.x, visits.y, edges, weights=weights)[0]
     cells = np.ma.masked_where(often < _RARELY, sums / np.maximum(often, _RARELY) if mean else sums)
@@ -40,10 +53,10 @@ def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: An
         cells = np.ma.maximum(cells, style["norm"].vmin)
     mesh = ax.pcolormesh(*edges, cells.T, rasterized=True, **style)
     for name, limits in ("x", edges[0]), ("y", edges[1]):
-        getattr(ax, f"set_{name}scale")("function", functions=(np.log1p, np.expm1))
-        ticks = [tick for tick in (0, *10 ** np.arange(8)) if limits[0] < tick < limits[-1]]
-        getattr(ax, f"set_{name}ticks")(ticks, [str(tick) for tick in ticks])
-    ax.set(xlabel="RBs, x", ylabel="EBs, y", facecolor="#EEEEEE")
+        getattr(ax, f"set_{name}scale")("function", functions=(_root, lambda root: root**2 - 0.5))
+        getattr(ax, f"set_{name}ticks")(_ticks(limits[-1]))
+    ax.set(xlabel="RBs, x", ylabel="EBs, y", facecolor="#DDDDDD")
+    ax.spines[:].set_visible(False)  # they would cover the cells of y = 0
     return mesh
 
 
