@@ -3,7 +3,6 @@
 python benchmarks/publish.py runs/published
 """
 
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -48,10 +47,21 @@ def budgets(results: Results) -> tables.Table:
     return table
 
 
-def fill_in(page: str, name: str, table: str) -> str:
-    return re.sub(
-        f"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page, flags=re.S
-    )
+def headline(results: Results) -> tables.Table:
+    header, *rows = tables.ranking(results)
+    optima = [f"{results.optimum(name):.2f}" for name in results.scenarios]
+    shown = [
+        [name + " (uses the model)" * (uses == "model"), *scores]
+        for _, name, uses, _, *scores, _ in rows
+        if name not in ("optimum", "best constant rule")
+    ]
+    return [["policy", *header[4:-1]], *shown, ["the optimum, in EBs", *optima]]
+
+
+def fill_in(page: Path, name: str, table: str) -> None:
+    """Replace what stands between <!-- name --> and <!-- end -->."""
+    before, opening, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")
+    write_text(page, before + opening + table + rest[rest.index("<!-- end -->") :])
 
 
 if __name__ == "__main__":
@@ -66,8 +76,7 @@ if __name__ == "__main__":
     for name in FIGURES:
         shutil.copy(out / "figures" / name, PAGE.parent / "results")
 
-    page = PAGE.read_text("utf-8")
-    page = fill_in(page, "ranking", as_markdown(tables.ranking(results), text_columns=4))
-    page = fill_in(page, "budgets", as_markdown(budgets(results)))
-    page = fill_in(page, "shipped", as_markdown(ship_best_agents(results), text_columns=2))
-    write_text(PAGE, page)
+    fill_in(PAGE, "ranking", as_markdown(tables.ranking(results), text_columns=4))
+    fill_in(PAGE, "budgets", as_markdown(budgets(results)))
+    fill_in(PAGE, "shipped", as_markdown(ship_best_agents(results), text_columns=2))
+    fill_in(HERE.parent / "README.md", "headline", as_markdown(headline(results)))

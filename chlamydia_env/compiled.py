@@ -11,12 +11,20 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# "contract" allows fused multiply-add and nothing else: NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+def _compile(function: Function, liberties: set[str]) -> Function:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write a cache: compile in each process
+        return numba.njit(**options)(function)
 
 
 def kernel(function: Function) -> Function:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write a cache: compile in each process
-        return numba.njit(**_OPTIONS)(function)
+    """Fused multiply-add is the only liberty taken: NaN and infinity keep their meaning."""
+    return _compile(function, {"contract"})
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel that may also reorder its sum, which lets it vectorise."""
+    return _compile(function, {"contract", "reassoc"})

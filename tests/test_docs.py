@@ -16,17 +16,14 @@ import pytest
 from chlamydia_agents import experiments, training
 from chlamydia_env import make_env
 
+KINDS = ("python", "sh", "toml", "json")
 ROOT = Path(__file__).parent.parent
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def blocks(page, tag):
     found = re.findall(r"^```(\w+) ?(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    return [
-        (kind, code)
-        for kind, own_tag, code in found
-        if own_tag == tag and kind not in ("text", "py")
-    ]
+    return [(kind, code) for kind, own_tag, code in found if own_tag == tag and kind in KINDS]
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chlamydia_env.compiled import kernel
+from chlamydia_env.compiled import kernel, summing_kernel
 from chlamydia_env.death import Floats, Ints
 
 NEGLIGIBLE_TAIL = 1e-18  # below the rounding error of the sum itself
@@ -31,18 +31,32 @@ def fill_weights(weights: Floats, x: int, p: float, tail: float) -> tuple[int, i
         return mode, mode + 1, 1.0
     distance = reach(x * p * (1 - p), math.log(2 / tail))
     low, high = max(0, int(x * p - distance)), min(x, int(x * p + distance) + 1)
-    # Outwards from the mode the weights only shrink, so nothing overflows.
-    total, weight, odds = 1.0, 1.0, p / (1 - p)
-    for j in range(mode, high):
-        weight *= odds * (x - j) / (j + 1)
-        weights[np.uint64(j + 1)] = weight
-        total += weight
-    weight = 1.0
-    for j in range(mode, low, -1):
-        weight *= j / (odds * (x - j + 1))
-        weights[np.uint64(j - 1)] = weight
-        total += weight
+    above, below, odds = weights[mode + 1 : high + 1], weights[low:mode], p / (1 - p)
+    # First each weight's ratio to its inner neighbour, in loops whose divisions vectorise.
+    for i in range(len(above)):
+        above[i] = odds * (x - mode - i) / (mode + 1 + i)
+    for i in range(len(below)):
+        below[i] = (low + 1 + i) / (odds * (x - low - i))
+    # Outwards from the mode the weights only shrink, so the products cannot overflow.
+    upper, lower, total, outwards = 1.0, 1.0, 1.0, below[::-1]
+    for i in range(max(len(above), len(below))):
+        step = 0.0
+        if i < len(above):
+            above[i] = upper = upper * above[i]
+            step += upper
+        if i < len(below):
+            outwards[i] = lower = lower * outwards[i]
+            step += lower
+        total += step
     return low, high + 1, total
+
+
+@summing_kernel
+def _weighted_deviation(weights: Floats, terms: Floats, centre: float) -> float:
+    total = 0.0
+    for i in range(len(terms)):
+        total += weights[i] * (terms[i] - centre)
+    return total
 
 
 @kernel
@@ -50,11 +64,7 @@ def expectation(g: Floats, x: int, p: float, scratch: Floats) -> float:
     """E g(Binomial(x, p))."""
     low, high, total = fill_weights(scratch, x, p, NEGLIGIBLE_TAIL)
     centre = g[int(x * p)]  # summing deviations keeps rounding small
-    weights, terms = scratch[low:high], g[low:high]
-    deviation = 0.0
-    for i in range(len(terms)):
-        deviation += weights[i] * (terms[i] - centre)
-    return centre + deviation / total
+    return centre + _weighted_deviation(scratch[low:high], g[low:high], centre) / total
 
 
 @kernel
