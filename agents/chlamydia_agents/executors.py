@@ -66,6 +66,7 @@ def _in_processes(specs: Sequence[RunSpec], count: int) -> Iterator[tuple[int, O
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    environment = one_thread | {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}  # cached solutions are no leak
     waiting = list(enumerate(specs))[::-1]
     idle: list[Any] = []
     busy: dict[Future[Any], tuple[int, Any]] = {}
@@ -75,7 +76,7 @@ def _in_processes(specs: Sequence[RunSpec], count: int) -> Iterator[tuple[int, O
                 # A pool for each worker, so that a crash takes one run with it and not all.
                 pool = idle.pop() if idle else None
                 pool = pool or ProcessPoolExecutor(
-                    1, initializer=_follow_parent, initargs=(os.getpid(),), env=one_thread
+                    1, initializer=_follow_parent, initargs=(os.getpid(),), env=environment
                 )
                 index, spec = waiting.pop()
                 busy[pool.submit(execute, spec)] = index, pool
