@@ -102,6 +102,7 @@ class ChlamydiaVectorEnv(VectorEnv[Any, Any, Any]):
         if self.autoreset_mode is AutoresetMode.SAME_STEP and finished.any():
             final = self._final_info(finished)
             self._restart(finished)
+            self._finished = np.zeros_like(finished)
         info = {"generation": batch.generation.copy(), "_generation": np.ones_like(finished)}
         return batch.observe(), rewards, terminated, truncated, info | final
 

@@ -9,5 +9,4 @@ Chlamydia-v0:
   gamma: 1.0
   learning_rate: lin_0.003
   policy_kwargs: dict(log_std_init=-1)
-  env_kwargs: {observation: scaled, action: symmetric, reward: dense}
   normalize: {norm_obs: false, norm_reward: true}

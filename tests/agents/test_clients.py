@@ -41,6 +41,7 @@ def test_record_video(tmp_path):
 def test_rl_zoo(chlamydia, workdir, repository):
     zoo = [sys.executable, "-m", "rl_zoo3.train", "--algo", "ppo", "--env", "Chlamydia-v0"]
     zoo += ["--gym-packages", "chlamydia_env", "--conf-file", repository / "examples/zoo.yml"]
+    zoo += ["--env-kwargs", "observation:'scaled'", "action:'symmetric'", "reward:'dense'"]
     run(*zoo, "--seed", "0", cwd=workdir)
     line = "evaluate logs/ppo/Chlamydia-v0_1/Chlamydia-v0.zip --allow-code --json"
     reply = chlamydia(f"{line} --observation scaled --action symmetric")
