@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from chlamydia_baselines.curves import Curves
 from chlamydia_env.files import atomic_write
@@ -44,6 +44,13 @@ def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pd
 def last_generation(curves: Curves, survival: float = 1e-3) -> int:
     """The first generation by which nearly all episodes have ended."""
     return int(np.argmax(curves.survival < survival))
+
+
+def log_steps_axis(ax: Any, label: str) -> None:
+    """Labels at 1 and 3 times a power of ten: matplotlib's own collide over a short range."""
+    ax.set(xscale="log", xlabel=label)
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def label_counts(ax: Any) -> None:

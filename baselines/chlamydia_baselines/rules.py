@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from chlamydia_baselines.forward import ForwardPass, largest_return
 from chlamydia_baselines.policies import StatePolicy, chooser
@@ -84,6 +83,8 @@ def _best_count(score: Callable[[int], float], highest: int) -> int:
 
 
 def _best_probability(score: Callable[[float], float], levels: int | None) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and most commands never need it
+
     coarse = max(np.linspace(0, 1, 11).tolist(), key=score)
     low, high = max(coarse - 0.1, 0), min(coarse + 0.1, 1)
     if levels:

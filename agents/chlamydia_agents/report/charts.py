@@ -9,7 +9,7 @@ from scipy import stats
 
 from chlamydia_agents.results import Results
 from chlamydia_agents.statistics import performance_profile
-from chlamydia_baselines.plotting import MARKERS, PALETTE, literal, new_figure
+from chlamydia_baselines.plotting import MARKERS, PALETTE, literal, log_steps_axis, new_figure
 
 _FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
 _SIZE = (5.6, 4.4)
@@ -64,7 +64,8 @@ def regret_curves(results: Results, scenario: str) -> Figure:
             ":" if row.trained else "--",
         )
         lines[f"{row.name} (model)"] = ax.axhline(level, color="#555555", linestyle=dashes)
-    ax.set(xscale="log", yscale="log", xlabel="env steps", ylabel=_REGRET, title=literal(scenario))
+    log_steps_axis(ax, "env steps")
+    ax.set(yscale="log", ylabel=_REGRET, title=literal(scenario))
     ax.yaxis.set_major_formatter(_PLAIN)
     _legend(figure, lines)
     return figure

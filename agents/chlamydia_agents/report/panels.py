@@ -16,6 +16,7 @@ from chlamydia_baselines.plotting import (
     draw_counts,
     last_generation,
     literal,
+    log_steps_axis,
     new_figure,
 )
 from chlamydia_env.death import Floats
@@ -114,7 +115,8 @@ def learning_curve(ax: Any, seen: Inspection) -> None:
     steps = [point["steps"] for point in seen.training]
     regrets = [max(point["regret"], SMALLEST_REGRET) for point in seen.training]
     ax.loglog(steps, regrets, marker="o", color=PALETTE[0])
-    ax.set(xlabel="training steps", ylabel="exact regret (EBs)", title="learning curve")
+    log_steps_axis(ax, "training steps")
+    ax.set(ylabel="exact regret (EBs)", title="learning curve")
 
 
 def _explain(ax: Any, text: str) -> None:
