@@ -88,7 +88,9 @@ def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[Any] | None], text_columns: int = 1
 ) -> None:
     """Cells are printed as they are, never as markup. A row of None draws a rule."""
-    table = Table(box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False)
+    table = Table(
+        box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False, collapse_padding=True
+    )
     for i, name in enumerate(header):
         table.add_column(
             Text(name), justify="left" if i < text_columns else "right", overflow="fold"

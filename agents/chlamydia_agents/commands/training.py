@@ -163,7 +163,9 @@ def _present(results: "Results", out: Path, as_json: bool) -> None:
         for scenario in results.scenarios:
             header, *rows = tables.scenario_table(results, scenario)
             learners = sum(row[1] != "model" for row in rows)
-            print_table(scenario, header, [*rows[:learners], None, *rows[learners:]], 2)
+            header = [name.replace(" of optimum", "") for name in header]  # to fit 80 columns
+            title = f"{scenario}: EBs, and per cent of the optimum"
+            print_table(title, header, [*rows[:learners], None, *rows[learners:]], 2)
         print(f"The report is {page}, and its figures are in {out / 'figures'}")
 
 

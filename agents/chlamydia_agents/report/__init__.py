@@ -62,7 +62,8 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
     page = templates.get_template("page.html").render(
         run_count=len(results.runs),
         failures=list(results.failures.values()),
-        ranking=ranking,
+        # Scores come before the descriptions here, so that a phone shows them without scrolling.
+        ranking=[[*row[:2], row[-1], *row[4:-1], *row[2:4]] for row in ranking],
         intervals=chart(charts.intervals(results), "intervals"),
         profiles=chart(charts.profiles(results), "profiles"),
         improvements=tables.improvement_table(results) if results.improvements else None,
