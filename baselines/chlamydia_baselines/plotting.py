@@ -46,11 +46,12 @@ def last_generation(curves: Curves, survival: float = 1e-3) -> int:
     return int(np.argmax(curves.survival < survival))
 
 
-def log_steps_axis(ax: Any, label: str) -> None:
+def log_x_axis(ax: Any, label: str) -> None:
     """Labels at 1 and 3 times a power of ten: matplotlib's own collide over a short range."""
     ax.set(xscale="log", xlabel=label)
     ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
-    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    short = EngFormatter(sep="")
+    ax.xaxis.set_major_formatter(lambda value, _: short(value) if value >= 1 else f"{value:g}")
 
 
 def label_counts(ax: Any) -> None:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from chlamydia_agents.results import Results
 from chlamydia_agents.statistics import performance_profile
-from chlamydia_baselines.plotting import MARKERS, PALETTE, literal, log_steps_axis, new_figure
+from chlamydia_baselines.plotting import MARKERS, PALETTE, literal, log_x_axis, new_figure
 
 _FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
 _SIZE = (5.6, 4.4)
@@ -64,7 +64,7 @@ def regret_curves(results: Results, scenario: str) -> Figure:
             ":" if row.trained else "--",
         )
         lines[f"{row.name} (model)"] = ax.axhline(level, color="#555555", linestyle=dashes)
-    log_steps_axis(ax, "env steps")
+    log_x_axis(ax, "env steps")
     ax.set(yscale="log", ylabel=_REGRET, title=literal(scenario))
     ax.yaxis.set_major_formatter(_PLAIN)
     _legend(figure, lines)
@@ -85,8 +85,8 @@ def intervals(results: Results) -> Figure:
             ax.hlines(len(labels), *_percent_regret([high, low]), color=style["color"])
         labels.append(literal(row.name) + (" (model)" if row.uses_model else ""))
     ax.set_yticks(range(len(labels)), labels)
-    ax.set(xscale="log", xlabel=_REGRET, title="interquartile mean, 95% interval")
-    ax.xaxis.set_major_formatter(_PLAIN)
+    log_x_axis(ax, _REGRET)
+    ax.set_title("interquartile mean, 95% interval")
     ax.invert_yaxis()
     return figure
 
@@ -98,8 +98,8 @@ def profiles(results: Results) -> Figure:
         if row.overall is not None and not row.uses_model:
             shares = performance_profile([c.scores for c in row.cells.values()], 1 - regrets / 100)
             (lines[row.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[row.name])
-    ax.set(xscale="log", xlabel=_REGRET, ylim=(-0.02, 1.02), title="performance profiles")
+    log_x_axis(ax, _REGRET)
+    ax.set(ylim=(-0.02, 1.02), title="performance profiles")
     ax.set_ylabel("share of runs with at most this regret")
-    ax.xaxis.set_major_formatter(_PLAIN)
     _legend(figure, lines)
     return figure

@@ -16,7 +16,7 @@ from chlamydia_baselines.plotting import (
     draw_counts,
     last_generation,
     literal,
-    log_steps_axis,
+    log_x_axis,
     new_figure,
 )
 from chlamydia_env.death import Floats
@@ -115,7 +115,7 @@ def learning_curve(ax: Any, seen: Inspection) -> None:
     steps = [point["steps"] for point in seen.training]
     regrets = [max(point["regret"], SMALLEST_REGRET) for point in seen.training]
     ax.loglog(steps, regrets, marker="o", color=PALETTE[0])
-    log_steps_axis(ax, "training steps")
+    log_x_axis(ax, "training steps")
     ax.set(ylabel="exact regret (EBs)", title="learning curve")
 
 
