@@ -8,7 +8,7 @@ demo: .venv/.with-agents  ## solve, train PPO, and score it beside the optimum a
 	@echo "The learning curve and the two policies are in runs/demo/figures/balanced/ppo.png"
 
 test: .venv/.with-dev
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 lint: .venv/.with-dev
 	$(BIN)/ruff check .

@@ -14,6 +14,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def one_torch_thread():
+    """QuantEcon starts numba's thread pool, which gives torch more threads and other rounding."""
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
+
+
 class Reply(NamedTuple):
     code: int
     out: str

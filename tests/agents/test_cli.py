@@ -52,11 +52,11 @@ def test_simulate(chlamydia):
 
 def test_train_evaluate_diagnose(chlamydia, workdir):
     trained = chlamydia(f"train ppo --steps 1 --set num_envs=128 --out run {TINY} --json").json
-    assert chlamydia("evaluate run --json").json["regret"] == trained["regret"]
+    assert chlamydia("evaluate run --json").json["regret"] == pytest.approx(trained["regret"])
     exploring = chlamydia("evaluate run --stochastic --json").json["expected_return"]
     found = chlamydia("diagnose run --top 1000 --json").json
     assert sum(state["regret"] for state in found["costliest"]) == pytest.approx(trained["regret"])
-    assert found["return_when_exploring"] == exploring != trained["expected_return"]
+    assert found["return_when_exploring"] == pytest.approx(exploring) != trained["expected_return"]
     assert found["critic"]["true_at_start"] == pytest.approx(exploring, abs=1e-3)
     assert (workdir / "run/diagnosis.png").exists() and "costliest" in chlamydia("diagnose run").out
     assert chlamydia("evaluate run --capacity 30 --json").json["regret"] != trained["regret"]

@@ -87,7 +87,9 @@ def test_minari(chlamydia, workdir, monkeypatch, python, policy):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_main_job_runs_from_an_install(tmp_path, repository, source):
     """Into a new venv. The git URL installs the last commit."""
-    requirement = f"chlamydia-env[agents] @ git+{repository.as_uri()}"
+    requirement = (
+        f"chlamydia-env[agents] @ git+file://localhost{repository}"  # old pips need a host
+    )
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", tmp_path, cwd=repository)
         requirement = f"{next(tmp_path.glob('*.whl'))}[agents]"

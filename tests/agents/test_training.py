@@ -61,7 +61,7 @@ def test_a_seed_fixes_a_run_and_the_folder_holds_it(tmp_path, agent, settings):
     np.testing.assert_equal(first.learner.get_weights(), again.learner.get_weights())
     with pytest.raises(AssertionError):
         np.testing.assert_equal(first.learner.get_weights(), other.learner.get_weights())
-    assert evaluate(first, first.make_env()).summary() == first.run.result
+    assert evaluate(first, first.make_env()).summary() == pytest.approx(first.run.result)
 
 
 def test_a_fresh_process_acts_identically_and_unpickles_nothing(tmp_path, python):
