@@ -61,6 +61,8 @@ def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
                 program, *arguments = shlex.split(
                     line.replace("--trials 20 --seeds 3", "--trials 2 --seeds 1")
                 )
+                if arguments[0] == "train":  # an untrained agent is slow to diagnose at full size
+                    arguments.append("--capacity=100")
                 reply = chlamydia("", *arguments)
                 assert (program, reply.code) == ("chlamydia", 0), (line, reply.err)
 
