@@ -117,14 +117,14 @@ def compare(
         scenarios = [{"scenario": name} | env for name in words(scenario) or ["balanced"]]
         table = {checked_agent(name): setting_changes(changes) for name in words(agent) or ["ppo"]}
         experiment = agents.Experiment(table, scenarios, seeds_from(seeds or "5"), steps)
-    from chlamydia_agents.report.tables import REPORT_FILES
+    from chlamydia_agents.report.tables import report_files
 
     listed = (
         experiment.scenarios if isinstance(experiment.scenarios, list) else [experiment.scenarios]
     )
     named = [entry.get("scenario", "") if isinstance(entry, dict) else entry for entry in listed]
     refuse_to_overwrite(
-        [out / name for name in REPORT_FILES], input_files(env, *named, *(file or ()))
+        [out / name for name in report_files()], input_files(env, *named, *(file or ()))
     )
 
     results = agents.compare(

@@ -15,7 +15,6 @@ from chlamydia_agents.report.agent_sections import AgentSections
 from chlamydia_agents.report.cache import Cache
 from chlamydia_agents.report.drawing_ahead import Claim, drawing_ahead
 from chlamydia_agents.report.pictures import data_url, rendered
-from chlamydia_agents.report.tables import REPORT_FILES
 from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_baselines.presentation.plotting import save_figure
@@ -41,12 +40,12 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
         raise ValueError("there is no finished run to report on")
     folder, figures = Path(out), Path(out, "figures")
     check_writable(folder)
-    if not _holds_a_report(folder):
-        for name in REPORT_FILES:
-            keep_aside(folder / name)
+    boards = standings.leaderboards(results)
+    to_write = tables.report_files(bool(results.runs), [board.suite for board in boards])
+    for name in sorted(to_write - _written_earlier(folder)):
+        keep_aside(folder / name)
     cache = Cache(figures / ".cache")
     results._remembered = cache.get
-    boards = standings.leaderboards(results)
     content = _comparison(results, folder, cache, progress) if results.runs else {}
     content["boards"] = [_board_part(results, board, folder, cache) for board in boards]
     templates = Environment(
@@ -62,9 +61,7 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
 
 def _board_part(results: Results, board: Leaderboard, folder: Path, cache: Cache) -> dict[str, Any]:
     ranking, stem = standings.ranking(board), f"leaderboard-{board.suite}"
-    write_text(folder / f"{stem}.csv", as_csv(standings.ranking_numbers(board)))
-    write_text(folder / f"{stem}.md", as_markdown(ranking, text_columns=4))
-    write_text(folder / f"{stem}.tex", as_latex(ranking, text_columns=4))
+    _export(folder / stem, ranking, standings.ranking_numbers(board))
     shown = [[entry.name, *map(asdict, entry.runs)] for entry in board.entries]
     draw, figure = partial(standings.regret_curves, board), folder / "figures" / stem
     return {
@@ -87,9 +84,7 @@ def _comparison(
         progress_bar("report", len(results.scenarios), progress) as bar,
     ):
         ranking = tables.ranking(results)
-        write_text(folder / "ranking.csv", as_csv(tables.ranking_numbers(results)))
-        write_text(folder / "ranking.md", as_markdown(ranking, text_columns=4))
-        write_text(folder / "ranking.tex", as_latex(ranking, text_columns=4))
+        _export(folder / "ranking", ranking, tables.ranking_numbers(results))
         write_text(folder / "runs.csv", as_csv(tables.runs_table(results)))
         for scenario in results.scenarios:
             scenarios.append(_scenario_part(results, scenario, figures, cache, claim))
@@ -107,11 +102,21 @@ def _comparison(
     }
 
 
-def _holds_a_report(folder: Path) -> bool:
+def _written_earlier(folder: Path) -> set[str]:
     try:
-        return read_json(folder / "results.json").get("format") == tables.FORMAT
-    except (OSError, ValueError):
-        return (folder / "figures").is_dir() and not (folder / "results.json").exists()
+        earlier = read_json(folder / "results.json")
+        suites = [board["suite"] for board in earlier.get("leaderboards", ())]
+        is_ours = earlier["format"] == tables.FORMAT
+        return tables.report_files(bool(earlier["runs"]), suites) if is_ours else set()
+    except (OSError, LookupError, TypeError, ValueError):
+        was_interrupted = (folder / "figures").is_dir() and not (folder / "results.json").exists()
+        return tables.report_files() if was_interrupted else set()
+
+
+def _export(stem: Path, shown: tables.Table, numbers: tables.Table) -> None:
+    write_text(f"{stem}.csv", as_csv(numbers))
+    write_text(f"{stem}.md", as_markdown(shown, text_columns=4))
+    write_text(f"{stem}.tex", as_latex(shown, text_columns=4))
 
 
 def _scenario_part(

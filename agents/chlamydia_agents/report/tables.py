@@ -1,7 +1,7 @@
 """The results as rows of cells, for the terminal, the page and the exported files."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +9,7 @@ from chlamydia_agents.experiments.results import Cell, Results, Row, encoding_la
 from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_agents.runs.record import Run, leaves
-from chlamydia_agents.runs.rules import USES
+from chlamydia_agents.runs.rules import BUDGETS, USES
 
 FORMAT, VERSION = "chlamydia-results", 1
 Table = list[list[Any]]  # the first row is the header
@@ -180,11 +180,8 @@ def as_json(results: Results) -> dict[str, Any]:
     }
 
 
-REPORT_FILES = (
-    "report.html",
-    "results.json",
-    "runs.csv",
-    "ranking.csv",
-    "ranking.md",
-    "ranking.tex",
-)
+def report_files(has_comparison: bool = True, suites: Iterable[str] = BUDGETS) -> set[str]:
+    """What a report writes into its folder, besides figures/."""
+    stems = [f"leaderboard-{suite}" for suite in suites] + ["ranking"] * has_comparison
+    exported = {f"{stem}.{kind}" for stem in stems for kind in ("csv", "md", "tex")}
+    return {"report.html", "results.json", *exported, *["runs.csv"] * has_comparison}

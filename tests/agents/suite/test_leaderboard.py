@@ -84,6 +84,21 @@ def test_the_report_ranks_a_newcomer_and_keeps_its_text_as_text(tmp_path, chlamy
     assert Suite("100k").leaderboard("runs").entries[0].name == "=<b>new"
 
 
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_a_users_file_is_kept_when_a_report_first_needs_its_name(tmp_path):
+    def report(suite):
+        runs = entry("mine", lambda task, seed: 0.99, suite=suite)[:1]
+        write_report(Results({}, {}, trials={tmp_path: runs[0]}), tmp_path)
+
+    (theirs := tmp_path / "leaderboard-1m-v0.md").write_text("my notes")
+    report("100k-v0")
+    assert theirs.read_text() == "my notes"
+    with pytest.warns(UserWarning, match="was not written by this package"):
+        report("1m-v0")
+    report("1m-v0")
+    assert [kept.read_text() for kept in tmp_path.glob("*.kept-*")] == ["my notes"]
+
+
 @pytest.mark.parametrize("suite", [folder.name for folder in published.FOLDER.iterdir()])
 def test_the_published_entries_are_whole_current_and_kept_the_rules(suite, repository):
     board, page = Suite(suite).leaderboard(), (repository / "docs/suite.md").read_text("utf-8")
