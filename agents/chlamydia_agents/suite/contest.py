@@ -66,7 +66,7 @@ class Suite:
             for task, seed in product(self.tasks, self.seeds)
         }
         for folder in folders.values():
-            _require_same_entry(folder, given)
+            _require_same_entry(folder, entry)
         return _unfinished(folders, entry)
 
     def leaderboard(self, *folders: PathLike) -> Leaderboard:
@@ -86,13 +86,17 @@ def _stored(folder: Path) -> SuiteRun | None:
         return None
 
 
-def _require_same_entry(folder: Path, settings: dict[str, Any]) -> None:
+def _require_same_entry(folder: Path, entry: dict[str, Any]) -> None:
     cure = "use another output folder, or give the agent another name"
     if (folder / RECORD).exists():
         raise ValueError(f"{folder} holds a run of chlamydia benchmark; {cure}")
-    run = _stored(folder)
-    if run and (theirs := run.settings.get("hyperparameters")) != settings["hyperparameters"]:
+    if not (run := _stored(folder)):
+        return
+    if (theirs := run.settings.get("hyperparameters")) != entry["settings"]["hyperparameters"]:
         raise ValueError(f"{folder} holds a trial with other settings, {theirs}; {cure}")
+    # `finish` itself puts `model` for `samples` when it is handed a solution.
+    if run.uses != entry["uses"] and (entry["uses"], run.uses) != (rules.SAMPLES, rules.MODEL):
+        raise ValueError(f"{folder} holds a trial with uses={run.uses!r}; {cure}")
 
 
 def _unfinished(folders: Mapping[tuple[str, int], Path], entry: dict[str, Any]) -> Iterator[Trial]:

@@ -173,6 +173,8 @@ def test_what_would_give_a_wrong_entry_is_refused(trial, tmp_path):
     assert trial.finish(solve(env), env, steps=0).uses == "model"
     with pytest.raises(ValueError, match="other settings"):
         Suite("100k").trials("mine", tmp_path, settings={"rate": 1})
+    with pytest.raises(ValueError, match="uses='model'"):
+        Suite("100k").trials("mine", tmp_path, uses="learned model")
 
 
 def test_a_damaged_trial_is_set_aside_and_a_forgotten_one_is_named(trial, tmp_path):
