@@ -84,7 +84,7 @@ def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
 def test_states_of_the_instances_that_newtons_method_does_not_settle(keywords):
     solution, rng = solve(make_env(**keywords)), np.random.default_rng(0)
     capacity = solution.model.capacity
-    for n in [*rng.integers(2, capacity, 120), *rng.integers(capacity - 120, capacity, 40)]:
+    for n in [*rng.integers(2, capacity, 150), *rng.integers(capacity - 120, capacity, 40)]:
         x = 2 * rng.integers(1, n // 2 + 1)
         exact = by_subdivision(solution._worth(n, 0), x)
         assert abs(solution.value(x, n - x) - exact) <= 5e-7 / capacity
