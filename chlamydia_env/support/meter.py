@@ -75,6 +75,12 @@ class Meter:
             letterbox.unlink()
         return set(self._notes)
 
+    def conduct(self, steps: int) -> dict[str, Any]:
+        """Of a run that claims so many steps: whether all were counted, and what rules it broke."""
+        notes = self.notes()
+        counted = steps == self.steps and ELSEWHERE not in notes
+        return {"counted": counted, "breaches": sorted(notes - {ELSEWHERE})}
+
     def _letterbox(self) -> Path:
         return Path(tempfile.gettempdir(), f"chlamydia-meter-{self._token}")
 

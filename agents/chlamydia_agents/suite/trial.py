@@ -100,7 +100,6 @@ class Trial:
                 "or state how many steps were taken elsewhere with steps="
             )
         steps, encoding = self._score(policy, env, steps)
-        notes = self._meter.notes()
         entry = self._entry | {"settings": self._entry["settings"] | {"env": encoding}}
         reads_model = isinstance(policy, Solution) or getattr(policy, "uses_model", None) is True
         if reads_model and entry["uses"] == SAMPLES:
@@ -110,10 +109,9 @@ class Trial:
             seed=self.seed,
             score=self._curve[-1][1],
             steps=steps,
-            counted=steps == self.steps_taken and ELSEWHERE not in notes,
             curve=self._curve,
-            breaches=sorted(notes - {ELSEWHERE}),
             seconds=round(time.process_time() - self._started, 1),
+            **self._meter.conduct(steps),
             **entry,
         )
         write_json(self._folder / TRIAL, run.as_json())

@@ -22,7 +22,7 @@ from chlamydia_baselines.views.reading import view_of
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.support.imports import MAIN
-from chlamydia_env.support.meter import ELSEWHERE, Meter, metered
+from chlamydia_env.support.meter import Meter, metered
 
 _LOGGED_PARTS = 200  # of the budget: a learner's own metrics are logged once in each
 _LIBRARIES = (
@@ -83,16 +83,10 @@ def execute(
         _check_reloads(spec, learner, weights, view)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     uses_model = bool(getattr(learner, "uses_model", False))
-    conduct = _conduct(meter, steps, view) if meter else None
+    if meter and meter.is_unfamiliar(view.encoding):
+        meter.note("it trained on another encoding than that of its env_keywords, which is scored")
+    conduct = meter.conduct(steps) if meter else None
     return Run(spec, uses_model, result, curve, round(seconds, 1), versions, conduct), weights
-
-
-def _conduct(meter: Meter, steps: int, view: EnvView) -> dict[str, Any]:
-    notes = meter.notes()
-    if meter.is_unfamiliar(view.encoding):
-        notes.add("it trained on another encoding than that of its env_keywords, which is scored")
-    counted = meter.steps == steps and ELSEWHERE not in notes
-    return {"counted": counted, "breaches": sorted(notes - {ELSEWHERE})}
 
 
 def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
