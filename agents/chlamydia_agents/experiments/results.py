@@ -4,18 +4,13 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import permutations
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_agents.experiments.statistics import (
-    Estimate,
-    interquartile_mean,
-    probability_of_improvement,
-)
+from chlamydia_agents.experiments.statistics import Estimate, improvements, interquartile_mean
 from chlamydia_agents.experiments.survey import Rows, survey
 from chlamydia_agents.runs.entry import SuiteRun
 from chlamydia_agents.runs.record import Run
@@ -166,14 +161,10 @@ class Results:
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:
         """P(the first agent beats the second), over the scenarios that both ran on."""
-        estimates = {}
-        for first, second in permutations([r for r in self.rows if not r.uses_model], 2):
-            if shared := [name for name in first.cells if name in second.cells]:
-                mine, theirs = (
-                    [row.cells[name].scores for name in shared] for row in (first, second)
-                )
-                estimates[first.name, second.name] = probability_of_improvement(mine, theirs)
-        return estimates
+        learners = [row for row in self.rows if not row.uses_model]
+        return improvements(
+            {row.name: {name: cell.scores for name, cell in row.cells.items()} for row in learners}
+        )
 
     def _agent_row(self, agent: str) -> Row:
         cells = {}

@@ -3,7 +3,8 @@
 `scores` is always a list with one array of seeds for each scenario.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,16 @@ def probability_of_improvement(first: Sequence[Floats], second: Sequence[Floats]
         return np.mean(wins, axis=0)
 
     return _bootstrap([*first, *second], statistic)
+
+
+def improvements(scores: Mapping[str, Mapping[str, Floats]]) -> dict[tuple[str, str], Estimate]:
+    """That chance for each two agents, on the scenarios they share. By agent, then scenario."""
+    estimates = {}
+    for pair in permutations(scores, 2):
+        if shared := [name for name in scores[pair[0]] if name in scores[pair[1]]]:
+            first, second = ([scores[agent][name] for name in shared] for agent in pair)
+            estimates[pair[0], pair[1]] = probability_of_improvement(first, second)
+    return estimates
 
 
 def performance_profile(scores: Sequence[Floats], thresholds: Floats) -> Floats:

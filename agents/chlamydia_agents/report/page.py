@@ -70,7 +70,7 @@ def _board_part(results: Results, board: Leaderboard, folder: Path, cache: Cache
         "apart": standings.apart(board) if board.apart else None,
         "chart": _picture(results, draw, figure, cache, shown) if shown else None,
         "by_task": standings.by_task(board),
-        "improvements": standings.improvements(board) if board.improvements else None,
+        "improvements": tables.improvement_table([e.name for e in board.ranked], board.improvements),
         "settings": standings.settings(board),
     }
 
@@ -89,13 +89,14 @@ def _comparison(
         for scenario in results.scenarios:
             scenarios.append(_scenario_part(results, scenario, figures, cache, claim))
             bar(len(scenarios))
+    learners = [row.name for row in results.rows if not row.uses_model]
     return {
         "scenarios": scenarios,
         # Scores come before the descriptions here, so that they are the first thing seen.
         "ranking": [[*row[:2], row[-1], *row[5:-1], row[4], *row[2:4]] for row in ranking],
         "intervals": _chart(results, charts.intervals, figures / "intervals", cache),
         "profiles": _chart(results, charts.profiles, figures / "profiles", cache),
-        "improvements": tables.improvement_table(results) if results.improvements else None,
+        "improvements": tables.improvement_table(learners, results.improvements),
         "versions": sorted(
             {" ".join(v) for r in results.runs.values() for v in r.versions.items()}
         ),

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.report import charts
-from chlamydia_agents.report.tables import Table, in_words, with_interval
+from chlamydia_agents.report.tables import Table, improvement_records, in_words, with_interval
 from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, TASKS
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_baselines.presentation.plotting import literal, log_x_axis, new_figure
@@ -93,12 +93,6 @@ def by_task(board: Leaderboard) -> Table:
     return [["task", *(entry.name for entry in entries)], *rows]
 
 
-def improvements(board: Leaderboard) -> Table:
-    names = [entry.name for entry in board.ranked]
-    rows = [[a, *(with_interval(board.improvements.get((a, b)), 1) for b in names)] for a in names]
-    return [["P(row beats column)", *names], *rows]
-
-
 def settings(board: Leaderboard) -> dict[str, list[str]]:
     entries = [*board.entries, *board.apart]
     return {entry.name: words for entry in entries if (words := in_words(entry.runs[0].settings))}
@@ -112,10 +106,7 @@ def as_json(board: Leaderboard) -> dict[str, Any]:
         "suite": board.suite,
         "ranking": [_summary(board, entry) | {"runs": runs(entry)} for entry in board.entries],
         "apart": [{"agent": e.name, "reasons": e.reasons, "runs": runs(e)} for e in board.apart],
-        "probability_of_improvement": [
-            {"agent": first, "over": second} | estimate._asdict()
-            for (first, second), estimate in board.improvements.items()
-        ],
+        "probability_of_improvement": improvement_records(board.improvements),
     }
 
 

@@ -117,12 +117,14 @@ def in_words(settings: Mapping[str, Any]) -> list[str]:
     return [f"{name.removeprefix('hyperparameters.')}={text}" for name, text in texts.items()]
 
 
-def improvement_table(results: Results) -> Table:
-    names = [row.name for row in results.rows if not row.uses_model]
-    rows = [
-        [a, *(with_interval(results.improvements.get((a, b)), 1) for b in names)] for a in names
-    ]
-    return [["P(row beats column)", *names], *rows]
+def improvement_table(names: list[str], chances: Mapping[tuple[str, str], Estimate]) -> Table:
+    """It is empty if there is nothing to compare."""
+    rows = [[a, *(with_interval(chances.get((a, b)), 1) for b in names)] for a in names]
+    return [["P(row beats column)", *names], *rows] if chances else []
+
+
+def improvement_records(chances: Mapping[tuple[str, str], Estimate]) -> list[dict[str, Any]]:
+    return [{"agent": a, "over": b} | estimate._asdict() for (a, b), estimate in chances.items()]
 
 
 def run_records(results: Results) -> list[dict[str, Any]]:
@@ -170,10 +172,7 @@ def as_json(results: Results) -> dict[str, Any]:
             }
             for row in results.rows
         ],
-        "probability_of_improvement": [
-            {"agent": first, "over": second} | estimate._asdict()
-            for (first, second), estimate in results.improvements.items()
-        ],
+        "probability_of_improvement": improvement_records(results.improvements),
         "runs": run_records(results),
         "failures": list(results.failures.values()),
         "notices": list(results.notices),

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations, product
+from itertools import product
 
 import numpy as np
 
@@ -98,11 +98,9 @@ class Leaderboard:
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:
         """P(a run of the first beats one of the second), on a task drawn at random."""
-        scores = {e.name: [1 - e.regrets[task] / 100 for task in TASKS] for e in self.ranked}
-        return {
-            (first, second): statistics.probability_of_improvement(scores[first], scores[second])
-            for first, second in permutations(scores, 2)
-        }
+        return statistics.improvements(
+            {e.name: {task: 1 - own / 100 for task, own in e.regrets.items()} for e in self.ranked}
+        )
 
 
 def _plain(name: str) -> str:
