@@ -54,8 +54,7 @@ def headline(boards: list[Leaderboard]) -> str:
         track = Suite(board.suite).track
         header += [f"{track} steps: mean", "worst task"]
         for entry in board.entries:
-            name = entry.name.removesuffix(f"-{track}")
-            name += "" if entry.uses == SAMPLES else f" (uses: {entry.uses})"
+            name = standings.label(entry, track)
             cells = rows.setdefault((entry.uses != SAMPLES, name), ["–"] * 2 * len(boards))
             cells[2 * column : 2 * column + 2] = f"{entry.mean.value:.2f}", f"{entry.worst[1]:.2f}"
     ordered = sorted(rows.items(), key=lambda row: row[0][0])

@@ -9,7 +9,7 @@ from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.report import charts
 from chlamydia_agents.report.tables import Table, improvement_records, in_words, with_interval
-from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, TASKS
+from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, TASKS, track_of
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_baselines.presentation.plotting import literal, log_x_axis, new_figure
 
@@ -119,20 +119,24 @@ def mean_curve(entry: Entry) -> tuple[Any, Any]:
     return steps, np.mean([np.interp(steps, *curve) for curve in curves], axis=0)
 
 
+def label(entry: Entry, without_track: str | None = None) -> str:
+    name = entry.name.removesuffix(f"-{without_track}") if without_track else entry.name
+    return name if entry.uses == SAMPLES else f"{name} (uses: {entry.uses})"
+
+
 def regret_curves(*boards: Leaderboard) -> Figure:
     """A panel for each board. An agent keeps its colour from one track's preset to the other's."""
     figure, axes = new_figure(1, len(boards), (1.2 + 4.4 * len(boards), 4.4), sharey=True)
     lines = {}
 
-    def label(board: Leaderboard, entry: Entry) -> str:
-        name = entry.name.removesuffix(f"-{board.suite.partition('-')[0]}" * (len(boards) > 1))
-        return name if entry.uses == SAMPLES else f"{name} (uses: {entry.uses})"
+    def name_of(board: Leaderboard, entry: Entry) -> str:
+        return label(entry, track_of(board.suite) if len(boards) > 1 else None)
 
-    names = {label(b, e) for b in boards for e in b.entries if e.uses != MODEL}
+    names = {name_of(b, e) for b in boards for e in b.entries if e.uses != MODEL}
     styles = charts.styles_of(names)
     for ax, board in zip(axes, boards, strict=True):
         for entry in board.entries:
-            name = label(board, entry)
+            name = name_of(board, entry)
             if entry.uses == MODEL:
                 level, dashes = (
                     max(entry.mean.value, charts.FLOOR),
