@@ -94,6 +94,11 @@ def _missing(root: Path, planned: dict[Path, RunSpec]) -> dict[Path, RunSpec]:
     stored, _, notices, trials = survey([root])
     for folder in planned.keys() & trials.keys():
         raise ValueError(f"{folder} holds a trial of your own loop; give this agent another name")
+    if (first := next(iter(planned.values()))).suite:
+        # On the tasks that are not asked for now too, or the entry would end with no rank.
+        for folder, run in stored.items():
+            if (run.spec.suite, run.spec.agent) == (first.suite, first.agent):
+                matching(first, folder, run.spec, ignore=("problem", "model", "seed"))
     in_place = {f: run.spec for f, run in stored.items() if f == root / run_folder(run.spec)}
     neighbours = {folder.parent: (folder, spec) for folder, spec in in_place.items()}
     rows, missing = Rows(), {}

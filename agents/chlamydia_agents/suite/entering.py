@@ -8,7 +8,6 @@ from typing import Any
 
 from chlamydia_agents.experiments.comparison import carry_out
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.experiments.survey import survey
 from chlamydia_agents.learners.presets import track_preset
 from chlamydia_agents.runs.folders import run_folder
 from chlamydia_agents.runs.record import RunSpec
@@ -49,7 +48,6 @@ def benchmark(
 
     def plan() -> dict[str, RunSpec]:
         runs = plan_entry(agent, track, name, settings or {}, tasks)
-        _require_one_setting(next(iter(runs.values())), Path(out))
         if any(spec.settings.exploring_starts for spec in runs.values()):
             warnings.warn(
                 "exploring starts break the suite's rules, so these runs will have no rank; "
@@ -59,17 +57,6 @@ def benchmark(
         return runs
 
     return carry_out(plan, Path(out), workers, cluster, progress, tensorboard)
-
-
-def _require_one_setting(spec: RunSpec, out: Path) -> None:
-    """Also on the tasks that are not asked for now, or the entry would end with no rank."""
-    for folder, run in survey([out]).runs.items():
-        is_same_entry = (run.spec.suite, run.spec.agent) == (spec.suite, spec.agent)
-        if is_same_entry and (change := spec.difference(run.spec, ("problem", "model", "seed"))):
-            raise ValueError(
-                f"{folder} holds a run with other settings ({change}); "
-                "use another output folder, or give the agent another name"
-            )
 
 
 def plan_entry(
