@@ -85,14 +85,14 @@ def read_json(path: PathLike) -> dict[str, Any]:
 
 
 def check_format(content: dict[str, Any], name: str, version: int, source: object) -> None:
-    """Refuse stored data of another kind, or from a later release."""
+    """Refuse stored data of another kind, or from a later release. All earlier versions pass."""
     if content.get("format") != name:
         raise ValueError(f'{source} lacks "format": "{name}"')
     found = content.get("version")
     if isinstance(found, bool) or not isinstance(found, int | float):
         got = "none" if found is None else f"the {type(found).__name__} {found!r}"
         raise ValueError(f"the version in {source} must be a number, such as {version}; got {got}")
-    if found != version:
+    if found not in range(1, version + 1):
         error = LaterFormat if found > version else ValueError
         raise error(
             f"{source} has format version {found}, and this release reads version {version}"

@@ -118,7 +118,7 @@ def read_run(folder: PathLike) -> Run:
     if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD}")
     content = read_json(path)
-    check_format(content, FORMAT, 1 if content.get("version") == 1 else VERSION, path)
+    check_format(content, FORMAT, VERSION, path)
     del content["format"], content["version"]
     try:
         spec = content.pop("spec")
