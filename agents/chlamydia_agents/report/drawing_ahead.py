@@ -24,8 +24,8 @@ _SECTIONS_A_WORKER = 8  # a worker takes as long to start as several take to dra
 def drawing_ahead(results: Results, figures: Path, cache: Cache) -> Iterator[Claim]:
     """Yields a function to call before each section: it takes that back, or waits for it."""
     jobs, futures = {}, dict[tuple[str, str], Any]()
-    for run in results.runs.values():
-        scenario, name = run.spec.scenario, row_name(run.spec.agent)
+    a_run_of = {(r.spec.scenario, row_name(r.spec.agent)): r for r in results.runs.values()}
+    for (scenario, name), run in a_run_of.items():
         sections = AgentSections(results, scenario, figures, cache)
         has_users_code = is_users(run.spec.settings.algorithm) or "death_rate" in run.spec.problem
         if not (has_users_code or sections.png(name).exists()):
