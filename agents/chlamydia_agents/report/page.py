@@ -70,7 +70,9 @@ def _board_part(results: Results, board: Leaderboard, folder: Path, cache: Cache
         "apart": standings.apart(board) if board.apart else None,
         "chart": _picture(results, draw, figure, cache, shown) if shown else None,
         "by_task": standings.by_task(board),
-        "improvements": tables.improvement_table([e.name for e in board.ranked], board.improvements),
+        "improvements": tables.improvement_table(
+            [e.name for e in board.ranked], board.improvements
+        ),
         "settings": standings.settings(board),
     }
 
