@@ -9,7 +9,7 @@ from chlamydia_env.support.moves import released_names
 from chlamydia_env.vector import ChlamydiaVectorEnv
 
 __all__ = ["ENV_IDS", "ChlamydiaEnv", "ChlamydiaVectorEnv", "generate_instance", "make_env"]
-__getattr__ = released_names(__name__)
+__getattr__ = released_names(__name__, on_demand=("gymnax",))
 
 for _name, _env_id in ENV_IDS.items():
     gym.register(

@@ -84,10 +84,15 @@ class ThresholdDeath(StateDeath):
         return {"death": "threshold", "capacity": self.capacity}
 
 
+def _library_of(number: Any) -> Any:
+    """NumPy, or JAX's copy of it for a traced value."""
+    return np if isinstance(number, int | float | np.ndarray) else number.__array_namespace__()
+
+
 CURVES: dict[str, Callable[[Any], Any]] = {
-    "exponential": lambda stress: -np.expm1(-stress),
+    "exponential": lambda stress: -_library_of(stress).expm1(-stress),
     "hill": lambda stress: 1.0 - 1.0 / (1.0 + stress),
-    "ramp": lambda stress: np.minimum(stress, 1.0),
+    "ramp": lambda stress: _library_of(stress).minimum(stress, 1.0),
 }
 
 

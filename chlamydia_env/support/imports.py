@@ -10,7 +10,12 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-_MODULE_OF_EXTRA = {"agents": "stable_baselines3", "cluster": "distributed", "datasets": "minari"}
+_MODULE_OF_EXTRA = {
+    "agents": "stable_baselines3",
+    "cluster": "distributed",
+    "datasets": "minari",
+    "jax": "gymnax",
+}
 MAIN = "__main__:"  # begins the name of what a notebook or the running script defines
 _lent: ContextVar[Mapping[str, Any] | None] = ContextVar("lent", default=None)
 

@@ -96,12 +96,15 @@ _HOMES = {
 }
 
 
-def released_names(module: str) -> Callable[[str], Any]:
-    """A `__getattr__` for a package that has the name of a released module, or held some."""
+def released_names(module: str, on_demand: tuple[str, ...] = ()) -> Callable[[str], Any]:
+    """A `__getattr__` for a package that has the name of a released module, or held some.
+
+    The submodules `on_demand` are imported when they are first named.
+    """
 
     def find(name: str) -> Any:
         path = f"{module}.{name}"
-        if path in _HOMES:
+        if path in _HOMES or name in on_demand:
             return importlib.import_module(path)
         if name == "__all__" and module in _HOMES:  # for `from package import *`
             homes = map(importlib.import_module, _HOMES[module])

@@ -1,0 +1,200 @@
+"""The process as a gymnax `Environment`."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from gymnax.environments import environment, spaces
+
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.env import ChlamydiaEnv
+from chlamydia_env.gymnax.tables import death_table, feature_table
+from chlamydia_env.model.death import BUILT_IN_MODELS, LoadDeath
+from chlamydia_env.model.process import START, successor
+from chlamydia_env.model.scenarios import Scenario
+from chlamydia_env.support.arrays import to_numpy
+
+# JAX's binomial sampler tests a draw by a sum whose float32 error grows with the count.
+MAX_COUNT = 2**15
+_TRACED = ("alpha", "beta", "c0")
+_STEP_TRUNCATES = hasattr(environment.Environment, "is_truncated")  # from gymnax 1.0
+
+
+@struct.dataclass
+class State(environment.EnvState):
+    """`time` is the generation."""
+
+    x: jax.Array
+    y: jax.Array
+
+
+@struct.dataclass
+class LoadParams(environment.EnvParams):
+    """Of a death rate that grows with c0·(αx + βy)."""
+
+    alpha: float = 0.0
+    beta: float = 0.0
+    c0: float = 0.0
+
+
+class ChlamydiaGymnax(environment.Environment):
+    """From `make`. Counts are int32, and observations and rewards float32."""
+
+    def __init__(self, encoding: Encoding) -> None:
+        if encoding.scale > MAX_COUNT:
+            cause = "2^(length of death_time_pmf − 1)" if encoding.model.timed else "the capacity"
+            raise ValueError(
+                f"{cause} is {encoding.scale:,}, and JAX's float32 draws are reliable only up to "
+                f"{MAX_COUNT:,} bacteria; use gym.make_vec for this env"
+            )
+        self._encoding = encoding
+        is_traceable = type(encoding.model) in BUILT_IN_MODELS
+        self._death_table = None if is_traceable else death_table(encoding.model)
+        self._features = feature_table(encoding) if encoding.observation == "scaled" else None
+
+    @property
+    def default_params(self) -> Any:
+        model = self._encoding.model
+        never_reached = model.horizon + 1
+        if type(model) is LoadDeath:
+            return LoadParams(never_reached, model.alpha, model.beta, model.c0)
+        return environment.EnvParams(never_reached)
+
+    def reset_env(self, key: jax.Array, params: Any) -> tuple[jax.Array, State]:
+        x, y, generation = map(jnp.int32, START)
+        state = State(time=generation, x=x, y=y)
+        return self.get_obs(state), state
+
+    def step_env(self, key: jax.Array, state: State, action: Any, params: Any) -> tuple[Any, ...]:
+        division_key, death_key = jax.random.split(key)
+        p, is_valid = self._probability(action)
+        divided = jax.random.binomial(division_key, state.x, p).astype(jnp.int32)
+        x, y = successor(state.x, state.y, divided)
+        running = state.x > 0
+        generation = state.time + running
+        died = jax.random.uniform(death_key) < self._death_rate(x, y, generation, params)
+
+        for name in self._traced(params):
+            is_valid &= jnp.isfinite(value := getattr(params, name)) & (value >= 0)
+        following = State(time=generation, x=jnp.where(died | ~is_valid, 0, x), y=y)
+        done = self.is_terminated(following, params)
+        ebs = y - state.y if self._encoding.reward == "dense" else y * (done & running)
+        reward = jnp.where(is_valid, ebs.astype(jnp.float32), jnp.nan)  # traced code cannot raise
+        if not _STEP_TRUNCATES:
+            done |= generation >= params.max_steps_in_episode
+        info = {"generation": generation, "discount": self.discount(following, params)}
+        return self.get_obs(following), following, reward, done, info
+
+    def _probability(self, action: Any) -> tuple[jax.Array, jax.Array]:
+        """p, and whether the action stands for one."""
+        if (action := jnp.asarray(action)).size != 1:
+            raise ValueError(
+                f"an action must be one number, got shape {action.shape}; "
+                "for many envs, use jax.vmap(env.step, in_axes=(0, 0, 0, None))"
+            )
+        action = action.reshape(()).astype(jnp.float32)
+        if levels := self._encoding.action_levels:
+            level = action.astype(jnp.int32).clip(0, levels - 1)
+            all_p = self._encoding.probabilities(np.arange(levels), levels)
+            return jnp.asarray(all_p, jnp.float32)[level], level == action
+        offset, slope = self._encoding.action_map
+        p = offset + slope * action
+        # Not a clip, which can leave −0.0: JAX's sampler would never return.
+        return jnp.where(p > 0, jnp.minimum(p, 1), 0), jnp.isfinite(action)
+
+    def _death_rate(self, x: Any, y: Any, generation: Any, params: Any) -> jax.Array:
+        model: Any = copy.copy(self._encoding.model)
+        if model.timed:
+            return jnp.asarray(model.hazard)[generation]
+        if self._death_table is not None:
+            return jnp.asarray(self._death_table)[x // 2, y]
+        vars(model).update({name: getattr(params, name) for name in self._traced(params)})
+        return jnp.where(x + y < model.capacity, model.below_capacity(x, y), 1)
+
+    def _traced(self, params: Any) -> tuple[str, ...]:
+        """The model's fields that `params` holds."""
+        own = type(self.default_params)
+        if not isinstance(params, own) or isinstance(params, LoadParams) != (own is LoadParams):
+            raise TypeError(f"these are not this env's params: {params!r}; use those from make()")
+        return _TRACED * (own is LoadParams)
+
+    def get_obs(self, state: State, params: Any = None, key: Any = None) -> jax.Array:
+        """The same, to the bit, as the Gymnasium env shows."""
+        x, y, generation = state.x, state.y, state.time
+        if self._features is None:
+            counts = [x, y, generation][: self._encoding.observation_size]
+            return jnp.array(counts, jnp.float32)
+        row = generation * self._encoding.model.timed
+        return jnp.asarray(self._features)[
+            row, jnp.array([x, y, x, y, x + y]), np.array([0, 0, 1, 1, 2])
+        ]
+
+    def is_terminated(self, state: State, params: Any) -> jax.Array:
+        return state.x == 0
+
+    is_terminal = is_terminated  # its name before gymnax 1.0
+
+    @property
+    def name(self) -> str:
+        return "Chlamydia-v0"
+
+    @property
+    def num_actions(self) -> int:
+        return self._encoding.action_levels or 1
+
+    def action_space(self, params: Any = None) -> Any:
+        if levels := self._encoding.action_levels:
+            return spaces.Discrete(levels)
+        box: Any = self._encoding.action_space()
+        return spaces.Box(box.low.item(), box.high.item(), box.shape)
+
+    def observation_space(self, params: Any = None) -> Any:
+        box: Any = self._encoding.observation_space()
+        return spaces.Box(jnp.asarray(box.low), jnp.asarray(box.high), box.shape)
+
+    def state_space(self, params: Any = None) -> Any:
+        count = spaces.Discrete(self._encoding.scale + 1)
+        time = spaces.Discrete(self._encoding.model.horizon + 1)
+        return spaces.Dict({"time": time, "x": count, "y": count})
+
+    def encoding_under(self, params: Any) -> Encoding:
+        """The NumPy description of what it does with these params, for exact results."""
+        model: Any = self._encoding.model
+        table = self._death_table
+        if table is not None and not np.array_equal(table, death_table(model)):
+            raise ValueError("the death rate has changed since this env was made; make it anew")
+        changes = {name: one_number(params, name) for name in self._traced(params)}
+        return replace(self._encoding, model=replace(model, **changes) if changes else model)
+
+
+def one_number(params: Any, name: str) -> float:
+    """A float32 counts as the shortest decimal that it stands for, so c0 = 0.0003 stays that."""
+    value = getattr(params, name)
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"params.{name} is traced; exact results need a call outside jit and vmap")
+    if (number := to_numpy(value)).ndim:
+        raise ValueError(
+            f"params.{name} has shape {number.shape}; pass one env's params, "
+            f"such as params.replace({name}=params.{name}[0])"
+        )
+    return float(str(number))
+
+
+def make(scenario: Scenario = "balanced", **keywords: Any) -> tuple[ChlamydiaGymnax, Any]:
+    """A gymnax `Environment` and its params, which work under `jit`, `vmap` and `scan`.
+
+    Where the death rate has them, `alpha`, `beta` and `c0` are in the params. An action or a
+    parameter that the Gymnasium env would refuse ends the episode with a reward of NaN.
+
+    Args:
+        scenario: As for `make_env`.
+        **keywords: Those of `ChlamydiaEnv`, without `render_mode`.
+    """
+    if keywords.get("render_mode") is not None:
+        raise ValueError("the JAX env draws nothing; use make_env() for a render_mode")
+    env = ChlamydiaGymnax(ChlamydiaEnv(scenario, **keywords).encoding)
+    return env, env.default_params
