@@ -53,7 +53,8 @@ def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Eva
     Args:
         policy: A function or torch module from (n, d) observations to (n, 1) actions; an object
             with `predict`; or an agent of Stable-Baselines3, SBX, TorchRL, Tianshou or d3rlpy.
-        env: An env, wrapped or not, single or vector; an id, a scenario's name or an instance.
+        env: An env, wrapped or not, single or vector; an id, a scenario's name or an instance; or
+            the JAX env, as `(env, params)` if those are not its defaults.
         deterministic: If False, the score is that of the distribution that the agent samples from.
 
     Raises:

@@ -24,7 +24,7 @@ def read_core(env: CoreEnv) -> EnvView:
                 f"{type(part).__name__} overrides {method}(), so it may be another process; "
                 "pass an env from make_env(), with wrappers or a death_rate for what differs"
             )
-    view.unknown_process = view.unknown_process or _unreliable(view.model)
+    view.unknown_process = view.unknown_process or unreliable_rate(view.model)
     view.note_time_limit(vars(env).get("max_episode_steps") if len(parts) > 1 else None)
     return view
 
@@ -42,7 +42,7 @@ def scattered_states(
     return x, total - x, generation
 
 
-def _unreliable(model: DeathModel) -> str | None:
+def unreliable_rate(model: DeathModel) -> str | None:
     """The single env asks about one state at a time, and the exact passes about many."""
     if type(model) in BUILT_IN_MODELS:
         return None

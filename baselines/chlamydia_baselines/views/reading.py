@@ -13,6 +13,7 @@ import gymnasium as gym
 
 from chlamydia_baselines.views import witness
 from chlamydia_baselines.views.cores import is_same_process, read_core
+from chlamydia_baselines.views.gymnax_envs import is_gymnax_env, read_gymnax_env
 from chlamydia_baselines.views.maps import in_dtype_of
 from chlamydia_baselines.views.stack import Stack
 from chlamydia_baselines.views.torchrl_envs import (
@@ -37,7 +38,13 @@ class Steppable(Protocol):
     def step(self, action: Any, /) -> Any: ...
 
 
-EnvLike = Steppable | Scenario | EnvView
+class Functional(Protocol):
+    """An env of gymnax."""
+
+    def step_env(self, key: Any, state: Any, action: Any, params: Any) -> Any: ...
+
+
+EnvLike = Steppable | Functional | tuple[Functional, Any] | Scenario | EnvView
 
 _SB3 = "stable_baselines3.common.vec_env"
 _IN_THIS_PROCESS = ("gymnasium.vector:SyncVectorEnv", f"{_SB3}:DummyVecEnv")
@@ -71,7 +78,7 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
 
 def reward_unit(env: EnvLike) -> float | None:
     """The EBs that a reward of 1 stands for now, or None if rewards are not proportional to EBs."""
-    if isinstance(env, EnvView) or is_torchrl_env(env):
+    if isinstance(env, EnvView) or is_torchrl_env(env) or is_gymnax_env(env):
         raise ValueError("its rewards cannot be inspected")
     env, stack = _real_env(env), Stack(frozen=True)
     view = _read(env, stack)
@@ -80,6 +87,8 @@ def reward_unit(env: EnvLike) -> float | None:
 
 
 def _witnessed(env: Any, stack: Stack) -> EnvView:
+    if is_gymnax_env(env):
+        return read_gymnax_env(env)
     if is_torchrl_env(env):  # only transforms that we know get through, so no user's code does
         view = _witnessed(gymnasium_env_in(env), stack)
         read_torchrl_env(env, view)

@@ -1,0 +1,43 @@
+"""Our JAX env, alone or with its params, and gymnax's wrappers that change nothing of it."""
+
+from typing import Any
+
+from chlamydia_baselines.views.cores import unreliable_rate
+from chlamydia_baselines.views.view import EnvView
+from chlamydia_env.support.origins import is_a
+
+_OURS = "chlamydia_env.gymnax.environment:ChlamydiaGymnax"
+_WRAPPERS = "gymnax.wrappers.purerl"
+_HARMLESS = (f"{_WRAPPERS}:LogWrapper", f"{_WRAPPERS}:FlattenObservationWrapper")
+
+
+def is_gymnax_env(env: Any) -> bool:
+    first = env[0] if isinstance(env, tuple) and len(env) == 2 else env
+    kinds = "gymnax.environments.environment:Environment", f"{_WRAPPERS}:GymnaxWrapper"
+    return is_a(first, *kinds)
+
+
+def read_gymnax_env(given: Any) -> EnvView:
+    env, params = given if isinstance(given, tuple) else (given, None)
+    while _is_untouched(env, *_HARMLESS):
+        env = env._env
+    if not _is_untouched(env, _OURS):
+        raise ValueError(
+            f"cannot know what this {type(env).__name__} does; pass the env from "
+            "chlamydia_env.gymnax.make(), and do in the policy what wrappers do to its inputs "
+            "and outputs"
+        )
+    from chlamydia_env.gymnax.environment import one_number
+
+    params = env.default_params if params is None else params
+    view = EnvView.plain(env.encoding_under(params))
+    view.unknown_process = unreliable_rate(view.model)
+    view.note_time_limit(int(one_number(params, "max_steps_in_episode")))
+    return view
+
+
+def _is_untouched(env: Any, *classes: str) -> bool:
+    """Of one of these very classes, with nothing put in place of a method."""
+    kind = type(env)
+    is_known = f"{kind.__module__}:{kind.__qualname__}" in classes
+    return is_known and not any(callable(getattr(kind, name, None)) for name in vars(env))
