@@ -6,6 +6,7 @@ from chlamydia_baselines.evaluator.curves import generation_curves
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.gradient import policy_gradient
+from chlamydia_baselines.evaluator.likelihood import log_likelihood
 from chlamydia_baselines.evaluator.rule_search import best_rule
 from chlamydia_baselines.evaluator.simulation import animate, simulate
 from chlamydia_baselines.paper.reproduction import reproduce
@@ -29,6 +30,7 @@ __all__ = [
     "export_mdp",
     "frozen",
     "generation_curves",
+    "log_likelihood",
     "policy_gradient",
     "reproduce",
     "simulate",

@@ -10,6 +10,7 @@ from chlamydia_baselines.backup.mixture import Mixture
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.checks import Refusal
 
 
 class Distribution(ABC):
@@ -18,6 +19,14 @@ class Distribution(ABC):
     @abstractmethod
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         """A rule that resolves Binomial(x, p); the number of nodes scales with `fineness`."""
+
+    def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
+        """Of one p in each state, as `log_likelihood` defines it; here, for a sum of atoms.
+
+        A p within `edge` of 0 or 1 counts as that end, and is given as it.
+        """
+        atoms = self.mixture(view, np.ones(len(p), np.int64), 1.0)
+        return log(masses_at(view, p, atoms, edge))
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
@@ -34,6 +43,33 @@ class Distribution(ABC):
     @abstractmethod
     def head(self, count: int, size: int) -> Self:
         """For the first `count` of its `size` states."""
+
+
+class NoLikelihood(Refusal):
+    """Continuous actions with a mass inside (0, 1), which no density describes."""
+
+    def __init__(self, p: float) -> None:
+        super().__init__(
+            f"this policy plays p = {p:.6g} with a positive probability, so it has no density to "
+            "weigh against another's; give it Gaussian noise, or use an env with action_levels"
+        )
+
+
+def to_ends(p: Floats, edge: float) -> Floats:
+    return np.where(np.minimum(p, 1 - p) <= edge, p.round(), p)
+
+
+def masses_at(view: EnvView, p: Floats, atoms: Mixture, edge: float) -> Floats:
+    places = to_ends(atoms.p, edge)
+    inside = (places > 0) & (places < 1) & (atoms.share > 0)
+    if inside.any() and not view.is_discrete:
+        raise NoLikelihood(places[inside][0])
+    return atoms.share.sum(axis=1, where=places == p[:, None])
+
+
+def log(likelihood: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(likelihood)
 
 
 def column(name: str, values: ArrayLike, count: int) -> Floats:

@@ -7,10 +7,10 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from chlamydia_baselines.backup.mixture import Mixture
-from chlamydia_baselines.distributions.base import Distribution, column
+from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, column, to_ends
 from chlamydia_baselines.distributions.quadrature import (
     legendre,
     nodes_for_binomial,
@@ -23,6 +23,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 _SIGMAS = 8.0
 MOVED_MASS = float(2 * ndtr(-_SIGMAS))  # from beyond that many deviations to the ends of the range
 _TANH_END = 19.0  # beyond it tanh is ±1 in float64
+_NARROWEST_DENSITY = 1e-6  # of p: float32 actions do not resolve a narrower one
 _NODES_FOR_NORMAL = 28
 _NODES_PER_TANH_UNIT = 5
 
@@ -64,11 +65,7 @@ class Gaussian(Distribution):
 
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         mean, std = self._columns(len(x))
-        offset, slope, low, high = self._action_map(view.action_space)
-        p_offset, p_slope = view.action_line
-        offset, slope = p_offset + p_slope * offset, p_slope * slope
-        limits = np.sort(p_offset + p_slope * np.array([low, high])).clip(0, 1)
-
+        offset, slope, limits = self._p_map(view)
         spread = abs(slope) * std
         if not self.squashed and (*limits,) == (0, 1) and suits_bells(view, spread.min()):
             centre = offset + slope * mean
@@ -95,6 +92,42 @@ class Gaussian(Distribution):
         # A step past each end makes a clipped p exactly that of its limit.
         p = p_at(np.hstack([first - 1e-9, z, last + 1e-9]))
         return Mixture(p, np.hstack([ndtr(first), share, ndtr(-last)]), is_estimate=True)
+
+    def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
+        mean, std = (values[:, 0] for values in self._columns(len(p)))
+        offset, slope, limits = self._p_map(view)
+        low, high = to_ends(limits, edge)
+
+        def draw_for(p: Any) -> Floats:
+            bent = (p - offset) / slope
+            return np.arctanh(np.clip(bent, -1, 1)) if self.squashed else bent
+
+        def z_for(p: Any) -> Floats:  # rising in p
+            return np.sign(slope) * (draw_for(p) - mean) / std
+
+        is_narrow = abs(slope) * std < _NARROWEST_DENSITY
+        centre = to_ends((offset + slope * self._bent(mean)).clip(low, high), edge)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for atom in centre[is_narrow & (centre > 0) & (centre < 1)]:
+                raise NoLikelihood(atom)
+            for limit, beyond in (low, z_for(low)), (high, -z_for(high)):
+                if 0 < limit < 1 and beyond.max() > -_SIGMAS:
+                    raise NoLikelihood(limit)
+            # Rounding alone takes a squashed action to an end.
+            margin = edge * (self.squashed | is_narrow)
+            at_0, at_1 = log_ndtr(z_for(margin)), log_ndtr(-z_for(1 - margin))
+            density = -(z_for(p) ** 2) / 2 - np.log(abs(slope) * std * math.sqrt(2 * math.pi))
+            if self.squashed:
+                density += 2 * np.log(np.cosh(draw_for(p)))
+        likelihood = np.select([p == 0, p == 1], [at_0, at_1], density)
+        return np.where((p < low) | (p > high) | np.isnan(likelihood), -np.inf, likelihood)
+
+    def _p_map(self, view: EnvView) -> tuple[float, float, Floats]:
+        """(offset, slope, limits) in p = clip(offset + slope·bent draw, *limits)."""
+        offset, slope, low, high = self._action_map(view.action_space)
+        p_offset, p_slope = view.action_line
+        limits = np.sort(p_offset + p_slope * np.array([low, high])).clip(0, 1)
+        return p_offset + p_slope * offset, p_slope * slope, limits
 
     def _columns(self, count: int) -> tuple[Floats, Floats]:
         mean, std = column("a mean", self.mean, count), column("a std", self.std, count)

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.backup.mixture import Mixture
-from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.base import Distribution, log, masses_at
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.quadrature import (
     legendre,
@@ -65,12 +65,30 @@ class Uniform(Distribution):
             bell=random.bell * [1, 1, self.epsilon],
         )
 
+    def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
+        if view.is_discrete:
+            return super().log_likelihood(view, p, edge)
+        likelihood = np.zeros(len(p))
+        if self.epsilon:
+            below, above = _overhang(view)
+            unscaled = np.select([p == 0, p == 1], [max(below, edge), max(above, edge)], 1.0)
+            likelihood += self.epsilon * unscaled / (1 + below + above)
+        if self.epsilon < 1:
+            greedy = Mixture.certain(view.probabilities(self.greedy, len(p)))
+            likelihood += (1 - self.epsilon) * masses_at(view, p, greedy, edge)
+        return log(likelihood)
 
-def _continuous(view: EnvView, x: Ints, fineness: float) -> Mixture:
+
+def _overhang(view: EnvView) -> tuple[float, float]:
+    """How far the action space reaches below p = 0 and above p = 1."""
     ends = np.array(_bounds(view.action_space))
     offset, slope = view.action_line
     low, high = np.sort(offset + slope * ends)
-    below, above = max(-low, 0), max(high - 1, 0)
+    return max(-low, 0), max(high - 1, 0)
+
+
+def _continuous(view: EnvView, x: Ints, fineness: float) -> Mixture:
+    below, above = _overhang(view)
     total, rows = 1 + below + above, (len(x), 1)
     if suits_bells(view, np.inf):
         bell = np.tile([0.5, np.inf, 1 / total], rows)

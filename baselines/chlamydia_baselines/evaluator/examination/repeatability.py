@@ -36,9 +36,14 @@ class Interview:
     """Keeps some of a policy's answers. `ask` gives a row of numbers for each row of states."""
 
     def __init__(
-        self, ask: Callable[[Ints], Floats], reach: list[Any], may_be_random: bool
+        self,
+        ask: Callable[[Ints], Floats],
+        reach: list[Any],
+        may_be_random: bool,
+        place: str,
     ) -> None:
         self._ask, self._may_be_random = ask, may_be_random
+        self._place = place  # how to name a state, with its x and y
         self._reach = reach  # the objects that the policy holds or names
         self._states: list[Ints] = []
         self._answers: list[Floats] = []
@@ -89,7 +94,7 @@ class Interview:
                 ):
                     env.state = other
                     if (differs := _differs(usual, now := self._ask(states), _SAME_BATCH)).any():
-                        raise _refusal(states, usual, now, differs, _READING)
+                        raise self._refusal(states, usual, now, differs, _READING)
             finally:
                 env.state = own
 
@@ -103,22 +108,21 @@ class Interview:
         self._require_same(states, now)
         # Rounding can also flip an argmax at a near tie, so a stray state among many gets through.
         if len(np.unique(copy_of[differs])) > (len(first) > 8) + len(first) // 200:
-            raise _refusal(states, before, now, differs, _MIXING)
+            raise self._refusal(states, before, now, differs, _MIXING)
 
     def _require_same(self, states: Ints, before: Floats) -> None:
         now = self._ask(states)
         if (differs := _differs(before, now, _SAME_BATCH)).any():
-            raise _refusal(states, before, now, differs, _RANDOM)
+            raise self._refusal(states, before, now, differs, _RANDOM)
+
+    def _refusal(
+        self, states: Ints, before: Floats, now: Floats, differs: np.ndarray, verdict: str
+    ) -> Refusal:
+        i = differs.argmax()
+        first, second = (", ".join(f"{x:.7g}" for x in row[i][:4]) for row in (before, now))
+        place = self._place.format(*states[i])
+        return Refusal(f"at {place} the policy answered {first} and then {second}, {verdict}")
 
 
 def _differs(first: Floats, second: Floats, tolerance: float) -> Any:
     return (np.abs(first - second) > tolerance * np.maximum(1, np.abs(first))).any(axis=1)
-
-
-def _refusal(
-    states: Ints, before: Floats, now: Floats, differs: np.ndarray, verdict: str
-) -> Refusal:
-    i = differs.argmax()
-    first, second = (", ".join(f"{number:.7g}" for number in row[i][:4]) for row in (before, now))
-    x, y, _ = states[i]
-    return Refusal(f"at ({x}, {y}) the policy answered {first} and then {second}, {verdict}")

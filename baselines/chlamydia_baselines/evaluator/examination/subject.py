@@ -26,6 +26,8 @@ from chlamydia_env.support.origins import replaced_method
 class Subject:
     """Ask it only inside `examined()`, which leaves the policy as it was."""
 
+    _PLACE = "({}, {})"
+
     def __init__(self, policy: Policy, env: EnvLike, deterministic: bool = True) -> None:
         self.view = view_of(env)
         self.view.require_exact()
@@ -41,7 +43,7 @@ class Subject:
     @contextmanager
     def examined(self, may_be_random: bool = False) -> Iterator[Self]:
         """On leaving, the policy is refused if it does not stand by its answers."""
-        self._interview = Interview(self._answers, self.actor.reach(), may_be_random)
+        self._interview = Interview(self._answers, self.actor.reach(), may_be_random, self._PLACE)
         self._watch, self._is_first_call = ModuleWatch(self.actor.network()), True
         with kept_generators(), announcing(lines_of, "the evaluator"):
             try:
@@ -63,8 +65,11 @@ class Subject:
         self._interview.hear(x, y, generation, self._numbers(drawn, len(x)))
         return drawn
 
+    def _observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        return self.view.observe(x, y, generation)
+
     def _ask(self, x: Ints, y: Ints, generation: Ints | int) -> Distribution:
-        observations = self.view.observe(x, y, generation)
+        observations = self._observe(x, y, generation)
         if self._is_first_call:
             self._is_first_call = False
             with self._watch.looking_on():
