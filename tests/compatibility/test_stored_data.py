@@ -123,6 +123,11 @@ def test_a_data_set(stored, monkeypatch, chlamydia):
     label = dataset.storage.metadata["chlamydia"]
     assert label["expected_return"] == pytest.approx(score["expected_return"], abs=1e-6)
 
+    chlamydia("dataset hold=8 lab/again-v0 --noise 0.1 --episodes 3", *TINY_OPTIONS)
+    for then, now in zip(dataset, minari.load_dataset("lab/again-v0"), strict=True):
+        assert np.array_equal(then.actions, now.actions)
+        assert np.array_equal(then.observations, now.observations)
+
 
 @pytest.mark.filterwarnings("error:Could not deserialize")
 @pytest.mark.parametrize("name", FIGURES["zips"])
