@@ -21,12 +21,12 @@ def tiny_death(x, y):
     return 1 - np.exp(-0.01 * (3 * x + y))
 
 
-def landing_worths(death, capacity, value, x, y):
-    worths = [x + y]
+def landing_worths(death, capacity, value, x, y, utility=float):
+    worths = [utility(x + y)]
     for j in range(1, x + 1):
         rbs, ebs = 2 * j, y + x - j
         d = 1 if rbs + ebs >= capacity else death(rbs, ebs)
-        worths.append(ebs if d == 1 else d * ebs + (1 - d) * value(rbs, ebs))
+        worths.append(utility(ebs) if d == 1 else d * utility(ebs) + (1 - d) * value(rbs, ebs))
     return worths
 
 
@@ -46,13 +46,13 @@ def policy_value(death, capacity, choose):
     return value
 
 
-def optimal_value(death, capacity, grid=None):
+def optimal_value(death, capacity, grid=None, utility=float):
     """h(x, y), over a grid of p or over all the real roots of Q′, in 50 digits."""
 
     @cache
     def value(x, y):
         with mpmath.workdps(50):
-            worths = [mpmath.mpf(g) for g in landing_worths(death, capacity, value, x, y)]
+            worths = [*map(mpmath.mpf, landing_worths(death, capacity, value, x, y, utility))]
             candidates = [0, 1, *_turning_points(worths)] if grid is None else grid
             return float(max(binomial_mean(worths, mpmath.mpf(p)) for p in candidates))
 

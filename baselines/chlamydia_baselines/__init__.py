@@ -13,6 +13,7 @@ from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
 from chlamydia_baselines.solver.export import export_mdp
+from chlamydia_baselines.solver.risk import solve_risk
 from chlamydia_baselines.solver.solution import Solution, solve
 from chlamydia_baselines.views.reading import frozen
 from chlamydia_env.support.moves import released_names
@@ -35,5 +36,6 @@ __all__ = [
     "reproduce",
     "simulate",
     "solve",
+    "solve_risk",
 ]
 __getattr__ = released_names(__name__)

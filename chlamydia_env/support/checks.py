@@ -19,6 +19,12 @@ def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf)
     return number
 
 
+def positive_share(name: str, value: Any) -> float:
+    if not 0 < (number := real_number(name, value, -math.inf)) <= 1:
+        raise ValueError(f"{name} must be in (0, 1], got {value}")
+    return number
+
+
 def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
     """`value` as an int in [low, high]. A float such as 1e6 counts if it is whole."""
     if isinstance(value, bool) or not isinstance(value, Real):

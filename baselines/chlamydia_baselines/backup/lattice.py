@@ -5,7 +5,8 @@ diagonal. From any state with x + y = n, j divisions lead to the same place, (2j
 
     Q(x, n − x, p) = E g(Binomial(x, p)),   g(j) = d·(n − j) + (1 − d)·value(2j, n − j),
 
-where d is the death rate of that place, and g(0) = n.
+where d is the death rate of that place, and g(0) = n. For an expected utility, the payoff u(n − j)
+stands in place of n − j.
 """
 
 import numpy as np
@@ -75,10 +76,10 @@ def landing_rates(model: DeathModel, high: int, low: int, limit: int, generation
 
 
 @kernel
-def fill_worth(g: Floats, n: int, values: Floats, rates: Floats) -> None:
+def fill_worth(g: Floats, n: int, values: Floats, rates: Floats, payoff: Floats) -> None:
     """Write g(0..n). `rates` covers the landings that `values` holds; all others are fatal."""
     for j in range(n + 1):
-        g[j] = successor(n, 0, j)[1]
+        g[j] = payoff[np.uint64(successor(n, 0, j)[1])]
     for i in range(len(rates)):
         x, y = successor(n, 0, i + 1)
-        g[i + 1] = y + (1.0 - rates[i]) * (values[np.uint64(slot(x, y))] - y)
+        g[i + 1] += (1.0 - rates[i]) * (values[np.uint64(slot(x, y))] - g[i + 1])

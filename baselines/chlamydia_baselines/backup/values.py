@@ -67,10 +67,17 @@ def expectations(
     return means
 
 
-def worth(model: DeathModel, n: int, generation: int, values: Floats, limit: int) -> Floats:
+def worth(
+    model: DeathModel,
+    n: int,
+    generation: int,
+    values: Floats,
+    limit: int,
+    payoff: Floats | None = None,
+) -> Floats:
     """The sequence g of one diagonal, from a table of values that ends at x + y = limit."""
-    g = np.empty(n + 1)
-    fill_worth(g, n, values, landing_rates(model, n, n, limit, generation))
+    g, payoff = np.empty(n + 1), np.arange(n + 1.0) if payoff is None else payoff
+    fill_worth(g, n, values, landing_rates(model, n, n, limit, generation), payoff)
     return g
 
 

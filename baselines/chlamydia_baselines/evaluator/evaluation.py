@@ -12,8 +12,10 @@ from chlamydia_baselines.solver.induction import ROUNDING_ULPS
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.reading import EnvLike
 from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.checks import positive_share, real_number
 
 _COARSER = 0.7
+_SAME_SHARE = 1e-12  # relative: sums of probabilities round
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,23 @@ class Evaluation:
     def share_of_optimum(self) -> float:
         """The expected return as a share of the continuous optimum."""
         return self.expected_return / self.continuous_optimal_return
+
+    def cvar(self, level: float) -> float:
+        """The mean of the worst `level` share of returns, within `error_bound` / `level`."""
+        level = positive_share("the CVaR level", level)
+        # The mean is the sum over i of the chance of more than i, here among that share.
+        above = level - self.return_distribution.cumsum()[: self.quantile(level)]
+        return float(above.sum() / level)
+
+    def quantile(self, q: float) -> int:
+        """The least return y with P(return ≤ y) ≥ q. For q = 0, the least that occurs."""
+        q, shares = real_number("q", q, 0, 1), self.return_distribution
+        occurring = np.flatnonzero(shares)
+        if q <= 0.5:
+            is_reached = shares.cumsum() >= q * (1 - _SAME_SHARE)
+        else:  # summed from the top, where the shares are small
+            is_reached = np.append(shares[:0:-1].cumsum()[::-1], 0) <= (1 - q) * (1 + _SAME_SHARE)
+        return int(occurring[is_reached[occurring].argmax()])
 
     def summary(self) -> dict[str, float]:
         """The scalar figures, ready for JSON."""

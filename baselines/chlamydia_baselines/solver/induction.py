@@ -44,6 +44,7 @@ class Tables(NamedTuple):
 class _Problem(NamedTuple):
     values: Floats
     actions: Floats
+    payoff: Floats
     capacity: int
     levels: int
     tolerance: float
@@ -55,13 +56,22 @@ def state_tolerance(capacity: int) -> float:
 
 
 def backward_induction(
-    model: DeathModel, levels: int, report: Callable[[int], None] = lambda low: None
+    model: DeathModel,
+    levels: int,
+    report: Callable[[int], None] = lambda low: None,
+    payoff: Floats | None = None,
 ) -> Tables:
-    """h and the best p in every even state. `report` hears the lowest diagonal that is done."""
+    """h and the best p in every even state. `report` hears the lowest diagonal that is done.
+
+    `payoff[y]` is what y EBs at the end are worth, by default y. It must lie in [0, capacity].
+    """
     capacity = model.capacity
     check_size(capacity)
+    payoff = np.arange(float(capacity)) if payoff is None else payoff
     tolerance, stop = state_tolerance(capacity), np.zeros(1, np.int64)
-    problem = _Problem(new_table(capacity), new_table(capacity), capacity, levels, tolerance, stop)
+    problem = _Problem(
+        new_table(capacity), new_table(capacity), payoff, capacity, levels, tolerance, stop
+    )
     threads = min(usable_cores(), _MAX_THREADS)
     gaps = np.zeros((threads, capacity))
     worth = np.empty((LANES, capacity))
@@ -98,7 +108,7 @@ def solve_front(
     for n in range(high, low - 1, -1):
         count = landing_count(n, problem.capacity)
         g = worth[high - n, : n + 1]
-        fill_worth(g, n, problem.values, rates[used : used + count])
+        fill_worth(g, n, problem.values, rates[used : used + count], problem.payoff)
         used += count
         gaps[n] = _solve_groups(problem, n, g[: 2 * LANES + 1], 0, 1)
 
@@ -115,7 +125,7 @@ def _solve_rest(
 @kernel
 def _solve_groups(problem: _Problem, n: int, g: Floats, first: int, stride: int) -> float:
     """Solve every `stride`-th group of LANES states on a diagonal, as far as g reaches."""
-    values, actions, capacity, levels, tolerance, stop = problem
+    values, actions, _, capacity, levels, tolerance, stop = problem
     peaks, rivals = np.empty(len(g), np.int64), np.empty(len(g))
     answer, work = np.zeros((2, LANES)), np.zeros(WORK_SIZE)
     survey(g, peaks, rivals)

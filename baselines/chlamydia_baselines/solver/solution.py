@@ -93,12 +93,16 @@ class Solution(ValueFunction, StatePolicy):
 class _Tabulated(Solution):
     """Theorem 2. Odd x occur only at the start of an episode, and are solved when asked for."""
 
-    def __init__(self, view: EnvView, tables: Tables) -> None:
+    _payoff: Floats | None = None  # those that earlier releases pickled have none
+
+    def __init__(self, view: EnvView, tables: Tables, payoff: Floats | None = None) -> None:
         super().__init__(view)
-        self._tables, self.error_bound = tables, tables.error_bound
+        self._tables, self._payoff, self.error_bound = tables, payoff, tables.error_bound
 
     def _worth(self, n: int, generation: int) -> Floats:
-        return worth(self.model, n, generation, self._tables.values, self.model.capacity)
+        return worth(
+            self.model, n, generation, self._tables.values, self.model.capacity, self._payoff
+        )
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         where = slots(x, y)

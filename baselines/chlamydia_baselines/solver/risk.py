@@ -1,0 +1,164 @@
+"""The optimum for an expected utility, and for the CVaR.
+
+The return is the last y. So an expected utility is the usual recursion with u(y) in place of y, and
+the state needs no budget. By Rockafellar and Uryasev's formula, the best CVaR at level α is
+
+    the maximum over whole b of   b − (b − V_b)/α,   where V_b is the best E min(y, b).
+
+V_b never falls as b grows, and V_b/b never rises. That bounds it between the b that are solved,
+and the search goes on where the bound is highest, until no b can beat the best.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chlamydia_baselines.backup.lattice import check_size
+from chlamydia_baselines.policies.state_policy import StatePolicy
+from chlamydia_baselines.solver.induction import backward_induction, solve_front
+from chlamydia_baselines.solver.solution import Solution, _Tabulated
+from chlamydia_baselines.solver.waiting import watched
+from chlamydia_baselines.views.reading import EnvLike, view_of
+from chlamydia_baselines.views.view import EnvView
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.checks import positive_share
+from chlamydia_env.support.compiled import announcing
+from chlamydia_env.support.progress import progress_bar
+
+_TIE = 1e-9  # a b that cannot gain more than this is not solved
+
+
+class _Best(NamedTuple):
+    value: float
+    error: float
+    plan: Solution
+    target: int | None = None
+
+
+class RiskSolution(StatePolicy):
+    """The policy from `solve_risk`.
+
+    Attributes:
+        optimum: The best CVaR, or expected utility, of an episode from (1, 0).
+        error_bound: On `optimum`, and on how far this policy falls short of it.
+        target: For a CVaR, the b of its formula: the policy maximises E min(y, b). Else None.
+    """
+
+    uses_model = True
+
+    def __init__(self, best: _Best) -> None:
+        super().__init__(best.plan._view)
+        self._plan, self.target = best.plan, best.target
+        self.optimum, self.error_bound = best.value, best.error
+
+    def action(self, x: ArrayLike, y: ArrayLike) -> Any:
+        """The optimal p, and 0 where the episode is over."""
+        return self._plan.action(x, y)
+
+    def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
+        return self.action(x, y)
+
+    def __repr__(self) -> str:
+        return f"RiskSolution(optimum={self.optimum}, error_bound={self.error_bound:.1e})"
+
+
+def solve_risk(
+    env: EnvLike,
+    *,
+    cvar: float | None = None,
+    utility: Callable[[Any], Any] | None = None,
+    progress: bool | None = None,
+) -> RiskSolution:
+    """The policy with the best CVaR, or with the best expected utility, of the EBs at the end.
+
+    Args:
+        env: As for `solve`, but not with an independent death time.
+        cvar: A level in (0, 1]. The CVaR is the mean of that share of the episodes, the worst.
+        utility: Any function of the EBs that is finite from 0 to the capacity − 1.
+        progress: By default there is a bar in a terminal.
+    """
+    if (cvar is None) == (utility is None):
+        raise TypeError("solve_risk takes either cvar=level or utility=function")
+    level = None if cvar is None else positive_share("the CVaR level", cvar)
+    view = view_of(env)
+    view.require_known_process()
+    if view.model.timed:
+        raise ValueError(
+            "solve_risk needs a death rate of (x, y) and a capacity: with an independent death "
+            "time, the closed form holds for the mean alone; evaluate().cvar() works there"
+        )
+    check_size(view.model.capacity)
+    if level is not None:
+        return _best_cvar(view, level, progress)
+    payoff = _tabulated(utility, view.model.capacity)
+    with watched(view.model.capacity, progress) as report:
+        return RiskSolution(_best_expectation(view, payoff, report))
+
+
+def _tabulated(utility: Any, capacity: int) -> Floats:
+    if not callable(utility):
+        raise TypeError(f"utility must be a function of the EBs, got {utility!r}")
+    payoff = np.empty(capacity)
+    # One at a time, which suits functions of numbers and of arrays, and cannot mix the rows.
+    for y in np.arange(float(capacity)):
+        try:
+            with np.errstate(all="ignore"):
+                answer = to_numpy(utility(y))
+            if answer.size != 1 or answer.dtype.kind not in "fiub":
+                raise TypeError(f"it returned {answer!r}")
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise ValueError(
+                f"the utility of {y:g} EBs must be a finite number; {cause}"
+            ) from error
+        if not abs(answer.item()) < 1e300:
+            raise ValueError(f"the utility of {y:g} EBs must be finite, got {answer.item()}")
+        payoff[int(y)] = answer.item()
+    return payoff
+
+
+def _best_expectation(
+    view: EnvView, payoff: Floats, report: Callable[[int], None] = lambda low: None
+) -> _Best:
+    """The search's tolerance and rounding are made for values from 0 to the capacity."""
+    low, unit = payoff.min(), np.ptp(payoff) / (len(payoff) - 1)
+    scaled = (payoff - low) / (unit or 1)
+    tables = backward_induction(view.model, view.encoding.action_levels or 0, report, scaled)
+    plan = _Tabulated(view, tables, scaled)
+    rounding = 4 * np.finfo(float).eps * np.abs(payoff).max()
+    error = unit * plan.error_bound + rounding
+    return _Best(float(low + unit * plan.optimal_return), float(error), plan)
+
+
+def _best_cvar(view: EnvView, level: float, progress: bool | None) -> RiskSolution:
+    b = np.arange(float(view.model.capacity))  # also each y
+
+    def cvar_from(capped_mean: Any, cap: Any = b) -> Any:
+        return cap - (cap - capped_mean) / level
+
+    ceilings, is_open = np.array([b, b]), b > 0  # of V_b: without the errors, and with them
+    trial, best = len(b) - 1, None
+    with (
+        announcing(None if progress is False else solve_front, "the solver"),
+        progress_bar("solving", len(b), progress) as bar,
+    ):
+        while is_open.any():
+            found = _best_expectation(view, np.minimum(b, trial))
+            if best is None or cvar_from(found.value, trial) > best.value:
+                best = _Best(cvar_from(found.value, trial), found.error / level, found.plan, trial)
+            heights = np.array([[found.value], [found.value + found.error]])
+            ceilings = np.minimum(ceilings, heights * np.maximum(b / trial, 1))
+            promise = cvar_from(ceilings[0])
+            is_open &= (promise > best.value + _TIE) & (b != trial)
+            bar(len(b) - is_open.sum())
+            trial = int(np.where(is_open, promise, -np.inf).argmax())
+    assert best is not None
+    error = best.error + max(float(cvar_from(ceilings[1]).max()) - best.value, 0)
+    if error > 1e-3 * best.value:
+        warnings.warn(
+            f"at so low a level, the error bound is as large as {error:.2g}", stacklevel=3
+        )
+    return RiskSolution(best._replace(error=error))
