@@ -15,6 +15,7 @@ from chlamydia_agents.commands.console import (
     print_json,
     print_table,
 )
+from chlamydia_agents.commands.risk import Level, cvar_figures, cvar_rows
 from chlamydia_baselines.paper.reproduction import TABLE_DIGITS, table_rows
 from chlamydia_env import make_env
 from chlamydia_env.model.keywords import live_keywords
@@ -31,13 +32,18 @@ def solve(
     ] = (1, 0),
     save: Annotated[Path | None, typer.Option(help="Write the solution to this file.")] = None,
     as_json: Json = False,
+    cvar: Level = None,
 ) -> None:
     """Compute the optimal policy and its expected return."""
     if name is not None and env.setdefault("scenario", name) != name:
         raise ValueError(f"two scenarios were given: {name} and {env['scenario']}")
+    if save is not None and cvar is not None:
+        raise ValueError("--save stores the policy with the best mean, and cannot go with --cvar")
     keywords = live_keywords(env)
     refuse_to_overwrite([save] if save else [], input_files(env))
-    solution = continuous = baselines.solve(make_env(**keywords))
+    problem = make_env(**keywords)
+    cautious = None if cvar is None else baselines.solve_risk(problem, cvar=cvar)
+    solution = continuous = baselines.solve(problem)
     if levels := keywords.pop("action_levels", None):
         continuous = baselines.solve(make_env(**keywords))
     result: dict[str, Any] = {
@@ -50,6 +56,9 @@ def solve(
         "value": solution.value(*state),
         "p": solution.action(*state),
     }
+    if cvar and cautious:
+        result |= cvar_figures(cvar, cautious, baselines.evaluate(solution, problem))
+        result["cvar_p"] = cautious.action(*state)
     if save is not None:
         solution.save(save)
     if as_json:
@@ -60,6 +69,9 @@ def solve(
     rows.append(("error bound", f"{solution.error_bound:.1e}"))
     if state != (1, 0):
         rows += [(f"h{state}", f"{result['value']:.6f}"), (f"p{state}", f"{result['p']:.6f}")]
+    if cautious:
+        rows += cvar_rows(result, "the policy with the best mean", levels)
+        rows += [(f"p{state} for the best CVaR", f"{result['cvar_p']:.6f}")] * (state != (1, 0))
     return print_table(result["scenario"], ["", ""], rows)
 
 

@@ -18,6 +18,7 @@ from chlamydia_agents.commands.console import (
     print_table,
 )
 from chlamydia_agents.commands.named_policies import POLICY_HELP, NamedPolicy, named_policy
+from chlamydia_agents.commands.risk import Level, cvar_figures, cvar_rows
 from chlamydia_baselines.views.reading import view_of
 from chlamydia_env import make_env
 from chlamydia_env.support.files import refuse_to_overwrite
@@ -64,14 +65,19 @@ def evaluate(
     epsilon: Epsilon = 0.0,
     allow_code: AllowCode = False,
     as_json: Json = False,
+    cvar: Level = None,
 ) -> None:
     """Score a policy exactly, without sampling."""
     chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
-    result = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic).summary()
+    best = None if cvar is None else baselines.solve_risk(chosen.env, cvar=cvar)
+    score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
+    risk = cvar_figures(cvar, best, score) if cvar and best else {}
     if as_json:
-        return print_json(_identity(chosen) | result)
+        return print_json(_identity(chosen) | score.summary() | risk)
     levels = chosen.env_keywords.get("action_levels")
-    return print_table(_title(chosen), ["", ""], _score_rows(result, levels))
+    rows = _score_rows(score.summary(), levels)
+    rows += cvar_rows(risk, "this policy", levels) if risk else []
+    return print_table(_title(chosen), ["", ""], rows)
 
 
 @env_options(*ALL_OPTIONS)

@@ -185,3 +185,15 @@ def test_a_budget_too_small_to_learn_from_brings_a_warning(chlamydia, line, leas
 )
 def test_settings_that_a_user_would_expect_to_work(chlamydia, line):
     assert chlamydia(f"train {line} --steps 64 {TINY}").code == 0
+
+
+def test_cvar(chlamydia):
+    small = "--c0 0.0045 --capacity 100 --cvar 0.5"
+    for command in "solve", "evaluate optimal":
+        reply = chlamydia(f"{command} {small} --json").json
+        figures = [reply[name] for name in ("optimal_cvar", "cvar", "cvar_shortfall")]
+        assert figures == pytest.approx([8.42814382, 2.083376, 6.344768], abs=1e-6)
+        assert "6.344768" in chlamydia(f"{command} {small}").out
+        assert "(0, 1]" in chlamydia(f"{command} --cvar 0").err
+        assert "independent" in chlamydia(f"{command} --scenario independent --cvar 0.5").err
+    assert "cannot go with" in chlamydia(f"solve {small} --save x.npz").err
