@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import wasserstein_distance
 
 from chlamydia_agents.diagnostics.rewards import UnknownRewards, training_rewards
-from chlamydia_agents.diagnostics.sb3_critics import critic_values, other_target
+from chlamydia_agents.diagnostics.sb3_critics import critic_values, first_quantiles, other_target
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import Visited, largest_return
@@ -37,16 +38,22 @@ class CriticError:
     learned_at_start: float | None = None
     true_at_start: float | None = None
     by_state: dict[str, Any] = field(default_factory=dict, repr=False)
+    wasserstein: float | None = None  # QR-DQN: from its quantiles at (1, 0) to the true returns
 
     def in_words(self) -> str:
         if self.unavailable:
             return f"No critic error: {self.unavailable}."
-        return (
+        words = (
             f"Against the true {self.target}, the critic has a bias of {self.bias:+.2f} EBs and an "
             f"RMS error of {self.rms_error:.2f}. Against the optimal values its bias is "
             f"{self.bias_to_optimum:+.2f}. At (1, 0) it says {self.learned_at_start:.2f}, "
             f"and the truth is {self.true_at_start:.2f}."
-        ) + (" This assumes that it trained on this env's rewards." if self.assumes_rewards else "")
+        )
+        if self.wasserstein is not None:
+            words += (
+                f" Its quantiles there are a Wasserstein distance of {self.wasserstein:.2f} off."
+            )
+        return words + " This assumes that it trained on this env's rewards." * self.assumes_rewards
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "by_state"}
@@ -109,6 +116,11 @@ def measure_critic(
             p = view.probabilities(actions, len(x))
             true, best = values.q(x, y, p, generation), optimal.q(x, y, p, generation)
         learned = rewards.unit * critic_values(model, observations, actions)
+        quantiles, distance = first_quantiles(model, observations), None
+        if quantiles is not None:
+            shares = subject.forward().run().returns
+            ebs = np.arange(len(shares))
+            distance = float(wasserstein_distance(rewards.unit * quantiles, ebs, v_weights=shares))
     if rewards.are_dense:  # the critic counts only the EBs still to come
         learned += y
     return CriticError(
@@ -120,4 +132,5 @@ def measure_critic(
         learned_at_start=float(learned[0]),
         true_at_start=float(true[0]),
         by_state={"x": x, "y": y, "probability": weights, "learned": learned, "true": true},
+        wasserstein=distance,
     )

@@ -57,6 +57,17 @@ def critic_values(model: Any, observations: Any, actions: Any) -> Floats:
     )
 
 
+def first_quantiles(model: Any, observations: Any) -> Floats | None:
+    """QR-DQN's, in the first of these states, for its greedy action. Other agents have none."""
+    if not hasattr(network := model.policy, "quantile_net"):
+        return None
+    import torch
+
+    with torch.no_grad():
+        table = network.quantile_net(network.obs_to_tensor(take(observations, slice(1)))[0])[0]
+    return table[:, table.mean(dim=0).argmax()].cpu().numpy().astype(np.float64)
+
+
 def _values(model: Any, observations: Any, actions: Any) -> Floats:
     import torch
 

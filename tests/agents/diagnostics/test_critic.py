@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.wrappers import vector
+from sb3_contrib import QRDQN
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -50,6 +51,19 @@ def test_a_critic_that_always_says_one_unit(build, reward):
     assert error.rms_error**2 == pytest.approx(np.average((learned - TRUE) ** 2, weights=VISITS))
     assert error.bias_to_optimum == pytest.approx(np.average(learned - optimal, weights=VISITS))
     assert (error.learned_at_start, error.true_at_start) == pytest.approx((3, 1.25))
+
+
+@pytest.mark.parametrize("reward", ["terminal", "dense"])
+def test_the_distance_of_qrdqns_quantiles(reward):
+    """p = ½ returns 0, 1, 2 and 3 with the chances 1/8, 9/16, 1/4 and 1/16."""
+    env = ChlamydiaVecEnv(reward_unit=2, **KEYWORDS, reward=reward, action_levels=3)
+    model = QRDQN("MlpPolicy", env, gamma=1, buffer_size=10, policy_kwargs={"n_quantiles": 2})
+    flat(model.quantile_net.quantile_net[-1], [-3, 1.5, 0, 4, 0.25, 0])  # by quantile, then action
+    error = critic_error(model, env)
+    between_the_cdfs = [0.5 * 1 / 8, 0.5 * 3 / 8, 3 / 16, 7 / 16]  # up to 0.5, 1, 2 and 3
+    assert error.wasserstein == pytest.approx(sum(between_the_cdfs))
+    assert "Wasserstein distance of 0.88" in error.in_words()
+    assert critic_error(ppo(make_env(**KEYWORDS))[0], make_env(**KEYWORDS)).wasserstein is None
 
 
 def test_a_users_own_reward_scaling():
