@@ -107,9 +107,7 @@ def _play(
         while not terminated:
             drawn = distribution_in(env.state).sample(rng, space, 1)
             action = np.asarray(drawn, space.dtype).reshape(space.shape)
-            if isinstance(
-                space, gym.spaces.Box
-            ):  # the env would clip it, and the data should agree
+            if isinstance(space, gym.spaces.Box):  # as the env would, so that the data agree
                 action = action.clip(space.low, space.high)
             observation, reward, terminated, _, _ = env.step(action)
             observations.append(observation)
@@ -146,7 +144,7 @@ def _store(
     def buffers() -> Iterator[Any]:
         for i, (seed, observations, actions, rewards) in enumerate(played):
             generation = np.arange(len(observations))
-            infos = {"generation": generation}
+            infos: dict[str, Any] = {"generation": generation}
             infos |= {"log_likelihood": likelihoods[i]} if likelihoods else {}
             ends = generation[1:] == len(actions)
             columns = observations, actions, rewards, ends, np.zeros_like(ends)
