@@ -29,6 +29,7 @@ from chlamydia_env.support.compiled import announcing
 from chlamydia_env.support.progress import progress_bar
 
 _TIE = 1e-9  # a b that cannot gain more than this is not solved
+_LOOSE = 1e-3  # an error bound above this share of the optimum brings a warning
 
 
 class _Best(NamedTuple):
@@ -87,15 +88,27 @@ def solve_risk(
     view.require_known_process()
     if view.model.timed:
         raise ValueError(
-            "solve_risk needs a death rate of (x, y) and a capacity: with an independent death "
-            "time, the closed form holds for the mean alone; evaluate().cvar() works there"
+            "an optimum for risk needs a death rate of (x, y): with an independent death "
+            "time, the closed form holds for the mean alone. A policy's own CVaR is still there "
+            "in Python, as evaluate(policy, env).cvar(level)"
         )
     check_size(view.model.capacity)
     if level is not None:
-        return _best_cvar(view, level, progress)
+        best = _best_cvar(view, level, progress)
+        if best.error > _LOOSE * best.value:
+            _warn_of("the level is so low", best.error)
+        return RiskSolution(best)
     payoff = _tabulated(utility, view.model.capacity)
     with watched(view.model.capacity, progress) as report:
-        return RiskSolution(_best_expectation(view, payoff, report))
+        best = _best_expectation(view, payoff, report)
+    steps = np.diff(np.unique(payoff))  # a scale for an optimum near 0
+    if len(steps) and best.error > _LOOSE * max(abs(best.value), steps.min()):
+        _warn_of("the utility's range is so wide", best.error)
+    return RiskSolution(best)
+
+
+def _warn_of(cause: str, error: float) -> None:
+    warnings.warn(f"{cause} that the optimum's error bound is {error:.2g}", stacklevel=3)
 
 
 def _tabulated(utility: Any, capacity: int) -> Floats:
@@ -130,10 +143,11 @@ def _best_expectation(
     plan = _Tabulated(view, tables, scaled)
     rounding = 4 * np.finfo(float).eps * np.abs(payoff).max()
     error = unit * plan.error_bound + rounding
-    return _Best(float(low + unit * plan.optimal_return), float(error), plan)
+    value = np.clip(low + unit * plan.optimal_return, low, payoff.max())
+    return _Best(float(value), float(error), plan)
 
 
-def _best_cvar(view: EnvView, level: float, progress: bool | None) -> RiskSolution:
+def _best_cvar(view: EnvView, level: float, progress: bool | None) -> _Best:
     b = np.arange(float(view.model.capacity))  # also each y
 
     def cvar_from(capped_mean: Any, cap: Any = b) -> Any:
@@ -157,8 +171,4 @@ def _best_cvar(view: EnvView, level: float, progress: bool | None) -> RiskSoluti
             trial = int(np.where(is_open, promise, -np.inf).argmax())
     assert best is not None
     error = best.error + max(float(cvar_from(ceilings[1]).max()) - best.value, 0)
-    if error > 1e-3 * best.value:
-        warnings.warn(
-            f"at so low a level, the error bound is as large as {error:.2g}", stacklevel=3
-        )
-    return RiskSolution(best._replace(error=error))
+    return best._replace(value=max(best.value, 0.0), error=error)

@@ -119,5 +119,25 @@ def test_refusals(score):
             solve_risk(env, **keywords)
     with pytest.raises(ValueError, match="q must be"):
         score.quantile(1.5)
+
+
+@pytest.mark.parametrize(
+    ("goal", "exact", "possible"),
+    [
+        ({"cvar": 1e-14}, 1, (0, 99)),
+        ({"cvar": 1e-20}, 1, (0, 99)),
+        ({"utility": lambda y: -np.exp(y)}, -1, (-math.inf, -1)),
+        ({"utility": lambda y: -np.exp(0.3 * y)}, -1, (-math.inf, -1)),
+        ({"utility": lambda y: y - 1e12 * (y == 0)}, 1, (-1e12, 99)),
+    ],
+)
+def test_a_loose_bound_brings_a_warning(goal, exact, possible):
     with pytest.warns(UserWarning, match="error bound"):
-        solve_risk(ENV, cvar=1e-14)
+        best = solve_risk(ENV, **goal)
+    assert abs(best.optimum - exact) <= best.error_bound
+    assert possible[0] <= best.optimum <= possible[1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_optimum_of_zero_brings_none():
+    assert solve_risk(ENV, utility=lambda y: -y).optimum == pytest.approx(0, abs=1e-9)
