@@ -12,8 +12,8 @@ from chlamydia_baselines.views.reading import EnvLike
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, map_arrays, take, to_numpy
 
 _BATCH = 2048
-# A p this near an end is that end: float32 rounds so at 1, and wrappers add their own rounding.
-_EDGE, _EDGE_WITH_WRAPPERS = 2.0**-25, 1e-6
+# A p this near an end is that end. It is far enough out that float32's rounding hardly matters.
+_EDGE = 1e-6
 
 
 def log_likelihood(
@@ -45,13 +45,12 @@ def log_likelihood(
         hint = "; leave out each episode's last observation" * (len(actions) < subject.count)
         raise ValueError(f"got {subject.count} observations and {len(actions)} actions{hint}")
     result = np.empty(subject.count)
-    edge = _EDGE_WITH_WRAPPERS if subject.view.action_maps else _EDGE
     with subject.examined():
         for start in range(0, subject.count, _BATCH):
             rows = np.arange(start, min(start + _BATCH, subject.count))
             drawn = subject.distribution(rows, 0 * rows, 0)
-            p = to_ends(subject.view.probabilities(actions[rows], len(rows)), edge)
-            result[rows] = drawn.log_likelihood(subject.view, p, edge)
+            p = to_ends(subject.view.probabilities(actions[rows], len(rows)), _EDGE)
+            result[rows] = drawn.log_likelihood(subject.view, p, _EDGE)
     return result
 
 

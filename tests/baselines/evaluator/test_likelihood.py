@@ -23,6 +23,13 @@ def test_a_clipped_gaussian_is_a_density_of_p_between_two_masses():
     assert far == pytest.approx(stats.norm.logcdf(-90))
 
 
+def test_the_mass_of_a_half_saturated_tanh_is_that_of_float32_draws():
+    z = np.random.default_rng(0).normal(7, 2, 200_000).astype(np.float32)
+    at_the_end = ((np.tanh(z) + 1) / 2 >= 1 - 1e-6).mean()
+    found = at_start(lambda seen: Gaussian(7, 2, squashed=True), make_env(), [1.0])
+    assert np.exp(found) == pytest.approx(at_the_end, rel=0.02)
+
+
 def reversed_actions():
     space = gym.spaces.Box(-3, 3, (1,))
     return gym.wrappers.TransformAction(make_env(), lambda action: 0.5 - action / 4, space)
