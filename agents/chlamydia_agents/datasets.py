@@ -81,7 +81,8 @@ def _require_free(dataset_id: str) -> None:
         parse_dataset_id(dataset_id)
     except (TypeError, ValueError):
         raise ValueError(
-            f"a data set's id looks like chlamydia/name-v0, got {dataset_id!r}"
+            "a data set's id looks like chlamydia/name-v0, of letters, digits, - and _, with two "
+            f"or more before the slash; got {dataset_id!r}"
         ) from None
     if get_dataset_path(dataset_id).exists():
         raise ValueError(
