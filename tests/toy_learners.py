@@ -65,6 +65,14 @@ class Sampler(Guess):
         report(steps)
 
 
+class Forker(Guess):
+    def learn(self, steps, report):
+        envs = gym.make_vec("Chlamydia-v0", 2, vectorization_mode="async", scenario="threshold")
+        envs.reset()
+        envs.step(np.ones((2, 1), np.float32))
+        envs.close(terminate=True)
+
+
 def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -1,5 +1,6 @@
 """Where runs execute: here, in local processes or on a Dask cluster. Results return by value."""
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -179,8 +180,14 @@ def worker_pool(count: int) -> Any:
     environment = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "4e9"  # cached solutions are no leak
     return ProcessPoolExecutor(
-        count, initializer=_follow_parent, initargs=(os.getpid(),), env=environment
+        count, initializer=_prepare_worker, initargs=(os.getpid(),), env=environment
     )
+
+
+def _prepare_worker(parent_pid: int) -> None:
+    # loky makes its own way of starting processes the default, and an AsyncVectorEnv fails on it.
+    multiprocessing.set_start_method(multiprocessing.get_all_start_methods()[0], force=True)
+    _follow_parent(parent_pid)
 
 
 def _follow_parent(pid: int) -> None:
