@@ -14,6 +14,7 @@ import numpy as np
 OTHER_START = "it started episodes in other states than (1, 0)"
 OTHER_MODEL = "it stepped an env with another death rate than the task's"
 ELSEWHERE = "it took steps in another process"
+_KIND = "it stepped the encoding "
 
 _active: list["Meter"] = []
 _by_token: "WeakValueDictionary[str, Meter]" = WeakValueDictionary()
@@ -47,6 +48,7 @@ class Meter:
             self.steps += steps
         if id(encoding) not in self._stepped:
             self._stepped[id(encoding)] = encoding
+            self.note(_kind(encoding))
             if encoding.model != self._model:
                 self.note(OTHER_MODEL)
 
@@ -55,9 +57,9 @@ class Meter:
         return id(encoding) in self._stepped
 
     def is_unfamiliar(self, encoding: Any) -> bool:
-        """Whether all steps were taken here, and none with such observations and actions."""
-        kinds = {_kind(stepped) for stepped in self._stepped.values()}
-        return bool(kinds) and _kind(encoding) not in kinds and ELSEWHERE not in self.notes()
+        """Whether envs took steps, in any process, and none with such observations and actions."""
+        kinds = _kinds_in(self.notes())
+        return bool(kinds) and _kind(encoding) not in kinds
 
     def start(self, x: Any, y: Any, generation: Any) -> None:
         if np.any((x != 1) | (y != 0) | (generation != 0)):
@@ -79,7 +81,7 @@ class Meter:
         """Of a run that claims so many steps: whether all were counted, and what rules it broke."""
         notes = self.notes()
         counted = steps == self.steps and ELSEWHERE not in notes
-        return {"counted": counted, "breaches": sorted(notes - {ELSEWHERE})}
+        return {"counted": counted, "breaches": sorted(notes - {ELSEWHERE} - _kinds_in(notes))}
 
     def _letterbox(self) -> Path:
         return Path(tempfile.gettempdir(), f"chlamydia-meter-{self._token}")
@@ -88,8 +90,12 @@ class Meter:
         return _meter_of, (self._limit, self._model, self._token)
 
 
-def _kind(encoding: Any) -> tuple[Any, ...]:
-    return encoding.observation, encoding.action, encoding.action_levels
+def _kind(encoding: Any) -> str:
+    return f"{_KIND}{encoding.observation}, {encoding.action}, {encoding.action_levels}"
+
+
+def _kinds_in(notes: set[str]) -> set[str]:
+    return {note for note in notes if note.startswith(_KIND)}
 
 
 def _meter_of(limit: int, model: object, token: str) -> Meter:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from chlamydia_agents.experiments.results import Results
+from chlamydia_agents.experiments.survey import survey
 from chlamydia_agents.runs import rules
 from chlamydia_agents.runs.entry import TRIAL, SuiteRun, read_trial
 from chlamydia_agents.runs.folders import folder_of, lock_of, set_aside, try_lock
@@ -65,9 +66,14 @@ class Suite:
             (task, seed): Path(out, folder_of(task, agent, seed, self.name))
             for task, seed in product(self.tasks, self.seeds)
         }
-        for folder in folders.values():
-            _require_same_entry(folder, entry)
-        return _unfinished(folders, entry)
+        for place, folder in folders.items():
+            _require_same_entry(folder, place, entry)
+        done = set()
+        for folder, run in survey([Path(out)]).trials.items():  # moved ones too, as a report does
+            if (run.suite, run.agent) == (self.name, agent):
+                _require_same_entry(folder, (run.task, run.seed), entry)
+                done.add((run.task, run.seed))
+        return _unfinished({place: f for place, f in folders.items() if place not in done}, entry)
 
     def leaderboard(self, *folders: PathLike) -> Leaderboard:
         """The published agents, and those whose runs are in these folders or below them."""
@@ -86,12 +92,15 @@ def _stored(folder: Path) -> SuiteRun | None:
         return None
 
 
-def _require_same_entry(folder: Path, entry: dict[str, Any]) -> None:
+def _require_same_entry(folder: Path, place: tuple[str, int], entry: dict[str, Any]) -> None:
     cure = "use another output folder, or give the agent another name"
     if (folder / RECORD).exists():
         raise ValueError(f"{folder} holds a run of chlamydia benchmark; {cure}")
     if not (run := _stored(folder)):
         return
+    if (run.suite, run.agent, run.task, run.seed) != (entry["suite"], entry["agent"], *place):
+        other = f"{run.agent} on {run.task} with seed {run.seed}, of {run.suite}"
+        raise ValueError(f"{folder} holds the trial of {other}; move it elsewhere")
     if (theirs := run.settings.get("hyperparameters")) != entry["settings"]["hyperparameters"]:
         raise ValueError(f"{folder} holds a trial with other settings, {theirs}; {cure}")
     # `finish` itself puts `model` for `samples` when it is handed a solution.

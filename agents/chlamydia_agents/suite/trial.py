@@ -42,6 +42,7 @@ class Trial:
         self._folder, self._entry = folder.absolute(), entry
         self._meter = Meter(step_limit(entry["suite"]), build_model(task))
         self._curve: list[list[float]] = []
+        self._uncounted = 0  # steps that were stated, and taken elsewhere
         self._started = time.process_time()
 
     @property
@@ -127,13 +128,13 @@ class Trial:
         if view.model != build_model(self.task):
             raise ValueError(f"this env is not {self.task}; pass one that this trial made")
         cure = "pass the env that the policy trained on, with its wrappers"
-        if steps == self.steps_taken > 0:
-            if self._meter.is_unfamiliar(view.encoding):
-                raise ValueError(f"no step was taken with this env's encoding; {cure}")
-            if not self._meter.has_stepped(view.encoding):
-                warnings.warn(f"this env took no step; unless it is alike, {cure}", stacklevel=3)
+        if self._meter.is_unfamiliar(view.encoding):
+            raise ValueError(f"no step was taken with this env's encoding; {cure}")
+        if steps == self.steps_taken > 0 and not self._meter.has_stepped(view.encoding):
+            warnings.warn(f"this env took no step; unless it is alike, {cure}", stacklevel=3)
         score = evaluate(policy, view).share_of_optimum
         self._curve = [*(point for point in self._curve if point[0] < steps), [steps, score]]
+        self._uncounted = steps - self.steps_taken
         return steps, view.encoding.keywords()
 
     def _steps_so_far(self, stated: int | None) -> int:
@@ -141,8 +142,7 @@ class Trial:
             if ELSEWHERE in self._meter.notes():
                 raise ValueError("envs took steps in other processes; state all steps with steps=")
             stated = self.steps_taken
-        least = max([self.steps_taken, *(int(point[0]) for point in self._curve)])
-        steps = whole_number("steps", stated)
+        steps, least = whole_number("steps", stated), self.steps_taken + self._uncounted
         if steps < least:
             raise ValueError(f"{least:,} steps are taken already; state all steps with steps=")
         check_steps(self._entry["suite"], steps)

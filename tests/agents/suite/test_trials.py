@@ -91,6 +91,8 @@ def test_the_env_that_is_scored_is_the_one_that_was_stepped(trial):
     for other in trial.make_env(), trial.task:
         with pytest.raises(ValueError, match="no step was taken with this env's encoding"):
             trial.finish(doubling, other)
+    with pytest.raises(ValueError, match="no step was taken with this env's encoding"):
+        trial.finish(doubling, trial.make_env(), steps=1000)
     with pytest.warns(UserWarning, match="took no step"):
         trial.record(doubling, trial.make_env(action="symmetric"))
     with warnings.catch_warnings(action="error"):
@@ -119,18 +121,38 @@ def test_a_step_past_five_per_cent_is_refused_and_the_run_can_still_finish(trial
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_steps_in_other_processes_must_be_stated(trial, context):
-    env = play(trial.make_env(), 10)
+    env = trial.make_env()
     with warnings.catch_warnings(action="ignore"):  # that forking goes ill with JAX's threads
         envs = gym.vector.AsyncVectorEnv([trial.make_env], context=context)
     envs.reset(options={"state": (8, 0)})
     envs.step(np.ones((1, 1), np.float32))
     envs.close()
+    with pytest.raises(ValueError, match="this env's encoding"):
+        trial.finish(doubling, trial.make_env(action="symmetric"), steps=1)
+    play(env, 10)
     with pytest.raises(ValueError, match="other processes"):
         trial.finish(doubling, env)
     with pytest.raises(ValueError, match="10 steps are taken already"):
         trial.finish(doubling, env, steps=9)
     run = trial.finish(doubling, env, steps=11)
     assert not run.counted and "other states" in run.breaches[0]
+
+
+def test_steps_that_were_stated_stay_in_the_count(trial):
+    env = play(trial.make_env(), 1)
+    trial.record(doubling, env, steps=11)
+    with pytest.raises(ValueError, match="31 steps are taken already"):
+        trial.finish(doubling, play(env, 20))
+    assert not trial.finish(doubling, env, steps=31).counted
+
+
+def test_a_moved_trial_is_finished_and_a_misplaced_one_is_named(trial, tmp_path):
+    trial.finish(doubling, trial.make_env(), steps=1)
+    (tmp_path / "100k-v0").rename(tmp_path / "old")
+    assert next(Suite("100k").trials("mine", tmp_path)).seed == 1
+    next(tmp_path.glob("old/*/*/seed-0")).rename(tmp_path / "100k-v0/balanced/mine/seed-2")
+    with pytest.raises(ValueError, match="holds the trial of mine on balanced with seed 0"):
+        Suite("100k").trials("mine", tmp_path)
 
 
 def change_and_step(env):
