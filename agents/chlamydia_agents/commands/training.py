@@ -186,7 +186,7 @@ def benchmark(
         out=out,
         name=name,
         settings=settings,
-        tasks=words(tasks),
+        tasks=words(tasks) or None,
         workers=workers,
         cluster=cluster,
         tensorboard=tensorboard,

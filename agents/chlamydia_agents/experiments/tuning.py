@@ -1,5 +1,6 @@
 """Hyperparameter search with Optuna, on exact regret over seeds that are never reported."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -73,7 +74,8 @@ def tune(
     problems, suite = [{"scenario": scenario, **model_keywords}], None
     if track is not None:
         if scenario != "balanced" or model_keywords:
-            raise ValueError("a track is tuned on the suite's tuning tasks, and takes no scenario")
+            given = ", ".join(model_keywords) or "scenario"
+            raise ValueError(f"a track is tuned on the suite's tuning tasks, and takes no {given}")
         problems, suite = [{"scenario": task} for task in TUNING_TASKS], suite_name(track)
         name = track_preset(name, track_of(suite))
 
@@ -163,6 +165,8 @@ def _trial(
         if isinstance(outcome, Failure):
             return outcome.cause, 0.0
         runs.append(outcome[0])
+    for breach in {b for run in runs if run.conduct for b in run.conduct["breaches"]}:
+        warnings.warn(f"in the suite this agent would have no rank: {breach}", stacklevel=3)
     regrets = [100 * (1 - run.score) if run.spec.suite else run.result["regret"] for run in runs]
     return float(np.mean(regrets)), max(run.seconds for run in runs)
 

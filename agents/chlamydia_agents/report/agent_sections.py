@@ -10,7 +10,7 @@ from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.inspection import Inspection, optimal_curves
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.learners.isolation import isolated
-from chlamydia_agents.learners.user_code import source_hash
+from chlamydia_agents.learners.user_code import is_users, source_hash
 from chlamydia_agents.report import panels
 from chlamydia_agents.report.cache import Cache, file_hash
 from chlamydia_agents.report.pictures import DPI, data_url, rendered
@@ -122,6 +122,19 @@ class AgentSections:
         self._optimal = self._optimal or optimal_curves(subject.view)
         critic = critic or CriticError("it could not be measured")
         return Inspection(visits, curves, self._optimal, critic, agent.run.curve)
+
+
+def changed_entries(results: Results, suite: str) -> list[str]:
+    """What `_checked` says of one run of each entry that a user's class trained."""
+    folders = {
+        run.agent: folder
+        for folder, run in results.suite_runs.items()
+        if run.suite == suite and is_users(run.settings.get("algorithm", ""))
+    }
+    section = Section()
+    for folder in folders.values():
+        _checked(folder, section)
+    return section.problems
 
 
 def _checked(folder: Path, section: Section) -> Agent | None:

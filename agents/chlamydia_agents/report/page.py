@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.report import charts, standings, tables
-from chlamydia_agents.report.agent_sections import AgentSections
+from chlamydia_agents.report.agent_sections import AgentSections, changed_entries
 from chlamydia_agents.report.cache import Cache
 from chlamydia_agents.report.drawing_ahead import Claim, drawing_ahead
 from chlamydia_agents.report.pictures import data_url, rendered
@@ -62,6 +62,8 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
 def _board_part(results: Results, board: Leaderboard, folder: Path, cache: Cache) -> dict[str, Any]:
     ranking, stem = standings.ranking(board), f"leaderboard-{board.suite}"
     _export(folder / stem, ranking, standings.ranking_numbers(board))
+    for problem in changed_entries(results, board.suite):
+        results.add_notice(problem)
     shown = [[entry.name, *map(asdict, entry.runs)] for entry in board.entries]
     draw, figure = partial(standings.regret_curves, board), folder / "figures" / stem
     return {

@@ -11,7 +11,7 @@ from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.learners.presets import track_preset
 from chlamydia_agents.runs.folders import run_folder
 from chlamydia_agents.runs.record import RunSpec
-from chlamydia_agents.runs.rules import SEEDS, TASKS, suite_name, track_of
+from chlamydia_agents.runs.rules import SEEDS, TASKS, TUNING_TASKS, suite_name, track_of
 from chlamydia_agents.training.planning import CHECKPOINTS, plan_run
 from chlamydia_env.support.checks import one_of
 from chlamydia_env.support.files import PathLike
@@ -70,7 +70,12 @@ def plan_entry(
     suite = suite_name(track)
     agent = track_preset(agent, track_of(suite))
     runs: dict[str, RunSpec] = {}
-    for task in [tasks] if isinstance(tasks, str) else tasks or TASKS:
+    chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
+    if not len(chosen):
+        raise ValueError("tasks is empty; leave it out to run all")
+    for task in chosen:
+        if task.lower() in TUNING_TASKS:
+            raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
         problem = {"scenario": one_of("task", task.lower(), TASKS)}
         first = plan_run(agent, problem, 0, settings, CHECKPOINTS, name, suite)
         runs |= {run_folder(spec): spec for spec in (replace(first, seed=seed) for seed in SEEDS)}

@@ -1,6 +1,7 @@
 """`chlamydia benchmark`, and tuning for it."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -50,6 +51,28 @@ def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, wo
     assert over.code == 1 and over.err.count("budget is spent") >= 3
 
 
+def test_a_learner_in_a_worker_can_start_processes(tmp_path):
+    results = benchmark("toy_learners:Forker", out=tmp_path, tasks=SMALL, workers=1)
+    assert [run.counted for run in results.suite_runs.values()] == [False] * 3
+
+
+def test_the_report_names_changed_code(chlamydia, workdir, monkeypatch):
+    monkeypatch.setattr("chlamydia_agents.suite.entering.SEEDS", [0])
+    code = "from toy_learners import Guess\nclass Mine(Guess): pass\n"
+    (workdir / "entrant.py").write_text(code)
+    benchmark("entrant:Mine", out="runs", tasks=SMALL)
+    (workdir / "entrant.py").write_text(code + "Mine.predict = lambda self, o: 0 * o[:, :1]")
+    del sys.modules["entrant"]
+    assert "is not its score" in chlamydia("report runs").err
+
+
+def test_tuning_warns_of_a_broken_rule(tmp_path, monkeypatch):
+    monkeypatch.setattr("chlamydia_agents.experiments.tuning.TUNING_TASKS", [SMALL])
+    search = {"trials": 1, "seeds": 1, "space": {"start": [[2, 0]]}}
+    with pytest.warns(UserWarning, match="no rank: it started episodes in other states"):
+        tune("toy_learners:Sampler", out=tmp_path, track="100k", **search)
+
+
 def test_what_can_be_known_is_said_before_training(tmp_path):
     def enter(agent, **more):
         benchmark(agent, out=tmp_path, **more)
@@ -60,6 +83,10 @@ def test_what_can_be_known_is_said_before_training(tmp_path):
         enter(Guess, settings={"steps": 200_000})
     with pytest.raises(ValueError, match="unknown task 'independent'"):
         enter(Guess, tasks=["independent"])
+    with pytest.raises(ValueError, match="is a tuning task"):
+        enter(Guess, tasks=["instance-2005"])
+    with pytest.raises(ValueError, match="tasks is empty"):
+        enter(Guess, tasks=[])
     assert not any(tmp_path.iterdir())
 
 
