@@ -3,11 +3,13 @@
     log(−log(1 − d)) = Σ θ[i, j]·B_i(size)·B_j(share)
 
 The B are cubic splines. `size` is x + y on a scale between linear and logarithmic, and `share` is
-x / (x + y). The prior penalises second differences of θ, by the weight with the best evidence
-(Eilers and Marx's P-splines). The posterior is Laplace's Gaussian around the mode.
+x / (x + y). The prior penalises second differences of θ (Eilers and Marx's P-splines), with one
+weight along size and one across shares: the pair with the best evidence. The posterior is Laplace's
+Gaussian around the mode.
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from scipy.interpolate import BSpline
 from chlamydia_env.support.arrays import Floats, Ints
 
 SHAPE = (24, 8)  # splines over size, and over share
-_SMOOTHNESS = (0.3, 3.0, 30.0, 300.0)
+_SMOOTHNESS = (0.3, 3.0, 30.0, 300.0), (3.0, 100.0, 3000.0)  # to choose from, likewise
 _PRIOR_MEAN, _PRIOR_STD = -4.0, 10.0  # of each θ; a safe host, until deaths say otherwise
 _SHARES = 128  # intervals of the table that the solver reads
 _LARGEST = 4.0  # d = 1 to rounding
@@ -38,12 +40,10 @@ class Hazard:
         self._capacity = capacity
         self.prior_mean = np.full(np.prod(SHAPE), _PRIOR_MEAN)
         along, across = (np.eye(count) for count in SHAPE)
-        differences = [
-            np.kron(np.diff(along, 2, axis=0), across),
-            np.kron(along, np.diff(across, 2, axis=0)),
-            np.kron(np.diff(along, axis=0), np.diff(across, axis=0)),
-        ]
-        self._roughness = sum(d.T @ d for d in differences)
+        by_size = np.kron(np.diff(along, 2, axis=0), across)
+        by_share = np.kron(along, np.diff(across, 2, axis=0))
+        by_both = np.kron(np.diff(along, axis=0), np.diff(across, axis=0))
+        self._roughness = by_size.T @ by_size, by_share.T @ by_share + by_both.T @ by_both
 
     def death_rate(self, theta: Floats) -> Callable[[Ints, Ints], Floats]:
         """d(x, y), from a table over x + y and the share: the solver asks millions of times."""
@@ -64,8 +64,9 @@ class Hazard:
         """From the counts of each state."""
         design = self._design(x, y)
         fits = []
-        for smoothness in _SMOOTHNESS:
-            prior = smoothness * self._roughness + np.eye(len(start)) / _PRIOR_STD**2
+        for along, across in product(*_SMOOTHNESS):
+            prior = along * self._roughness[0] + across * self._roughness[1]
+            prior += np.eye(len(start)) / _PRIOR_STD**2
             fits.append(self._laplace(design, arrivals - deaths, deaths, prior, start))
             start = fits[-1].mode
         return max(fits, key=lambda fit: fit.evidence)
