@@ -74,6 +74,14 @@ def chlamydia(capsys, workdir):
 
 
 @pytest.fixture
+def without_workers(monkeypatch):
+    """For tests that are not about workers, each of which takes seconds to start."""
+    from chlamydia_agents.experiments import executors
+
+    monkeypatch.setattr(executors, "_Processes", lambda *_: executors._Here(progress=False))
+
+
+@pytest.fixture
 def python(tmp_path):
     """Runs code in a fresh process, and returns what it printed."""
 

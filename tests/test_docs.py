@@ -54,7 +54,7 @@ def brief_training(monkeypatch):
         if blocks(page, tag)
     ],
 )
-@pytest.mark.usefixtures("brief_training")
+@pytest.mark.usefixtures("brief_training", "without_workers")
 def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
     shutil.copytree(ROOT / "examples", workdir / "examples")
@@ -79,6 +79,10 @@ def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
                     arguments.append("--tasks=instance-1042")
                 reply = chlamydia("", *arguments)
                 assert (program, reply.code) == ("chlamydia", 0), (line, reply.err)
+    if name == "paper":  # the page shows what its command writes
+        for table in "optimal-returns.md", "table-1.md":
+            written = (workdir / "docs/paper" / table).read_text("utf-8")
+            assert written in PAGES[name].read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
@@ -89,9 +93,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
-def test_the_papers_tables_are_current(chlamydia, workdir):
-    chlamydia("reproduce")
-    for table in "optimal-returns.md", "table-1.md":
-        assert (workdir / "paper" / table).read_text("utf-8") in PAGES["paper"].read_text("utf-8")

@@ -101,7 +101,8 @@ def test_a_study_resumes_without_training(stored, chlamydia):
     assert best["regret"] == pytest.approx(regret)
 
 
-def test_the_papers_results(chlamydia):
+def test_the_papers_results(chlamydia, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # for speed
     then = json.loads((STORED / "paper/results.json").read_text())
     now = chlamydia("reproduce --json").json
     # Where Q is flat, p is fixed only to the root of the solver's tolerance, and so is the std.

@@ -11,6 +11,7 @@ import pytest
 from chlamydia_agents import Experiment, compare, write_report
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.report import drawing_ahead
+from chlamydia_baselines import Rule
 from references import TINY
 from toy_learners import guesses
 
@@ -133,7 +134,13 @@ def test_changed_code_is_named_and_never_drawn_under_the_old_score(
     ("options", "said"),
     [("--capacity 30 --set use_sde=true", "gSDE"), (f"--death-time-pmf {'0,' * 14}1", "limit")],
 )
-def test_a_panel_that_cannot_be_drawn_costs_no_other(chlamydia, workdir, options, said):
+def test_a_panel_that_cannot_be_drawn_costs_no_other(
+    chlamydia, workdir, monkeypatch, options, said
+):
+    # The search for the best rules is slow on so long a pmf, and no part of this.
+    monkeypatch.setattr(
+        "chlamydia_agents.experiments.results.best_rule", lambda name, env: Rule(name, 1, env)
+    )
     reply = chlamydia(f"compare --agents a2c --steps 20 --seeds 1 --out o {options}")
     page = (workdir / "o/report.html").read_text("utf-8")
     assert reply.code == 0 and said in reply.err and said in page and "Regret by state" in page

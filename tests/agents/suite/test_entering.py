@@ -34,6 +34,7 @@ def test_a_learners_steps_are_counted(tmp_path, monkeypatch, given, steps, count
     assert (run.steps, run.counted, len(run.breaches)) == (steps, counted, breaches)
 
 
+@pytest.mark.usefixtures("without_workers")
 def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, workdir):
     line = f"benchmark toy_learners:Guess --name guess --out runs --tasks {SMALL}"
     assert "3 of the 36 runs" in chlamydia(line).out
@@ -97,6 +98,7 @@ def test_an_agent_has_one_setting_on_all_tasks(agent):
     assert len(others) == 11 and all(spec.settings == first.settings for spec in others)
 
 
+@pytest.mark.usefixtures("without_workers")
 def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydia, workdir):
     best = tune(Guess, out="study", track="100k", trials=2, seeds=1, space={"p": [0.2, 0.8]})
     np.random.seed(10_000)  # noqa: NPY002  (as a run seeds it)
