@@ -85,7 +85,8 @@ def train(env: Any, params: Any, updates: int, key: jax.Array) -> list[Any]:
         return (learner, now), learner[0]["actor"]
 
     actor_key, critic_key, reset_key, key = jax.random.split(key, 4)
-    networks = {"actor": new_network(actor_key, 0.01), "critic": new_network(critic_key, 1.0)}
+    # The critic starts at 0, or its noise would drown the first small rewards of a large host.
+    networks = {"actor": new_network(actor_key, 0.01), "critic": new_network(critic_key, 0.0)}
     now = jax.vmap(env.reset, in_axes=(0, None))(jax.random.split(reset_key, ENVS), params)
     turns = jax.random.split(key, updates), np.geomspace(*NOISE, updates)
     return jax.lax.scan(update, ((networks, optimiser.init(networks)), now), turns)[1]
