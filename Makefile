@@ -21,8 +21,9 @@ docs: .venv/.with-dev  ## the manual and the reference, into site/
 
 check: lint docs test
 
-test-clients: .venvs/clients/.installed .venvs/d3rlpy/.installed  ## other libraries, and installs
+test-clients: .venvs/clients/.installed .venvs/d3rlpy/.installed .venvs/gymnax/.installed  ## other libraries, and installs
 	.venvs/clients/bin/pytest -q -m clients tests/clients tests/test_docs.py
+	.venvs/gymnax/bin/pytest -q -m 'not d3rlpy' tests/env/test_gymnax.py
 	.venvs/d3rlpy/bin/pytest -q -m d3rlpy tests/clients/test_d3rlpy.py tests/test_docs.py
 
 test-lowest: .venvs/lowest/.installed  ## on the lowest versions that pyproject.toml allows
@@ -36,6 +37,8 @@ benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
 	$(BIN)/python benchmarks/solver_speed.py
 	$(BIN)/python benchmarks/evaluator_speed.py
 	$(BIN)/python benchmarks/env_speed.py
+	$(BIN)/python benchmarks/jax_speed.py
+	$(BIN)/python benchmarks/risk_and_data_speed.py
 	$(BIN)/python benchmarks/against_release.py $(wildcard runs/published)
 
 results: .venv/.with-agents  ## train the best known results, and update what is made from them
@@ -50,6 +53,11 @@ results: .venv/.with-agents  ## train the best known results, and update what is
 	$(PYTHON) -m venv --clear $(@D)
 	$(PYTHON) .ci/lowest.py > $(@D)/lowest.txt
 	$(@D)/bin/pip install --quiet -c constraints.txt -c $(@D)/lowest.txt -e ".[agents,test]"
+	touch $@
+
+.venvs/gymnax/.installed: pyproject.toml constraints.txt
+	test -d $(@D)/bin || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet -c constraints.txt -e ".[jax,test]" "gymnax>=1"
 	touch $@
 
 .venvs/%/.installed: pyproject.toml constraints.txt

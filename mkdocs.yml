@@ -46,6 +46,9 @@ nav:
       - experiments.md
       - suite.md
       - clients.md
+      - jax.md
+      - offline.md
+      - risk.md
   - Figures:
       - results.md
       - paper.md
