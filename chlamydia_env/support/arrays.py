@@ -18,7 +18,8 @@ def to_numpy(array: Any) -> NDArray[Any]:
         array = array.detach().cpu()
         return (array.float() if "bfloat" in str(array.dtype) else array).numpy()
     converted = np.asarray(array)
-    return converted.astype(np.float32) if converted.dtype.name == "bfloat16" else converted
+    is_bfloat = converted.dtype.type.__name__ == "bfloat16"  # dtype.name is far slower
+    return converted.astype(np.float32) if is_bfloat else converted
 
 
 def map_arrays(function: Callable[..., Any], *nests: Any) -> Any:

@@ -77,4 +77,5 @@ def column(name: str, values: ArrayLike, count: int) -> Floats:
     array = finite_actions(to_numpy(values))
     if array.shape not in ((), (1,), (1, 1), (count,), (count, 1)):
         raise ValueError(f"expected {name} of shape ({count}, 1), got shape {array.shape}")
-    return np.broadcast_to(array.reshape(-1, 1), (count, 1))
+    array = array.reshape(-1, 1)
+    return array if len(array) == count else np.broadcast_to(array, (count, 1))
