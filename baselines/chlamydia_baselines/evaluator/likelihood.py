@@ -65,6 +65,8 @@ class _OnObservations(Subject):
         example = map_arrays(to_numpy, self.view.observe(one, 0 * one, 0))
         self._observations = map_arrays(_like, example, given)
         self.count = len(arrays_in(self._observations)[0])
+        if not self.view.observation_maps:
+            _require_inside(self.view.encoding.observation_space(), self._observations)
 
     def _observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
         rows, convert = take(self._observations, x), self.view.to_arrays
@@ -79,3 +81,12 @@ def _like(example: np.ndarray, given: ArrayLike) -> np.ndarray:
     if not np.isfinite(batch).all():
         raise ValueError(f"an observation must be finite, got {batch[~np.isfinite(batch)][0]}")
     return batch.astype(example.dtype, copy=False)
+
+
+def _require_inside(space: Any, observations: np.ndarray) -> None:
+    outside = ((observations < space.low) | (observations > space.high)).any(axis=1)
+    if outside.any():
+        raise ValueError(
+            f"this env cannot show the observation {observations[outside][0]}; pass the env that "
+            "the data came from, with its wrappers"
+        )

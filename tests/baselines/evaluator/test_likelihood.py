@@ -119,6 +119,8 @@ def test_refusals():
         (constant(0.5), seen, [0] * 3, "what is sampled"),
         (noisy, seen, [0, 0], "last observation"),
         (noisy, np.ones((3, 5)), [0] * 3, r"shape \(n, 2\)"),
+        (noisy, seen - 1.5, [0] * 3, "cannot show"),  # as a normaliser would give them
+        (noisy, seen * 5000, [0] * 3, "cannot show"),
         (noisy, seen * np.nan, [0] * 3, "finite"),
         (noisy, seen, [0, np.nan, 0], "finite"),
     ]:
