@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, count, product
 
 import numpy as np
 
@@ -73,9 +73,10 @@ class Leaderboard:
         found = [Entry(name, True, own) for name, own in published.items()]
         own_runs = _by_agent(run for run in runs if run.suite == suite)
         taken = {_plain(name) for name in published}
-        for name, own in own_runs.items():
-            while _plain(name) in taken:  # a newcomer cannot pass for another entry
-                name += " (yours)"
+        for given, own in own_runs.items():
+            # A newcomer cannot pass for another entry.
+            names = chain([given, f"{given} (yours)"], (f"{given} (yours {n})" for n in count(2)))
+            name = next(name for name in names if _plain(name) not in taken)
             taken.add(_plain(name))
             found.append(Entry(name, False, own))
         self.apart = [entry for entry in found if entry.reasons]

@@ -47,6 +47,13 @@ def test_the_mean_decides_though_the_interquartile_mean_is_better():
     assert steady.mean == pytest.approx((2.9, 2.9 - half_width, 2.9 + half_width), abs=0.003)
 
 
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_names_that_look_alike_are_told_apart():
+    runs = entry("Steady", lambda *_: 0.9) + entry("steady", lambda *_: 0.8)
+    names = [own.name for own in Leaderboard("100k-v0", runs).entries]
+    assert names == ["steady", "Steady (yours)", "steady (yours 2)"]
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
