@@ -21,7 +21,10 @@ TRIALS, SEEDS = 12, 1
 def trials_table(study: Path) -> list[list[object]]:
     rows = [
         {"regret": trial.value, "longest_run_seconds": trial.user_attrs.get("seconds")}
-        | {name: json.dumps(value) for name, value in chosen_values(trial.params).items()}
+        | {
+            name: json.dumps(value) if isinstance(value, list | dict) else value
+            for name, value in chosen_values(trial.params).items()
+        }
         for trial in optuna.load_study(study_name="regret", storage=f"sqlite:///{study}").trials
     ]
     return [list(rows[0]), *(list(row.values()) for row in rows)]
