@@ -13,6 +13,10 @@ from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, TASKS, track_of
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_baselines.presentation.plotting import literal, log_x_axis, new_figure
 
+# The published entries use up the colours, so a newcomer stands out by its weight.
+_PUBLISHED = {"linewidth": 1.1, "markersize": 3.5}
+_NEWCOMER = {"linewidth": 3, "markersize": 6, "zorder": 3}
+
 
 def leaderboards(results: Results) -> list[Leaderboard]:
     """One for each track that these results have runs on."""
@@ -146,7 +150,8 @@ def regret_curves(*boards: Leaderboard) -> Figure:
                 continue
             steps, scores = mean_curve(entry)
             style = styles[name] | {"linestyle": "-" if entry.uses == SAMPLES else "-."}
-            (lines[name],) = ax.plot(steps, charts.percent_regret(scores), markersize=4, **style)
+            style |= _PUBLISHED if entry.published else _NEWCOMER
+            (lines[name],) = ax.plot(steps, charts.percent_regret(scores), **style)
         log_x_axis(ax, "env steps")
         ax.set_title(literal(f"track {board.suite}"))
     charts.regret_axis(axes[0], "mean regret (% of the optimum)")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from chlamydia_agents import Results, Suite, write_report
+from chlamydia_agents.report.standings import regret_curves
 from chlamydia_agents.runs.entry import SuiteRun
 from chlamydia_agents.runs.rules import SEEDS, TASKS
 from chlamydia_agents.suite import published
@@ -45,6 +46,13 @@ def test_the_mean_decides_though_the_interquartile_mean_is_better():
     assert board.improvements["trapped", "steady"].value == pytest.approx(11 / 12)
     half_width = 1.96 * np.std([2.8, 2.9, 3]) / 6  # of a mean of 36 draws
     assert steady.mean == pytest.approx((2.9, 2.9 - half_width, 2.9 + half_width), abs=0.003)
+
+
+def test_a_newcomer_stands_out_among_the_published_curves():
+    board = Leaderboard("100k-v0", entry("mine", lambda *_: 0.5))
+    *others, boldest = sorted(regret_curves(board).axes[0].lines, key=lambda line: line.get_lw())
+    assert list(boldest.get_ydata()) == [75, 50]
+    assert boldest.get_lw() >= 2 * others[-1].get_lw()
 
 
 @pytest.mark.usefixtures("only_steady_is_published")
