@@ -1,6 +1,6 @@
 """Figures that compare agents."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,12 @@ def _styles(results: Results) -> dict[str, dict[str, Any]]:
     return styles_of(row.name for row in results.rows if row.uses != MODEL)
 
 
-def styles_of(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def styles_of(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, dict[str, Any]]:
     return {
-        name: {"color": PALETTE[i % len(PALETTE)], "marker": MARKERS[(i + i // 7) % len(MARKERS)]}
+        name: {
+            "color": palette[i % len(palette)],
+            "marker": MARKERS[(i + i // len(palette)) % len(MARKERS)],
+        }
         for i, name in enumerate(sorted(names))
     }
 

@@ -13,9 +13,9 @@ from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, TASKS, track_of
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_baselines.presentation.plotting import literal, log_x_axis, new_figure
 
-# The published entries use up the colours, so a newcomer stands out by its weight.
 _PUBLISHED = {"linewidth": 1.1, "markersize": 3.5}
 _NEWCOMER = {"linewidth": 3, "markersize": 6, "zorder": 3}
+_NEWCOMER_PALETTE = ("#882255", "#332288", "#999933")  # the published entries use up the usual one
 
 
 def leaderboards(results: Results) -> list[Leaderboard]:
@@ -136,8 +136,10 @@ def regret_curves(*boards: Leaderboard) -> Figure:
     def name_of(board: Leaderboard, entry: Entry) -> str:
         return label(entry, track_of(board.suite) if len(boards) > 1 else None)
 
-    names = {name_of(b, e) for b in boards for e in b.entries if e.uses != MODEL}
-    styles = charts.styles_of(names)
+    learners = [(name_of(b, e), e) for b in boards for e in b.entries if e.uses != MODEL]
+    styles = charts.styles_of({name for name, entry in learners if entry.published})
+    newcomers = {name for name, entry in learners if not entry.published}
+    styles |= charts.styles_of(newcomers, _NEWCOMER_PALETTE)
     for ax, board in zip(axes, boards, strict=True):
         for entry in board.entries:
             name = name_of(board, entry)

@@ -53,6 +53,8 @@ def test_a_newcomer_stands_out_among_the_published_curves():
     *others, boldest = sorted(regret_curves(board).axes[0].lines, key=lambda line: line.get_lw())
     assert list(boldest.get_ydata()) == [75, 50]
     assert boldest.get_lw() >= 2 * others[-1].get_lw()
+    colours = [line.get_color() for line in (*others, boldest)]
+    assert len(set(colours)) == len(colours)
 
 
 @pytest.mark.usefixtures("only_steady_is_published")
