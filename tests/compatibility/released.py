@@ -3,6 +3,7 @@
 This imports only public names, so that it runs on any release.
 """
 
+import dataclasses
 import importlib
 import inspect
 
@@ -15,6 +16,7 @@ from chlamydia_env import ENV_IDS, make_env
 
 PACKAGES = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
 TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
+TINY_OPTIONS = " ".join(f"--{key} {value}" for key, value in TINY.items())
 ENCODINGS = {
     "default": {},
     "for networks": {"observation": "scaled", "action": "symmetric", "reward": "dense"},
@@ -45,6 +47,16 @@ def continue_vector(envs, keywords, steps=20):
     """Observations, rewards and ends after each step of a vector env of either kind."""
     results = [envs.step(_action(keywords, step, envs.num_envs))[:3] for step in range(steps)]
     return np.array([np.column_stack(parts) for parts in results], float)
+
+
+def play_on(env, steps):
+    play = continue_episodes if isinstance(env, gym.Env) else continue_vector
+    return np.array(play(env, {}, steps)).tolist()
+
+
+def draws(policy, env):
+    """A random policy's next actions in the first state."""
+    return [policy.predict(env.reset()[0])[0].item() for _ in range(8)]
 
 
 def seeded_episodes():
@@ -78,17 +90,19 @@ def _parameters(function):
     return [[p.name, p.kind.name, default(p.default)] for p in parameters]
 
 
-def _ours(thing):
+def is_ours(thing):
     return getattr(thing, "__module__", "").startswith(PACKAGES)
 
 
 def describe(thing):
-    """The parameters of a function, or of a class and its public methods."""
+    """The parameters of a function, or of a class and its public methods; and its attributes."""
     if not callable(thing):
         return {}
     description = {"": _parameters(thing)}
     if inspect.isclass(thing):
-        for owner in filter(_ours, reversed(thing.__mro__)):
+        if dataclasses.is_dataclass(thing):
+            description |= {f.name: [] for f in dataclasses.fields(thing) if f.name[0] != "_"}
+        for owner in filter(is_ours, reversed(thing.__mro__)):
             for name in vars(owner):
                 if not name.startswith("_"):
                     member = getattr(thing, name)

@@ -1,14 +1,12 @@
-"""Every name, parameter and flag of release 0.1.0 is still there, and means the same."""
+"""Every name, parameter, flag and preset of each release is still there, and means the same."""
 
 import importlib
-import json
-from pathlib import Path
+from dataclasses import asdict
 
-import pytest
+from compatibility import programs, released
+from compatibility.releases import RELEASES, each_name, each_release
+from compatibility.snapshots import assert_holds, imported
 
-from compatibility import released
-
-INTERFACE = json.loads((Path(__file__).with_name("0.1.0") / "interface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -20,27 +18,57 @@ def assert_takes_every_old_call(new, old):
     assert all(default != "required" or kind.startswith("VAR") for _, kind, default in added)
 
 
-@pytest.mark.parametrize("path", INTERFACE["names"])
-def test_a_public_name(path):
-    package_name, name = path.split(".")
-    package, then = importlib.import_module(package_name), INTERFACE["names"][path]
-    assert name in package.__all__
-    thing = getattr(package, name)
-    assert getattr(importlib.import_module(then["module"]), name) is thing
+def assert_has_members(thing, members):
     now = released.describe(thing)
-    for member, parameters in then["members"].items():
+    assert [member for member in members if member not in now] == []
+    for member, parameters in members.items():
         assert_takes_every_old_call(now[member], parameters)
 
 
-@pytest.mark.parametrize("module", INTERFACE["classes"])
-def test_a_module_still_has_the_classes_that_pickles_name(module):
-    found = importlib.import_module(module)
-    assert [name for name in INTERFACE["classes"][module] if not hasattr(found, name)] == []
+def test_no_release_is_overlooked():
+    assert {"0.1.0", "0.2.0"} <= {*map(str, RELEASES)}
 
 
-def test_flags():
+@each_name("interface", "names")
+def test_a_public_name(release, name):
+    package, _, short = name.partition(".")
+    then = release.frozen("interface", "names")[name]
+    assert short in importlib.import_module(package).__all__
+    assert imported(f"{then['module']}.{short}") is imported(name)
+    assert_has_members(imported(name), then["members"])
+
+
+@each_name("interface", "returned")
+def test_a_class_of_what_is_returned(release, name):
+    assert_has_members(imported(name), release.frozen("interface", "returned")[name])
+
+
+@each_release()
+def test_modules_still_have_the_classes_that_pickles_name(release):
+    lost = []
+    for path, names in release.frozen("interface", "classes").items():
+        try:
+            module = importlib.import_module(path)
+            lost += [f"{path}.{name}" for name in names if not hasattr(module, name)]
+        except ImportError as error:
+            lost.append(f"{path}: {error}")
+    assert not lost, "\n".join(lost)
+
+
+@each_release()
+def test_flags(release):
     now = released.flags(importlib.import_module("chlamydia_agents.cli").app)
-    for command, then in INTERFACE["flags"].items():
+    for command, then in release.frozen("interface", "flags").items():
         assert then.items() <= now[command].items(), command
         arguments = [name for name in then if not name.startswith("-")]
         assert [name for name in now[command] if name[0] != "-"][: len(arguments)] == arguments
+
+
+@each_name("interface", "presets")
+def test_a_preset(release, name):
+    """With other settings, a folder that holds runs of it would not resume."""
+    for scenario, then in release.frozen("interface", "presets")[name].items():
+        now = asdict(programs.preset_settings(name, scenario))
+        assert_holds(now, then, tolerance=0, where=scenario)
+        for table in "env", "hyperparameters", "features":
+            assert len(now[table]) == len(then[table]), f"{table} has more on {scenario}"

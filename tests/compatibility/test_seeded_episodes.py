@@ -1,15 +1,16 @@
-"""A seed gives the episodes that it gave in release 0.1.0. Other episodes need a new env id."""
-
-from pathlib import Path
+"""A seed gives the episodes that it gave in each release. Other episodes need a new env id."""
 
 import numpy as np
 
 from compatibility import released
+from compatibility.releases import RELEASES
 
 
 def test_every_env_plays_its_released_episodes():
-    with np.load(Path(__file__).with_name("0.1.0") / "episodes.npz") as then:
-        now = released.seeded_episodes()
-        assert sorted(now) == sorted(then)
-        for name, episodes in now.items():  # scaled observations hold a logarithm
-            np.testing.assert_allclose(episodes, then[name], rtol=0, atol=1e-6, err_msg=name)
+    now = released.seeded_episodes()
+    for release in RELEASES:
+        with np.load(release.folder / "episodes.npz") as then:
+            assert sorted(now) == sorted(then)
+            for name, episodes in now.items():  # scaled observations hold a logarithm
+                where = f"{name}, in {release}"
+                np.testing.assert_allclose(episodes, then[name], rtol=0, atol=1e-6, err_msg=where)

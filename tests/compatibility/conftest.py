@@ -1,0 +1,70 @@
+import shutil
+import sys
+import tempfile
+
+import pytest
+
+RUN_FILES = ("run.json*", "weights.npz*", "trial.json*", "error.txt")  # those set aside too
+
+
+def _work_in(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(folder / "datasets"))
+    yield folder
+    sys.modules.pop("own_code", None)  # each release has its own
+
+
+@pytest.fixture(scope="session")
+def copies():
+    return {}
+
+
+@pytest.fixture
+def reading(release, copies, tmp_path_factory, monkeypatch):
+    """A copy of the release's folder as the working directory, for tests that change nothing."""
+    if release not in copies:
+        copies[release] = tmp_path_factory.mktemp("released")
+        shutil.copytree(release.folder, copies[release], dirs_exist_ok=True)
+    yield from _work_in(copies[release], monkeypatch)
+
+
+@pytest.fixture
+def stored(release, workdir, monkeypatch):
+    """As `reading`, but a copy of the test's own."""
+    shutil.copytree(release.folder, workdir, dirs_exist_ok=True)
+    yield from _work_in(workdir, monkeypatch)
+
+
+@pytest.fixture
+def no_training(stored, monkeypatch):
+    """In this process any training is an error. That of workers shows in the runs' files."""
+    import own_code
+
+    from chlamydia_env import ChlamydiaVectorEnv
+
+    def refuse(*_):
+        raise AssertionError("a stored run was trained again")
+
+    def files():
+        paths = [path for name in RUN_FILES for path in stored.rglob(name)]
+        return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
+
+    monkeypatch.setattr(own_code.Constant, "learn", refuse)
+    monkeypatch.setattr(ChlamydiaVectorEnv, "step", refuse)
+    before = files()
+    yield
+    assert files() == before
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For speed, figures are built and written, but nothing is painted on them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def own_temporary_folder(tmp_path, monkeypatch):
+    """A trial's env that is stepped in another process leaves a note there."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))

@@ -1,0 +1,1 @@
+"""The parts of `freeze.py`. Each writes into the working directory."""
