@@ -53,6 +53,8 @@ def as_instance(model: DeathModel) -> dict[str, Any]:
 
 def instance_model(instance: Mapping[str, Any], source: object = "the instance") -> DeathModel:
     check_format(dict(instance), FORMAT, VERSION, source)
+    if isinstance(instance.get("death"), str):
+        instance = {**instance, "death": instance["death"].strip().lower()}
     model_class = MODELS[one_of("death", instance.get("death"), MODELS)]
     parameters = {field.name: field.default for field in fields(model_class)}
     known_keys("instance key", instance, ["format", "version", "name", "death", *parameters])

@@ -60,3 +60,11 @@ def test_bad_files_name_the_cause(tmp_path, edit, message):
     (tmp_path / "i.json").write_text(edit(json.dumps(generate_instance(0))))
     with pytest.raises(ValueError, match=message):
         make_env(tmp_path / "i.json")
+
+
+@pytest.mark.parametrize("death", ["HILL", " hill ", "Hill\t"])
+def test_the_death_curve_may_be_typed_in_any_case(death):
+    models = [
+        make_env(generate_instance(0) | {"death": d}).unwrapped.model for d in (death, "hill")
+    ]
+    assert models[0] == models[1]
