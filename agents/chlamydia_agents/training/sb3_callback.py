@@ -21,8 +21,8 @@ class RegretCallback(BaseCallback):
 
     Args:
         every: Env steps between two scores.
-        env: By default the training env. If that runs in other processes, pass a single env like
-            its own; the model's `VecNormalize`, if it has one, is put around that.
+        env: By default the training env. If you pass another, the model's `VecNormalize`, if it has
+            one, is put around that.
         deterministic: As for `evaluate`.
 
     Attributes:
@@ -43,7 +43,9 @@ class RegretCallback(BaseCallback):
         self._score()
 
     def _on_step(self) -> bool:
-        if self.model.num_timesteps // self._every > self.history[-1]["steps"] // self._every:
+        # As another callback's child it may be called only now and then, and not at the start.
+        last = self.history[-1]["steps"] if self.history else -1
+        if self.model.num_timesteps // self._every > last // self._every:
             self._score()
         return True
 

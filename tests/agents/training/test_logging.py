@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -51,3 +52,10 @@ def test_the_callback_logs_the_exact_regret_and_changes_nothing(tmp_path):
 
     learn(RegretCallback(200), str(tmp_path))
     assert [(p["steps"], p["regret"]) for p in own_env.history] == logged(tmp_path, "exact/regret")
+
+
+def test_the_callback_can_be_another_callbacks_child():
+    model, regret = PPO("MlpPolicy", make_env(**TINY), n_steps=64, seed=0), RegretCallback(1)
+    before = evaluate(model, make_env(**TINY)).regret
+    model.learn(64, EvalCallback(make_env(**TINY), regret, eval_freq=32, verbose=0, warn=False))
+    assert (regret.history[0]["steps"], regret.history[0]["regret"]) == (32, before)
