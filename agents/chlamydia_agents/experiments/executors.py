@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from chlamydia_agents.runs.record import Run, RunSpec
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.planning import check_device
-from chlamydia_agents.training.stopping import Terminated
+from chlamydia_agents.training.stopping import raise_if_terminated
 from chlamydia_env.support.checks import whole_number
 from chlamydia_env.support.cores import usable_cores
 from chlamydia_env.support.imports import MAIN, import_object, lent, require_extra
@@ -52,9 +52,8 @@ def attempt(
     try:
         with lent(pickle.loads(definitions) if definitions else {}):
             return execute(job.spec, progress, job.tensorboard)
-    except Terminated:
-        raise
     except (Exception, SystemExit) as error:
+        raise_if_terminated()
         return Failure.of(error)
 
 

@@ -18,7 +18,7 @@ from chlamydia_agents.runs.folders import locked
 from chlamydia_agents.runs.record import RunSpec
 from chlamydia_agents.runs.rules import TUNING_TASKS, suite_name, track_of
 from chlamydia_agents.training.planning import describe_run, plan_run
-from chlamydia_agents.training.stopping import explained_stop
+from chlamydia_agents.training.stopping import explained_stop, raise_if_terminated
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support.checks import whole_number
 from chlamydia_env.support.files import PathLike, check_writable, keep_aside
@@ -159,6 +159,7 @@ def _trial(
     try:
         specs = plan(values)
     except Exception as error:  # an algorithm may reject a value in any way
+        raise_if_terminated()
         return Failure.of(error).cause, 0.0
     runs = []
     for _, outcome in sorted(dict(executor.run(enumerate(map(Job, specs)))).items()):
