@@ -23,6 +23,7 @@ check: lint docs test
 
 test-clients: .venvs/clients/.installed .venvs/d3rlpy/.installed .venvs/gymnax/.installed  ## other libraries, and installs
 	.venvs/clients/bin/pytest -q -m clients tests/clients tests/test_docs.py
+	.venvs/clients/bin/pytest -q tests/baselines/views/test_gymnasium_wrappers.py -k 'Resize or Video'
 	.venvs/gymnax/bin/pytest -q -m 'not d3rlpy' tests/env/test_gymnax.py
 	.venvs/d3rlpy/bin/pytest -q -m d3rlpy tests/clients/test_d3rlpy.py tests/test_docs.py
 

@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines import evaluate, log_likelihood
+from chlamydia_baselines import evaluate
 from chlamydia_baselines.adapters.choice import Policy
 from chlamydia_baselines.distributions.base import Distribution, NoLikelihood
-from chlamydia_baselines.evaluator.examination.subject import Subject
+from chlamydia_baselines.evaluator.likelihood import log_likelihood_in
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.views.reading import view_of
 from chlamydia_env import make_env
+from chlamydia_env.model.instances import as_instance
 from chlamydia_env.model.keywords import stored_keywords
 from chlamydia_env.model.scenarios import Scenario
-from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
 from chlamydia_env.support.checks import whole_number
 from chlamydia_env.support.files import check_writable
 from chlamydia_env.support.imports import require_extra
@@ -30,7 +33,7 @@ _REMEMBERED_STATES = 2**16
 
 class _Episode(NamedTuple):
     seed: int
-    observations: np.ndarray  # with the last one
+    states: Ints  # with the last one
     actions: np.ndarray
     rewards: Floats
 
@@ -38,7 +41,7 @@ class _Episode(NamedTuple):
 def record_dataset(
     dataset_id: str,
     policy: Policy,
-    scenario: Scenario = "balanced",
+    scenario: Scenario | gym.Env[Any, Any] = "balanced",
     *,
     episodes: int = 1000,
     seed: int = 0,
@@ -51,26 +54,48 @@ def record_dataset(
 
     `dataset.storage.metadata["chlamydia"]` holds the exact score of the behaviour policy. If that
     is stochastic, `episode.infos["log_likelihood"][i]` is the `log_likelihood` of action i.
+    In place of a scenario you may pass a single env with wrappers, such as one with action masks.
+    Observations and actions are then stored as it shows and takes them, and rewards in EBs. If the
+    policy takes masks beside its observations, they are in `episode.infos["action_masks"]`.
     A progress bar shows in a terminal, unless `progress` says otherwise.
     """
     require_extra("datasets")
     episodes, seed = whole_number("episodes", episodes, 1, MAX_EPISODES), whole_number("seed", seed)
     _require_free(dataset_id)
-    if env_keywords.get("death_rate") is not None:
-        raise ValueError("Minari stores an env as JSON, which cannot hold a death_rate function")
-    env = make_env(**stored_keywords(scenario, **env_keywords))
-    score = evaluate(policy, env, deterministic=deterministic)
+    env, base_env = _envs_for(scenario, env_keywords)
+    view = view_of(env)
+    score = evaluate(policy, view, deterministic=deterministic)
 
     # The episodes are drawn from the very distributions that were scored.
     with (
-        Subject(policy, env, deterministic).examined() as subject,
+        CheckedPolicy(policy, view, deterministic).checking() as checked,
         progress_bar("playing", episodes, progress) as bar,
     ):
-        played = _play(env.unwrapped, subject, episodes, seed, bar)
-    likelihoods = _likelihoods(policy, env, played) if subject.is_stochastic else None
+        played = _play(base_env.unwrapped, checked, episodes, seed, bar)
+        steps = _steps(played, checked)
     label = {"format": FORMAT, "version": VERSION} | score.summary()
     with progress_bar("storing", episodes, progress) as bar:
-        return _store(dataset_id, env, played, likelihoods, policy_name, label, bar)
+        is_plain = not (view.hides_state or view.action_maps)
+        where = {"env": base_env} if is_plain else _spaces_of(env)
+        return _store(dataset_id, where, played, steps, policy_name, label, bar)
+
+
+def _envs_for(scenario: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
+    """The env that the policy sees, and a new one without wrappers, which plays and is stored."""
+    given: Any = scenario if isinstance(scenario, gym.Env) else None
+    if given is not None:
+        if keywords:
+            raise TypeError(f"an env has its own keywords, so leave out {', '.join(keywords)}")
+        encoding = view_of(given).encoding
+        scenario, keywords = as_instance(encoding.model), encoding.keywords()
+    if keywords.get("death_rate") is not None or (given and given.unwrapped.death_rate):
+        raise ValueError("Minari stores an env as JSON, which cannot hold a death_rate function")
+    base_env = make_env(**stored_keywords(scenario, **keywords))
+    return given or base_env, base_env
+
+
+def _spaces_of(env: Any) -> dict[str, Any]:
+    return {"observation_space": env.observation_space, "action_space": env.action_space}
 
 
 def _require_free(dataset_id: str) -> None:
@@ -92,49 +117,61 @@ def _require_free(dataset_id: str) -> None:
 
 
 def _play(
-    env: Any, subject: Subject, count: int, seed: int, bar: Callable[[int], None]
+    env: Any, checked: CheckedPolicy, count: int, seed: int, bar: Callable[[int], None]
 ) -> list[_Episode]:
     """One after another, since each episode's actions go on with the same generator."""
-    space, rng, played = env.action_space, np.random.default_rng(seed + 1), []
+    view, rng, played = checked.view, np.random.default_rng(seed + 1), []
+    space: Any = view.action_space
 
     @lru_cache(_REMEMBERED_STATES)
     def distribution_in(state: tuple[int, int, int]) -> Distribution:
-        drawn = subject.distribution(*np.array(state)[:, None])
+        drawn = checked.distribution(*np.array(state)[:, None])
         return copy.deepcopy(drawn.head(1, 1))  # a policy may write to its arrays again
 
     for episode_seed in np.random.default_rng(seed).integers(2**31, size=count).tolist():
-        observations, actions, rewards = [env.reset(seed=episode_seed)[0]], [], []
+        env.reset(seed=episode_seed)
+        states, actions, rewards = [env.state], [], []
         terminated = False
         while not terminated:
             drawn = distribution_in(env.state).sample(rng, space, 1)
             action = np.asarray(drawn, space.dtype).reshape(space.shape)
             if isinstance(space, gym.spaces.Box):  # as the env would, so that the data agree
                 action = action.clip(space.low, space.high)
-            observation, reward, terminated, _, _ = env.step(action)
-            observations.append(observation)
+            sent = view.base_actions(action[None], 1)[0] if view.action_maps else action
+            _, reward, terminated, _, _ = env.step(sent)
+            states.append(env.state)
             actions.append(action)
             rewards.append(reward)
-        played.append(_Episode(episode_seed, *map(np.array, (observations, actions, rewards))))
+        played.append(_Episode(episode_seed, *map(np.array, (states, actions, rewards))))
         bar(len(played))
     return played
 
 
-def _likelihoods(policy: Policy, env: Any, played: list[_Episode]) -> list[Floats] | None:
-    observations = np.concatenate([episode.observations[:-1] for episode in played])
-    actions = np.concatenate([episode.actions for episode in played])
-    try:
-        flat = log_likelihood(policy, env, observations, actions)
-    except NoLikelihood as reason:
-        warnings.warn(f"the data set gets no log-likelihoods: {reason}", stacklevel=3)
-        return None
-    return np.split(flat, np.cumsum([len(episode.actions) for episode in played])[:-1])
+def _steps(played: list[_Episode], checked: CheckedPolicy) -> tuple[Any, dict[str, Any]]:
+    """The observations and the infos of all episodes, one after another, each with its last."""
+    states = np.concatenate([episode.states for episode in played])
+    distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
+    observations = take(map_arrays(to_numpy, checked.view.observe(*distinct.T)), copy_of)
+    infos, is_running = {"generation": states[:, 2]}, distinct[:, 0] > 0
+    masks = checked.masks_beside_observations(*distinct[is_running].T)
+    if masks is not None:
+        table = np.zeros((len(distinct), masks.shape[1]), bool)  # after the end, nothing is allowed
+        table[is_running] = masks
+        infos["action_masks"] = table[copy_of]
+    if checked.is_stochastic:
+        actions = np.concatenate([episode.actions for episode in played])
+        try:
+            infos["log_likelihood"] = log_likelihood_in(checked, states[states[:, 0] > 0], actions)
+        except NoLikelihood as reason:
+            warnings.warn(f"the data set gets no log-likelihoods: {reason}", stacklevel=3)
+    return observations, infos
 
 
 def _store(
     dataset_id: str,
-    env: Any,
+    where: dict[str, Any],
     played: list[_Episode],
-    likelihoods: list[Floats] | None,
+    steps: tuple[Any, dict[str, Any]],
     policy_name: str,
     label: dict[str, Any],
     bar: Callable[[int], None],
@@ -143,21 +180,24 @@ def _store(
     from minari.data_collector import EpisodeBuffer
 
     def buffers() -> Iterator[Any]:
-        for i, (seed, observations, actions, rewards) in enumerate(played):
-            generation = np.arange(len(observations))
-            infos: dict[str, Any] = {"generation": generation}
-            infos |= {"log_likelihood": likelihoods[i]} if likelihoods else {}
-            ends = generation[1:] == len(actions)
+        start = 0
+        for i, (seed, states, actions, rewards) in enumerate(played):
+            observations, infos = take(steps, slice(start, start + len(states)))
+            if "log_likelihood" in infos:  # there is none for an episode's last state
+                infos["log_likelihood"] = steps[1]["log_likelihood"][start - i :][: len(actions)]
+            ends = states[1:, 0] == 0
             columns = observations, actions, rewards, ends, np.zeros_like(ends)
             yield EpisodeBuffer(i, seed, None, *columns, infos)
+            start += len(states)
             bar(i)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* is set to None")  # the author's name and the like
+        warnings.filterwarnings("ignore", "env_spec is None")  # wrappers cannot be stored
         dataset = minari.create_dataset_from_buffers(
             dataset_id,
             [],
-            env,
+            **where,
             algorithm_name=policy_name,
             ref_min_score=0.0,
             ref_max_score=label["optimal_return"],

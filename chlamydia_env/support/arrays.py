@@ -1,6 +1,7 @@
 """Arrays of states and values, and batches that may be dicts or tuples of arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,33 @@ def batch_size(batch: Any) -> int:
 
 def take(batch: Any, rows: Any) -> Any:
     return map_arrays(lambda array: array[rows], batch)
+
+
+def concatenated(batches: Sequence[Any]) -> Any:
+    return map_arrays(lambda *arrays: np.concatenate(arrays), *batches)
+
+
+def same_rows(first: Any, second: Any) -> NDArray[np.bool_]:
+    """For each row of two batches, whether they hold the same, up to float32's rounding."""
+
+    def compare(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.bool_]:
+        if one.size != other.size:
+            return np.zeros(len(one), bool)
+        one, other = one.reshape(len(one), -1), other.reshape(len(one), -1)
+        if "f" in (one.dtype.kind, other.dtype.kind):
+            return np.asarray(np.isclose(one, other, 1e-6, 1e-6, equal_nan=True).all(axis=1))
+        return (one == other).all(axis=1)
+
+    if len(arrays_in(first)) != len(arrays_in(second)):
+        return np.zeros(batch_size(first), bool)
+    return reduce(np.logical_and, arrays_in(map_arrays(compare, first, second)))
+
+
+def is_same_array(batch: Any, array: NDArray[Any]) -> bool:
+    return isinstance(batch, np.ndarray) and np.array_equal(batch, array)
+
+
+def tolerance_of(array: Any) -> float:
+    """The relative error that a few steps of arithmetic leave in an array of its precision."""
+    name = str(getattr(array, "dtype", ""))
+    return 2**-6 if name.endswith("bfloat16") else 2**-9 if name.endswith("float16") else 1e-4

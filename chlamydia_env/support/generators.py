@@ -32,9 +32,16 @@ def seed_generators(seed: int) -> None:
 
 def generator_states(things: Iterable[Any]) -> bytes:
     """Changes with any draw from a global generator, or from one among these things."""
-    kinds = (random.Random, np.random.Generator, np.random.RandomState)
-    own = [x for x in things if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)]
-    states = [random.getstate(), np.random.mtrand._rand, *own]
+    states: list[Any] = [random.getstate()]
+    own: list[Any] = [np.random.mtrand._rand, *things]
+    for thing in own:
+        kind = type(thing)
+        if issubclass(kind, np.random.Generator):
+            states.append(thing.bit_generator.state)
+        elif issubclass(kind, np.random.RandomState):
+            states.append(thing.get_state(legacy=False))
+        elif issubclass(kind, random.Random) and not issubclass(kind, random.SystemRandom):
+            states.append(thing.getstate())
     if torch := sys.modules.get("torch"):
         states.append(torch.get_rng_state().numpy())
     return pickle.dumps(states)

@@ -40,6 +40,10 @@ _MOVES = {
             "backup.mixture",
         ],
         "evaluation": ["evaluator.evaluation"],
+        "evaluator.examination": ["evaluator.policy_checks"],
+        "evaluator.examination.modules": ["evaluator.policy_checks.module_snapshot"],
+        "evaluator.examination.repeatability": ["evaluator.policy_checks.determinism"],
+        "evaluator.examination.subject": ["evaluator.policy_checks.checked_policy"],
         "export": ["solver.export"],
         "forward": ["evaluator.forward"],
         "gradient": ["evaluator.gradient"],
@@ -52,6 +56,7 @@ _MOVES = {
             "policies.state_policy",
             "policies.noise",
             "adapters.functions",
+            "adapters.torch_inputs",
         ],
         "policy_values": ["evaluator.policy_values"],
         "rules": ["policies.rules", "evaluator.rule_search"],
@@ -63,6 +68,9 @@ _MOVES = {
         "subdivision": ["solver.subdivision"],
         "values": ["backup.values"],
         "view": ["views.view", "views.reading", "views.maps"],
+        "views.rehearsal": ["views.probe_rollout", "views.probe_env"],
+        "views.stage": ["views.probe_env"],
+        "views.witness": ["views.wrapper_check"],
     },
     "chlamydia_agents": {
         "agent": ["runs.agent", "runs.pretrained", "runs.sb3_zip"],
@@ -86,6 +94,14 @@ _MOVES = {
         "tuning": ["experiments.tuning", "experiments.search_spaces"],
         "vec_env": ["learners.sb3.vec_env"],
     },
+}
+# A released class, and its name now.
+_RENAMED = {
+    "Cue": "ProbeEnv",
+    "Interview": "DeterminismCheck",
+    "ModuleWatch": "ModuleSnapshot",
+    "Subject": "CheckedPolicy",
+    "Transcript": "ProbeRollout",
 }
 _HOMES = {
     f"{package}.{old}": [
@@ -123,12 +139,15 @@ class _ReleasedModules(MetaPathFinder, Loader):
     """Stands last among the finders, so it is asked only about modules that have no file."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _HOMES else None
+        is_package = any(other.startswith(f"{name}.") for other in _HOMES)
+        return ModuleSpec(name, self, is_package=is_package) if name in _HOMES else None
 
     def exec_module(self, module: ModuleType) -> None:
         homes = map(importlib.import_module, _HOMES[module.__name__])
         for home in reversed(list(homes)):
             vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
+        names = vars(module)
+        names.update({old: names[new] for old, new in _RENAMED.items() if new in names})
 
 
 sys.meta_path.append(_ReleasedModules())

@@ -7,11 +7,15 @@ look at the real type and the real code, and import no library.
 import gc
 import inspect
 import sys
+from collections.abc import Collection
 from functools import partial
+from itertools import islice
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 UNKNOWN = "?"
-_MOST_IN_REACH = 500
+_MOST_IN_REACH, _MOST_OF_A_CONTAINER = 500, 16
+_POLICY_METHODS = ("__call__", "predict", "forward")
 
 
 def is_a(thing: object, *classes: str) -> bool:
@@ -53,26 +57,37 @@ def replaced_method(
     return None
 
 
-def within_reach(thing: object, depth: int = 3) -> list[Any]:
-    """What a function or an object holds or names, a few links deep."""
-    found, level = {}, [thing]
+def within_reach(thing: object, depth: int = 3, skipping: Collection[object] = ()) -> list[Any]:
+    """What a function or an object holds or names, a few links deep. None of their code runs."""
+    seen, found, level = {id(other) for other in skipping}, [], [thing]
     for _ in range(depth):
-        level = [held for item in level for held in _held_by(item) if id(held) not in found]
-        level = level[:_MOST_IN_REACH]
-        found.update({id(item): item for item in level})
-    return list(found.values())
+        new = {id(held): held for item in level for held in _held_by(item) if id(held) not in seen}
+        level = list(new.values())[:_MOST_IN_REACH]
+        seen.update(new)
+        found += level
+    return found
 
 
 def _held_by(thing: Any) -> list[Any]:
-    if inspect.isfunction(thing):
+    kind = type(thing)
+    if kind is FunctionType:
         named = [thing.__globals__.get(name) for name in thing.__code__.co_names]
         cells = [value for cell in thing.__closure__ or () for value in gc.get_referents(cell)]
         return [*named, *cells, *(thing.__defaults__ or ())]
-    if inspect.ismethod(thing):
+    if kind is MethodType:
         return [thing.__self__, thing.__func__]
-    if isinstance(thing, partial):
+    if kind is partial:
         return [thing.func, *thing.args, *thing.keywords.values()]
-    if inspect.ismodule(thing) or inspect.isclass(thing):
+    if kind in (list, tuple, dict):
+        return list(islice(thing.values() if kind is dict else thing, _MOST_OF_A_CONTAINER))
+    if issubclass(kind, ModuleType | type):
         return []
-    methods = [getattr(type(thing), name, None) for name in ("__call__", "predict", "forward")]
-    return [*filter(inspect.isfunction, methods), *getattr(thing, "__dict__", {}).values()]
+    methods = [vars(base).get(name) for base in kind.__mro__ for name in _POLICY_METHODS]
+    return [*(one for one in methods if type(one) is FunctionType), *_attributes(thing)]
+
+
+def _attributes(thing: object) -> list[Any]:
+    try:
+        return list(object.__getattribute__(thing, "__dict__").values())
+    except Exception:  # it has none, or is a proxy with nothing behind it
+        return []

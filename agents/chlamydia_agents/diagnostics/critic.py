@@ -10,8 +10,8 @@ from scipy.stats import wasserstein_distance
 from chlamydia_agents.diagnostics.rewards import UnknownRewards, training_rewards
 from chlamydia_agents.diagnostics.sb3_critics import critic_values, first_quantiles, other_target
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import Visited, largest_return
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.reading import EnvLike, view_of
@@ -95,11 +95,11 @@ def measure_critic(
     on_policy = hasattr(model.policy, "predict_values")
     greedy = not on_policy and not hasattr(model, "ent_coef")
     optimal = reference_solution(view.model, view.encoding.action_levels)
-    with Subject(model, view, greedy).examined() as subject:
-        choose = partial(subject.choose, fineness=_FINENESS)
+    with CheckedPolicy(model, view, greedy).checking() as checked:
+        choose = partial(checked.choose, fineness=_FINENESS)
         values = PolicyValues(view.model, choose)
         if greedy or exploring is None:
-            visited = subject.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
+            visited = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
         else:
             visited = exploring
         x, y, generation, weights, *_ = visited
@@ -112,13 +112,13 @@ def measure_critic(
             actions = None
             true, best = values.value(x, y, generation), optimal.value(x, y, generation)
         else:
-            actions = subject.actor.act(observations)
+            actions = checked.actor.act(observations)
             p = view.probabilities(actions, len(x))
             true, best = values.q(x, y, p, generation), optimal.q(x, y, p, generation)
         learned = rewards.unit * critic_values(model, observations, actions)
         quantiles, distance = first_quantiles(model, observations), None
         if quantiles is not None:
-            shares = subject.forward().run().returns
+            shares = checked.forward().run().returns
             ebs = np.arange(len(shares))
             distance = float(wasserstein_distance(rewards.unit * quantiles, ebs, v_weights=shares))
     if rewards.are_dense:  # the critic counts only the EBs still to come

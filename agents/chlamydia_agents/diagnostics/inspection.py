@@ -9,8 +9,8 @@ from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines import generation_curves, policy_gradient
 from chlamydia_baselines.evaluator.curves import Curves
 from chlamydia_baselines.evaluator.diagnosis import Visits
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import Visited
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.reading import EnvLike, view_of
 from chlamydia_baselines.views.view import EnvView
@@ -53,8 +53,8 @@ def explore(policy: Any, view: EnvView) -> Visited | None:
         return None
     if isinstance(policy, Agent) and policy.run.uses_model:
         return None
-    with Subject(policy, view, deterministic=False).examined() as subject:
-        return subject.forward().visited()
+    with CheckedPolicy(policy, view, deterministic=False).checking() as checked:
+        return checked.forward().visited()
 
 
 def gradient_norm(policy: Any, view: EnvView) -> float | None:

@@ -19,7 +19,7 @@ from chlamydia_agents.runs.folders import slug, weights_problem
 from chlamydia_agents.runs.record import RECORD, WEIGHTS
 from chlamydia_baselines.evaluator.curves import Curves, trace_curves
 from chlamydia_baselines.evaluator.diagnosis import trace_visits
-from chlamydia_baselines.evaluator.examination.subject import Subject
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 
 Result = TypeVar("Result")
 _NEGLIGIBLE_EBS = 1e-8  # ample for a picture
@@ -108,9 +108,9 @@ class AgentSections:
         env, stored = agent.make_env(), agent.run.result["expected_return"]
         what = f"the critic of {folder} is not drawn"
         with isolated(agent.run.spec.seed):
-            with Subject(agent, env).examined() as subject:
-                visits, forward = trace_visits(subject, _NEGLIGIBLE_EBS)
-                curves = trace_curves(subject, _NEGLIGIBLE_EBS)
+            with CheckedPolicy(agent, env).checking() as checked:
+                visits, forward = trace_visits(checked, _NEGLIGIBLE_EBS)
+                curves = trace_curves(checked, _NEGLIGIBLE_EBS)
             if not math.isclose(forward.expected_return, stored, rel_tol=1e-3, abs_tol=1e-3):
                 raise ValueError(
                     f"its weights score {forward.expected_return:.6g}, and not the stored "
@@ -119,7 +119,7 @@ class AgentSections:
             critic = section.tried(what, lambda: measure_critic(agent, env))
         if critic and getattr(agent.model, "use_sde", False):
             section.problems.append(f"{what}: {critic.unavailable}")
-        self._optimal = self._optimal or optimal_curves(subject.view)
+        self._optimal = self._optimal or optimal_curves(checked.view)
         critic = critic or CriticError("it could not be measured")
         return Inspection(visits, curves, self._optimal, critic, agent.run.curve)
 

@@ -18,7 +18,7 @@ from chlamydia_agents.runs.sb3_zip import write_sb3_zip
 from chlamydia_baselines.adapters.actor import Actor, Delegating
 from chlamydia_baselines.adapters.choice import actor_for
 from chlamydia_baselines.distributions.base import Distribution
-from chlamydia_baselines.evaluator.examination.subject import Subject
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.storage import model_identity
 from chlamydia_baselines.views.reading import view_of
 from chlamydia_env import make_env
@@ -138,8 +138,8 @@ def code_change(agent: Agent) -> Change | None:
         return None
     changed = f"the code of {algorithm} has changed since it was trained"
     try:
-        with isolated(spec.seed), Subject(agent, agent.make_env()).examined() as subject:
-            now = subject.forward().run().expected_return
+        with isolated(spec.seed), CheckedPolicy(agent, agent.make_env()).checking() as checked:
+            now = checked.forward().run().expected_return
     except (TypeError, ValueError) as error:
         return Change(f"{changed}, and it cannot be scored now: {error}", False)
     is_same_file = is_current(algorithm, spec.source_hash)

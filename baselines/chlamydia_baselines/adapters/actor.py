@@ -1,5 +1,7 @@
 """The one type that every policy becomes at the entrance."""
 
+import inspect
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,7 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.support.arrays import batch_size, take
 from chlamydia_env.support.checks import Refusal
+from chlamydia_env.support.origins import is_a
 
 FOR_A_BATCH = (
     "a policy gets a batch of observations, and returns an action for each; if yours takes one, "
@@ -21,25 +24,43 @@ OWN_DISTRIBUTION = (
     "or Categorical(probabilities), or an object whose action_distribution(observations) does"
 )
 RECURRENT = "a recurrent policy depends on the past, not on the state alone; it can only be sampled"
+MASKABLE = (
+    "sb3_contrib:MaskablePPO",
+    "sb3_contrib.common.maskable.policies:MaskableActorCriticPolicy",
+)
 _FIXED_SIZES = (1, 16, 128, 512, 2048, 5120)
 
 
 class Actor(ABC):
-    """A policy as functions of a batch of observations, for an env with this action space."""
+    """A policy as functions of a batch of observations, for an env with this action space.
+
+    `extras` are what its library's own loop passes beside them, each with a row for each state:
+    `action_masks`, `info` and `episode_start`, as `extra_inputs` asks for them. An actor that
+    `gets_history` may also be given `elapsed`, to pass for the steps of the episode so far.
+    """
 
     # A network does. A user's table or function may know only the states that it leads to.
     answers_anywhere = True
+    gets_history = False
+    failure_advice: str | None = None
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         self.policy, self.space = policy, space
 
     @abstractmethod
-    def act(self, observations: Any) -> np.ndarray:
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
         """The deterministic actions."""
 
     @abstractmethod
-    def distribution(self, observations: Any) -> Distribution:
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
         """What the policy samples from."""
+
+    def extra_inputs(self, view: EnvView) -> set[str]:
+        return set()
+
+    def masks(self, observations: Any, **extras: Any) -> Any:
+        """The action masks among its inputs, or None."""
+        return extras.get("action_masks")
 
     def check_fit(self, view: EnvView) -> None:  # noqa: B027
         """Refuse a policy that is known to be made for another env."""
@@ -75,8 +96,34 @@ class Delegating(ABC):
     def _inner_actor(self) -> Actor | None: ...
 
 
+def unwrapped(thing: Any) -> Any:
+    """The object behind a compiled module, or behind a proxy that hands out its `predict`."""
+    if is_a(thing, "torch._dynamo:OptimizedModule"):
+        return unwrapped(thing._orig_mod)
+    if not (hasattr(type(thing), "predict") or hasattr(thing, "action_distribution")):
+        predict = getattr(thing, "predict", None)
+        if inspect.ismethod(predict) and predict.__name__ == "predict":
+            return predict.__self__
+    return thing
+
+
+def call_policy(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    """All calls into a user's policy go through here, so that its errors can be told from ours."""
+    return function(*arguments, **keywords)
+
+
+def is_from_the_policy(error: BaseException) -> bool:
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    return any(frame.f_code is call_policy.__code__ for frame in frames)
+
+
 def for_each_state(actions: np.ndarray, observations: Any) -> np.ndarray:
     count = batch_size(observations)
+    if actions.dtype == object and not actions.ndim:
+        raise Refusal(
+            f"the policy returns a {type(actions.item()).__name__}, which is neither an array nor "
+            f"a distribution that we know; return its mode, or {OWN_DISTRIBUTION}"
+        )
     if actions.dtype.kind not in "fiub":
         raise TypeError(f"an action must be a number, got {actions!r}")
     if actions.shape[:1] != (count,):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import gymnasium as gym
 
-from chlamydia_baselines.adapters.actor import Actor
+from chlamydia_baselines.adapters.actor import Actor, unwrapped
 from chlamydia_baselines.adapters.d3rlpy import D3rlpyActor
 from chlamydia_baselines.adapters.functions import FunctionActor, ObjectActor
 from chlamydia_baselines.adapters.sb3 import SB3Actor
@@ -39,9 +39,10 @@ def actor_for(policy: Policy, space: gym.Space[Any]) -> Actor:
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         policy = policy.__self__  # type: ignore[assignment]
     if not inspect.isclass(policy):
-        library = next((library for library in _LIBRARIES if library.claims(policy)), None)
-        if library and not hasattr(type(policy), "action_distribution"):  # the user's word counts
-            return library(policy, space)
+        real = unwrapped(policy)
+        library = next((library for library in _LIBRARIES if library.claims(real)), None)
+        if library and not hasattr(type(real), "action_distribution"):  # the user's word counts
+            return library(real, space)
         if is_a(policy, "tianshou.utils.net.common:ActionReprNet"):
             warnings.warn(
                 "this is the bare actor of a Tianshou policy, which clips and rescales its "

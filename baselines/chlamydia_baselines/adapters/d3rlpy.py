@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import RECURRENT, Actor, for_each_state
+from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, for_each_state
 from chlamydia_baselines.adapters.foreign_distributions import (
     UNBOUNDED,
     clipped,
@@ -14,7 +14,7 @@ from chlamydia_baselines.adapters.foreign_distributions import (
     rescaled,
     squashed,
 )
-from chlamydia_baselines.adapters.functions import as_tensor, like_weights
+from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
@@ -51,17 +51,19 @@ class D3rlpyActor(Actor):
 
         return torch.nn.ModuleDict(self.policy.impl.modules.get_torch_modules())
 
-    def act(self, observations: Any) -> np.ndarray:
-        return for_each_state(self.policy.predict(observations), observations)
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
+        return for_each_state(call_policy(self.policy.predict, observations), observations)
 
-    def distribution(self, observations: Any) -> Distribution:
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
         sampler = origin(self.policy.impl, "inner_sample_action")
         if sampler in ("d3rlpy:SACImpl", "d3rlpy:DiscreteSACImpl", *_CLIPPING):
             claim = self._held(observations, sampler)
         else:
             claim = Certain(self.act(observations))
         like = like_weights(self.network())
-        return confirmed(claim, lambda: self.policy.sample_action(observations), self.space, like)
+        return confirmed(
+            claim, lambda: call_policy(self.policy.sample_action, observations), self.space, like
+        )
 
     def _held(self, observations: Any, sampler: str | None) -> Distribution:
         import torch

@@ -3,36 +3,44 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
+from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION, call_policy
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_env.support.arrays import to_numpy
+from chlamydia_env.support.arrays import to_numpy, tolerance_of
 from chlamydia_env.support.checks import Refusal
 from chlamydia_env.support.generators import kept_generators, seed_generators
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.origins import is_a, replaced_method
 
 _TORCH = "torch.distributions:Distribution"
 _TFP = "tensorflow_probability.substrates.jax.distributions"
+_DISTRAX = "distrax:Distribution"
 _SBX_TANH = "sbx.common.distributions:TanhTransformedDistribution"
 _SEEDS = itertools.count()
 UNBOUNDED = (-np.inf, np.inf)
 
 
 def is_distribution(thing: Any) -> bool:
-    return isinstance(thing, Distribution) or is_a(thing, _TORCH, f"{_TFP}:Distribution")
+    return isinstance(thing, Distribution) or is_a(thing, _TORCH, f"{_TFP}:Distribution", _DISTRAX)
 
 
 def read_distribution(thing: Any, space: gym.Space[Any]) -> Distribution:
     if isinstance(thing, Distribution):
         return thing
     if is_a(thing, _TORCH):
-        return confirmed(read_torch(thing), thing.sample, space, _base_tensor(thing))
+        if _is_torchs_own(thing):
+            return read_torch(thing)
+        return confirmed(
+            read_torch(thing), partial(call_policy, thing.sample), space, base_tensor(thing)
+        )
+    if is_a(thing, _DISTRAX):
+        return read_distrax(thing)
     if is_a(thing, f"{_TFP}:Distribution"):
         return read_tfp(thing)
     raise Refusal(f"a {type(thing).__name__} is no distribution that we know; {OWN_DISTRIBUTION}")
@@ -52,6 +60,17 @@ def read_torch(distribution: Any) -> Distribution:
     if isinstance(distribution, torch_kinds.TransformedDistribution):
         return _transformed(read_torch(distribution.base_dist), distribution.transforms)
     raise _unsupported(distribution)
+
+
+def _is_torchs_own(distribution: Any) -> bool:
+    parts = [distribution]
+    for part in parts:
+        is_own = type(part).__module__.startswith("torch.distributions.")
+        if not is_own or replaced_method(part, ("sample", "rsample", "_call"), ("torch",)):
+            return False
+        parts += [*vars(part).get("transforms", ()), *vars(part).get("parts", ())]
+        parts += [part.base_dist] if "base_dist" in vars(part) else []
+    return True
 
 
 def _transformed(gaussian: Any, transforms: list[Any]) -> Gaussian:
@@ -101,7 +120,7 @@ def rescaled(gaussian: Gaussian, offset: float, slope: float) -> Gaussian:
     return Gaussian(offset + slope * mean, abs(slope) * std, bounds=(low, high))
 
 
-def _base_tensor(distribution: Any) -> Any:
+def base_tensor(distribution: Any) -> Any:
     while hasattr(distribution, "base_dist"):
         distribution = distribution.base_dist
     return distribution.probs if hasattr(distribution, "probs") else distribution.mean
@@ -136,7 +155,10 @@ def confirmed(
             candidates = [claim.mode(space, len(drawn))]
     ends = (space.low[0], space.high[0]) if isinstance(space, gym.spaces.Box) else UNBOUNDED
     real, *foreseen = (np.clip(actions, *ends).ravel() for actions in (drawn, *candidates))
-    if not any(one.shape == real.shape and np.allclose(real, one, 1e-4, 1e-4) for one in foreseen):
+    tolerance = 1e-4 if isinstance(space, gym.spaces.Discrete) else tolerance_of(like)
+    if not any(
+        one.shape == real.shape and np.allclose(real, one, tolerance, tolerance) for one in foreseen
+    ):
         raise Refusal(
             "the actions that the policy samples are not those of the distribution that it holds, "
             f"so something changes or adds to them; {OWN_DISTRIBUTION}"
@@ -167,6 +189,39 @@ def read_tfp(distribution: Any) -> Distribution:
         if isinstance(inner, Gaussian):
             return squashed(inner)
     raise _unsupported(distribution)
+
+
+def read_distrax(distribution: Any) -> Distribution:
+    """Exact types only, as for TensorFlow Probability."""
+    name = _distrax_name(distribution)
+    if name in ("Normal", "MultivariateNormalDiag"):
+        return Gaussian(distribution.mean(), distribution.stddev(), bounds=UNBOUNDED)
+    if name in ("Categorical", "Softmax", "Greedy", "EpsilonGreedy"):
+        return Categorical(distribution.probs)
+    if name == "Independent":
+        return read_distrax(distribution.distribution)
+    if name == "Transformed":
+        return _through_distrax(read_distrax(distribution.distribution), distribution.bijector)
+    raise _unsupported(distribution)
+
+
+def _through_distrax(gaussian: Any, bijector: Any) -> Gaussian:
+    name = _distrax_name(bijector) if isinstance(gaussian, Gaussian) else None
+    if name == "Block":
+        return _through_distrax(gaussian, bijector.bijector)
+    if name == "Chain":
+        return reduce(_through_distrax, reversed(bijector.bijectors), gaussian)
+    if name == "ScalarAffine":
+        return rescaled(gaussian, _one_number(bijector.shift), _one_number(bijector.scale))
+    if name == "Tanh" and not gaussian.squashed:
+        return squashed(gaussian)
+    if name == "Sigmoid" and not gaussian.squashed:
+        return rescaled(squashed(rescaled(gaussian, 0, 0.5)), 0.5, 0.5)
+    raise _unsupported(bijector)
+
+
+def _distrax_name(thing: Any) -> str | None:
+    return type(thing).__name__ if type(thing).__module__.startswith("distrax.") else None
 
 
 def _unsupported(thing: Any) -> Refusal:

@@ -1,14 +1,29 @@
 """Stable-Baselines3 and sb3-contrib: a model, its policy, or the policy's actor or Q-network."""
 
+import inspect
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION, RECURRENT, Actor, for_each_state
-from chlamydia_baselines.adapters.foreign_distributions import confirmed, read_torch
-from chlamydia_baselines.adapters.functions import like_weights
+from chlamydia_baselines.adapters.actor import (
+    MASKABLE,
+    OWN_DISTRIBUTION,
+    RECURRENT,
+    Actor,
+    call_policy,
+    for_each_state,
+    unwrapped,
+)
+from chlamydia_baselines.adapters.foreign_distributions import (
+    base_tensor,
+    confirmed,
+    read_torch,
+    squashed,
+)
+from chlamydia_baselines.adapters.torch_inputs import like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
@@ -16,7 +31,7 @@ from chlamydia_baselines.distributions.uniform import Uniform
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a, replaced_method
+from chlamydia_env.support.origins import is_a, replaced_method, within_reach
 
 MODEL = "stable_baselines3.common.base_class:BaseAlgorithm"
 OFF_POLICY = "stable_baselines3.common.off_policy_algorithm:OffPolicyAlgorithm"
@@ -42,10 +57,10 @@ class SB3Actor(Actor):
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
-        self._network = policy.policy if is_a(policy, MODEL) else policy
+        self._network = unwrapped(policy.policy) if is_a(policy, MODEL) else policy
         if is_a(self._network, "sb3_contrib.common.recurrent.policies:RecurrentActorCriticPolicy"):
             raise Refusal(RECURRENT)
-        self._actor = getattr(self._network, "actor", self._network)
+        self._actor = unwrapped(getattr(self._network, "actor", self._network))
         parts = [policy, self._network, self._actor, getattr(self._actor, "action_dist", None)]
         self._is_confirmed = False
         self._is_as_released = not any(replaced_method(p, _SAMPLING, self.libraries) for p in parts)
@@ -57,20 +72,33 @@ class SB3Actor(Actor):
     def network(self) -> Any:
         return self._network
 
+    def reach(self) -> list[Any]:
+        return [] if self._is_as_released else within_reach(self.policy)
+
+    def extra_inputs(self, view: EnvView) -> set[str]:
+        wanted = set()
+        if view.has_action_masks and is_a(self._network, *MASKABLE):
+            wanted.add("action_masks")
+        if not self._is_as_released:
+            wanted |= {"episode_start"} & {*inspect.signature(self.policy.predict).parameters}
+        return wanted
+
     def check_fit(self, view: EnvView) -> None:
         self.check_space(self.policy.action_space)
+        if not view.has_action_masks and _trained_with_masks(self.policy):
+            warnings.warn(
+                "the agent's own env has action masks, and this env has none", stacklevel=1
+            )
         if is_a(self.policy, MODEL) and not view.hides_state and saw_normalised(self.policy, view):
             warnings.warn(
                 "the agent trained inside VecNormalize, and this env shows it raw observations",
                 stacklevel=1,
             )
 
-    def act(self, observations: Any) -> np.ndarray:
-        return for_each_state(
-            self.policy.predict(observations, deterministic=True)[0], observations
-        )
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
+        return for_each_state(self._predict(observations, True, extras), observations)
 
-    def distribution(self, observations: Any) -> Distribution:
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
         if any(
             getattr(part, "use_sde", False) for part in (self.policy, self._network, self._actor)
         ):
@@ -81,7 +109,7 @@ class SB3Actor(Actor):
         if is_a(self.policy, *_EPSILON_GREEDY):
             self._require_as_released()
             return Uniform(self.policy.exploration_rate, self.act(observations))
-        return self._sampled(observations)
+        return self._sampled(observations, extras)
 
     def differentiable(self, observations: Any) -> Any:
         network = self._network
@@ -92,29 +120,45 @@ class SB3Actor(Actor):
             action = low + (high - low) * (action + 1) / 2
         return action
 
-    def _sampled(self, observations: Any) -> Distribution:
+    def _predict(self, observations: Any, deterministic: bool, extras: dict[str, Any]) -> Any:
+        predict = self.policy.predict
+        actions, memory = call_policy(predict, observations, deterministic=deterministic, **extras)
+        if memory is not None:
+            raise Refusal(f"predict() returns a state beside the actions, and {RECURRENT}")
+        return actions
+
+    def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
         import torch
 
-        network = self._network
+        network, claim = self._network, None
         network.set_training_mode(False)
-        tensor, _ = network.obs_to_tensor(observations)
+        tensor, _ = call_policy(network.obs_to_tensor, observations)
+        like = like_weights(network)
         with torch.no_grad():
             if is_a(network, *_ACTOR_CRITICS):
-                claim = read_torch(network.get_distribution(tensor).distribution)
+                masks = {name: extras[name] for name in extras.keys() & {"action_masks"}}
+                held = call_policy(network.get_distribution, tensor, **masks)
+                claim, like = self._read(held), base_tensor(held.distribution)
             elif is_a(self._actor, *_SQUASHING_ACTORS):
-                mean, log_std, _ = self._actor.get_action_dist_params(tensor)
-                claim = Gaussian(to_numpy(mean), to_numpy(log_std.exp()), squashed=True)
-            else:
-                claim = Certain(self.act(observations))
+                like, log_std, _ = call_policy(self._actor.get_action_dist_params, tensor)
+                claim = Gaussian(to_numpy(like), to_numpy(log_std.exp()), squashed=True)
+        claim = claim or Certain(self.act(observations, **extras))
         if self._is_as_released and self._is_confirmed:  # then one batch speaks for all
             return claim
         self._is_confirmed = batch_size(observations) > 16
         return confirmed(
-            claim,
-            lambda: self.policy.predict(observations, deterministic=False)[0],
-            self.space,
-            like_weights(network),
+            claim, lambda: self._predict(observations, False, extras), self.space, like
         )
+
+    def _read(self, held: Any) -> Distribution:
+        """One of the library's own classes, which holds a torch distribution."""
+        claim: Any = read_torch(held.distribution)
+        if not is_a(
+            held, "stable_baselines3.common.distributions:SquashedDiagGaussianDistribution"
+        ):
+            return claim
+        # predict() stretches the action to the action space, or else only clips it.
+        return replace(squashed(claim), bounds=None if self._network.squash_output else (-1, 1))
 
     def _require_as_released(self) -> None:
         if not self._is_as_released:
@@ -122,6 +166,11 @@ class SB3Actor(Actor):
                 f"{type(self.policy).__name__} has its own way to predict, "
                 f"so what it samples is unknown; {OWN_DISTRIBUTION}"
             )
+
+
+def _trained_with_masks(model: Any) -> bool:
+    env = model.get_env() if is_a(model, MASKABLE[0]) else None
+    return env is not None and not getattr(env, "closed", False) and env.has_attr("action_masks")
 
 
 def saw_normalised(model: Any, view: EnvView) -> bool:

@@ -29,10 +29,11 @@ class SBXActor(SB3Actor):
     def differentiable(self, observations: Any) -> Any:
         return Actor.differentiable(self, observations)
 
-    def act(self, observations: Any) -> np.ndarray:
-        return in_fixed_size(super().act, observations)
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
+        act = super().act
+        return in_fixed_size(lambda both: act(both[0], **both[1]), (observations, extras))
 
-    def _sampled(self, observations: Any) -> Distribution:
+    def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
         self._require_as_released()
         if is_a(self._network, "sbx.td3.policies:TD3Policy", "sbx.dqn.policies:DQNPolicy"):
             return Certain(self.act(observations))

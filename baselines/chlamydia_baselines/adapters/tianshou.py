@@ -7,7 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION, RECURRENT, Actor, for_each_state
+from chlamydia_baselines.adapters.actor import (
+    OWN_DISTRIBUTION,
+    RECURRENT,
+    Actor,
+    call_policy,
+    for_each_state,
+)
 from chlamydia_baselines.adapters.foreign_distributions import (
     UNBOUNDED,
     clipped,
@@ -16,13 +22,13 @@ from chlamydia_baselines.adapters.foreign_distributions import (
     rescaled,
     squashed,
 )
-from chlamydia_baselines.adapters.functions import like_weights
+from chlamydia_baselines.adapters.torch_inputs import like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_baselines.distributions.uniform import Uniform
+from chlamydia_baselines.distributions.uniform import epsilon_greedy
 from chlamydia_baselines.views.view import EnvView
-from chlamydia_env.support.arrays import to_numpy
+from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.checks import Refusal
 from chlamydia_env.support.origins import is_a, origin, replaced_method
 
@@ -31,6 +37,8 @@ _BASE, _MODEL_FREE = "tianshou.algorithm.algorithm_base", "tianshou.algorithm.mo
 
 class TianshouActor(Actor):
     """Deterministic: the mode, with no noise. Stochastic: as a collector plays it in training."""
+
+    gets_history = True
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy.policy if is_a(policy, f"{_BASE}:Algorithm") else policy, space)
@@ -42,29 +50,36 @@ class TianshouActor(Actor):
     def network(self) -> Any:
         return self.policy
 
+    def extra_inputs(self, view: EnvView) -> set[str]:
+        return {"info"}
+
+    def masks(self, observations: Any, **extras: Any) -> Any:
+        masks = _masks_in(observations)
+        return _masks_in(extras.get("info")) if masks is None else masks
+
     def check_fit(self, view: EnvView) -> None:
         self.check_space(self.policy.action_space)
 
-    def act(self, observations: Any) -> np.ndarray:
-        actions = self.policy.map_action(self._output(observations, sampling=False).act)
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
+        actions = self.policy.map_action(self._output(observations, extras, sampling=False).act)
         return for_each_state(actions, observations)
 
-    def distribution(self, observations: Any) -> Distribution:
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
         from tianshou.exploration import GaussianNoise
 
         policy, exploration = self.policy, origin(self.policy, "add_exploration_noise")
         noise = getattr(policy, "exploration_noise", None)
-        output = self._output(observations, sampling=True)
+        output = self._output(observations, extras, sampling=True)
         if "dist" in output:
             claim = read_torch(output.dist)
             if is_a(policy, f"{_MODEL_FREE}.sac:SACPolicy", f"{_MODEL_FREE}.redq:REDQPolicy"):
                 claim = squashed(claim)  # type: ignore[arg-type]
             claim = self._mapped(claim)
         else:
-            claim = Certain(self.act(observations))
+            claim = Certain(self.act(observations, **extras))
         confirmed(
             claim,
-            lambda: policy.map_action(self._output(observations, sampling=True).act),
+            lambda: policy.map_action(self._output(observations, extras, sampling=True).act),
             self.space,
             like_weights(policy),
         )
@@ -73,7 +88,9 @@ class TianshouActor(Actor):
             policy, ("map_action",), ("tianshou",)
         )
         if exploration == "tianshou:DiscreteQLearningPolicy" and is_plain:
-            return Uniform(policy.eps_training or policy.eps_inference, self.act(observations))
+            epsilon, greedy = policy.eps_training or policy.eps_inference, claim.mode(self.space, 0)
+            # Its own ε looks for a mask in the observation, and never in the info.
+            return epsilon_greedy(epsilon, greedy, self.space, _masks_in(observations))
         if exploration in ("tianshou:Policy", "tianshou:ContinuousPolicyWithExplorationNoise"):
             if noise is None:
                 return claim
@@ -97,11 +114,13 @@ class TianshouActor(Actor):
             claim = rescaled(claim, (high + low) / 2, (high - low) / 2)
         return claim
 
-    def _output(self, observations: Any, sampling: bool) -> Any:
+    def _output(self, observations: Any, extras: dict[str, Any], sampling: bool) -> Any:
         from tianshou.data import Batch
 
+        elapsed = extras.get("elapsed", np.zeros(batch_size(observations), np.int64))
+        info = {"generation": elapsed, "env_id": elapsed} | extras.get("info", {})
         with self._playing(sampling):
-            output = self.policy(Batch(obs=observations, info={}))
+            output = call_policy(self.policy, Batch(obs=observations, info=info))
         if output.get("state") is not None:
             raise Refusal(RECURRENT)
         return output
@@ -124,3 +143,7 @@ class TianshouActor(Actor):
             state.update(own)
             for module in training:
                 module.training = True
+
+
+def _masks_in(entries: Any) -> Any:
+    return entries.get("mask") if isinstance(entries, dict) else None

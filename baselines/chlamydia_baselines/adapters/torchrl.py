@@ -1,18 +1,26 @@
 """TorchRL: any module that writes an "action" into a TensorDict."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION, RECURRENT, Actor, for_each_state
+from chlamydia_baselines.adapters.actor import (
+    OWN_DISTRIBUTION,
+    RECURRENT,
+    Actor,
+    call_policy,
+    for_each_state,
+)
 from chlamydia_baselines.adapters.foreign_distributions import as_indices, confirmed, read_torch
-from chlamydia_baselines.adapters.functions import as_tensor, like_weights
+from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_baselines.distributions.uniform import Uniform
+from chlamydia_baselines.distributions.uniform import epsilon_greedy
+from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.checks import Refusal
 from chlamydia_env.support.origins import is_a, replaced_method
@@ -27,6 +35,9 @@ _OF_THE_PAST = {"is_init", "step_count", "episode_reward", "traj_count"}
 
 class TorchRLActor(Actor):
     """What it does under the exploration types DETERMINISTIC and RANDOM."""
+
+    gets_history = True
+    _masked_specs: tuple[tuple[Any, str], ...] = ()
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
@@ -48,21 +59,33 @@ class TorchRLActor(Actor):
     def network(self) -> Any:
         return self.policy
 
-    def act(self, observations: Any) -> np.ndarray:
+    def check_fit(self, view: EnvView) -> None:
+        self._masked_specs = view.masked_specs
+        for part in self.policy.modules():
+            if getattr(part, "safe", False) and self._follows_a_mask(_action_spec(part)):
+                raise Refusal(
+                    f"with safe=True, {type(part).__name__} moves its action into a masked spec, "
+                    "at random; give it the mask as an input, as action_mask_key does"
+                )
+
+    def masks(self, observations: Any, **extras: Any) -> Any:
+        return observations.get("action_mask") if isinstance(observations, dict) else None
+
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
         import torch
 
         with torch.no_grad():
-            actions = as_indices(to_numpy(self.differentiable(observations)), self.space)
-        return for_each_state(actions, observations)
+            entries = self._run([self.policy], observations, extras, "deterministic")
+        return for_each_state(as_indices(to_numpy(entries[_ACTION]), self.space), observations)
 
     def differentiable(self, observations: Any) -> Any:
-        return _run([self.policy], self._entries(observations), "deterministic")[_ACTION]
+        return self._run([self.policy], observations, {}, "deterministic")[_ACTION]
 
-    def distribution(self, observations: Any) -> Distribution:
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
         import torch
 
         def draw() -> Any:
-            return _run([self.policy], self._entries(observations), "random")[_ACTION]
+            return self._run([self.policy], observations, extras, "random")[_ACTION]
 
         stages = list(_stages(self.policy))
         noisy = [i for i, m in enumerate(stages) if is_a(m, _PROBABILISTIC, _EPSILON, _ADDITIVE)]
@@ -72,10 +95,10 @@ class TorchRLActor(Actor):
             raise Refusal(f"this policy adds noise to noise; {OWN_DISTRIBUTION}")
         with torch.no_grad():
             if not noisy:
-                claim: Distribution = Certain(self.act(observations))
+                claim: Distribution = Certain(self.act(observations, **extras))
             else:
                 before, (stage, *after) = stages[: noisy[0]], stages[noisy[0] :]
-                entries = _run(before, self._entries(observations), "random")
+                entries = self._run(before, observations, extras, "random")
                 if is_a(stage, _EPSILON):
                     return self._epsilon_greedy(stage, after, entries)
                 claim = _held(stage, entries)
@@ -90,23 +113,64 @@ class TorchRLActor(Actor):
         is_last = not any(_ACTION in later.out_keys for later in after)
         if not (fits and is_last) or replaced_method(stage, ("forward",), ("torchrl",)):
             raise Refusal(f"its ε is not over all of this env's actions; {OWN_DISTRIBUTION}")
-        return Uniform(float(stage.eps), as_indices(to_numpy(entries[_ACTION]), space))
+        shared = (key for masked, key in self._masked_specs if masked is spec)
+        key = stage.action_mask_key or next(shared, None)
+        if key is None and self._follows_a_mask(spec):
+            raise Refusal(
+                "the spec of this EGreedyModule holds a mask that is not this env's; "
+                "give the module an action_mask_key, or a spec without a mask"
+            )
+        greedy = as_indices(to_numpy(entries[_ACTION]), space)
+        return epsilon_greedy(float(stage.eps), greedy, space, key and entries[key])
 
-    def _entries(self, observations: Any) -> Any:
+    def _follows_a_mask(self, spec: Any) -> bool:
+        is_the_envs = any(masked is spec for masked, _ in self._masked_specs)
+        return is_the_envs or getattr(spec, "mask", None) is not None
+
+    @cached_property
+    def _tensor_inputs(self) -> TensorInputs:
+        return TensorInputs()
+
+    def _run(self, stages: list[Any], observations: Any, extras: Any, exploration: str) -> Any:
         from tensordict import TensorDict
 
+        def run(tensors: dict[str, Any]) -> Any:
+            entries = TensorDict(tensors, [batch_size(tensors)])
+            if "elapsed" in extras:
+                entries = self._history(entries, extras["elapsed"]).update(entries)
+            return _run(stages, entries, exploration)
+
+        return self._tensor_inputs.call(run, self._named(observations), self.policy)
+
+    def _history(self, entries: Any, elapsed: np.ndarray) -> Any:
+        """What a rollout also holds: counters, and the policy's outputs from the step before."""
+        import torch
+
+        order = np.roll(np.arange(len(elapsed)), 1)
+        history = _run([self.policy], entries[order].clone(), "deterministic")
+        count = torch.as_tensor(elapsed, device=history[_ACTION].device)[:, None]
+        history.update(dict.fromkeys(_OF_THE_PAST - {"is_init"}, count))
+        return history if self._drifts else history.set("is_init", count == 0)
+
+    def _named(self, observations: Any) -> dict[str, Any]:
         wanted = [key for key in self.policy.in_keys if key != _ACTION]
         if not isinstance(observations, dict):
             has_one_input = len(wanted) == 1 and wanted[0] not in _OF_THE_PAST
             observations = {wanted[0] if has_one_input else "observation": observations}
         for key in wanted:
             # Ornstein–Uhlenbeck noise lists is_init, and does without it when it is off.
-            if key not in observations and not (key == "is_init" and self._drifts):
+            if not _has(observations, key) and not (key == "is_init" and self._drifts):
                 raise Refusal(
                     f"the policy reads {key!r}, and only what follows from the current "
                     f"observation can be scored: here {list(observations)}"
                 )
-        return TensorDict(as_tensor(observations, self.policy), [batch_size(observations)])
+        return observations
+
+
+def _has(entries: Any, key: str | tuple[str, ...]) -> bool:
+    first, *rest = (key,) if isinstance(key, str) else key
+    is_there = isinstance(entries, dict) and first in entries
+    return is_there and (not rest or _has(entries[first], tuple(rest)))
 
 
 def _run(stages: list[Any], entries: Any, exploration: str) -> Any:
@@ -114,7 +178,7 @@ def _run(stages: list[Any], entries: Any, exploration: str) -> Any:
 
     with set_interaction_type(InteractionType(exploration)):
         for stage in stages:
-            entries = stage(entries)
+            entries = call_policy(stage, entries)
     return entries
 
 
@@ -128,13 +192,14 @@ def _stages(module: Any) -> Iterator[Any]:
 
 def _held(stage: Any, entries: Any) -> Distribution:
     if is_a(stage, _PROBABILISTIC):
-        return read_torch(stage.get_dist(entries))
+        return read_torch(call_policy(stage.get_dist, entries))
     mean = entries[_ACTION] + stage.sigma * stage.mean
     return Gaussian(mean, stage.sigma * stage.std, bounds=_range(_action_spec(stage)))
 
 
 def _action_spec(stage: Any) -> Any:
-    return stage.spec[_ACTION] if is_a(stage.spec, "torchrl.data:Composite") else stage.spec
+    spec = getattr(stage, "spec", None)
+    return spec.get(_ACTION, None) if is_a(spec, "torchrl.data:Composite") else spec  # type: ignore[union-attr]
 
 
 def _range(spec: Any) -> tuple[float, float]:

@@ -1,10 +1,11 @@
 """What the exact passes and the samplers need of a distribution."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from chlamydia_baselines.backup.mixture import Mixture
 from chlamydia_baselines.views.view import EnvView
@@ -44,6 +45,10 @@ class Distribution(ABC):
     def head(self, count: int, size: int) -> Self:
         """For the first `count` of its `size` states."""
 
+    def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
+        """For each state and each discrete action, whether it may be drawn."""
+        return np.ones((count, space.n), bool)
+
 
 class NoLikelihood(Refusal):
     """Continuous actions with a mass inside (0, 1), which no density describes."""
@@ -53,6 +58,17 @@ class NoLikelihood(Refusal):
             f"this policy plays p = {p:.6g} with a positive probability, so it has no density to "
             "weigh against another's; give it Gaussian noise, or use an env with action_levels"
         )
+
+
+def joined(singles: list[Any]) -> Distribution:
+    """One distribution for a batch, from one for each of its states."""
+    parts = [vars(single.head(1, 1)) for single in singles]
+    columns = {
+        name: np.concatenate([part[name] for part in parts])
+        for name, value in parts[0].items()
+        if isinstance(value, np.ndarray) and len(value) == 1
+    }
+    return replace(singles[0], **columns)
 
 
 def to_ends(p: Floats, edge: float) -> Floats:

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from chlamydia_baselines.backup.mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.encoding import finite_actions
-from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,18 @@ class Categorical(Distribution):
                 f"expected probabilities of shape ({count}, {space.n}), got {table.shape}"
             )
         totals = table.sum(axis=1, keepdims=True)
-        if (table < 0).any() or np.abs(totals - 1).max() > 1e-4:
+        if (table < 0).any() or np.abs(totals - 1).max() > tolerance_of(self.probabilities):
             raise ValueError("action probabilities must be at least 0 and sum to 1 in each state")
         return table / totals
 
     def head(self, count: int, size: int) -> Self:
-        return replace(self, probabilities=to_numpy(self.probabilities)[:count])
+        table = to_numpy(self.probabilities)[:count]
+        if tolerance_of(self.probabilities) > tolerance_of(table):  # its precision would be lost
+            table = table / table.sum(axis=-1, keepdims=True)
+        return replace(self, probabilities=table)
+
+    def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
+        return self.parameters(space, count) > 0
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         chosen = rng.multinomial(1, self.parameters(space, count)).argmax(axis=1)
@@ -65,6 +71,9 @@ class Certain(Distribution):
 
     def head(self, count: int, size: int) -> Self:
         return replace(self, actions=self.actions[:count])
+
+    def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
+        return self.parameters(space, count) == space.start + np.arange(space.n)
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         return self.actions

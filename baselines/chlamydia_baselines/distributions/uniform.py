@@ -17,7 +17,7 @@ from chlamydia_baselines.distributions.quadrature import (
 )
 from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.encoding import finite_actions
-from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,17 @@ class Uniform(Distribution):
             greedy = Mixture.certain(view.probabilities(self.greedy, len(p)))
             likelihood += (1 - self.epsilon) * masses_at(view, p, greedy, edge)
         return log(likelihood)
+
+
+def epsilon_greedy(epsilon: float, greedy: Any, space: Any, masks: Any = None) -> Distribution:
+    """With masks, the random action is one that they allow, if there is any."""
+    if masks is None:
+        return Uniform(epsilon, greedy)
+    chosen = np.reshape(greedy, (-1, 1)) == space.start + np.arange(space.n)
+    allowed = to_numpy(masks).reshape(chosen.shape) != 0
+    allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, chosen)
+    shares = allowed / allowed.sum(axis=1, keepdims=True)
+    return Categorical(epsilon * shares + (1 - epsilon) * chosen)
 
 
 def _overhang(view: EnvView) -> tuple[float, float]:

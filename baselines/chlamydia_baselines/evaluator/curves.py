@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chlamydia_baselines.adapters.choice import Policy
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.reading import EnvLike
 from chlamydia_env.support.arrays import Floats
 
@@ -26,12 +26,12 @@ class Curves:
 
 def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Curves:
     """The exact survival curve and mean counts. The arguments are those of `evaluate`."""
-    with Subject(policy, env, deterministic).examined() as subject:
-        return trace_curves(subject)
+    with CheckedPolicy(policy, env, deterministic).checking() as checked:
+        return trace_curves(checked)
 
 
-def trace_curves(subject: Subject, negligible: float = NEGLIGIBLE_EBS) -> Curves:
-    forward, horizon = subject.forward(negligible), subject.model.horizon
+def trace_curves(checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS) -> Curves:
+    forward, horizon = checked.forward(negligible), checked.model.horizon
     sums = np.zeros((horizon + 1, 3))  # of 1, x and y over the running episodes
     released = np.zeros(horizon + 1)  # the EBs of the episodes that have ended
     for (x, y, mass), generation, _ in forward.generations():

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.choice import Policy
 from chlamydia_baselines.evaluator.evaluation import Evaluation, summarise
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS, ForwardPass
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.reading import EnvLike
@@ -36,10 +36,10 @@ class Visits(NamedTuple):
 
 
 def trace_visits(
-    subject: Subject, negligible: float = NEGLIGIBLE_EBS
+    checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS
 ) -> tuple[Visits, ForwardPass]:
-    forward = subject.forward(negligible)
-    solution = reference_solution(subject.model, subject.view.encoding.action_levels)
+    forward = checked.forward(negligible)
+    solution = reference_solution(checked.model, checked.view.encoding.action_levels)
     columns = []
     for (x, y, mass), t, actions in forward.fronts():
         generation = np.full(len(x), t)
@@ -56,7 +56,7 @@ class Diagnosis:
     evaluation: Evaluation
     visits: Visits
     _values: PolicyValues
-    _subject: Subject
+    _subject: CheckedPolicy
 
     @cached_property
     def visit_probability(self) -> Floats:
@@ -70,7 +70,7 @@ class Diagnosis:
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
         """The policy's own V. For odd x, other than at (1, 0), this asks the policy again."""
-        with self._subject.examined():
+        with self._subject.checking():
             return self._values.value(x, y, generation)
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
@@ -99,8 +99,8 @@ class Diagnosis:
 
 def diagnose(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Diagnosis:
     """The visits, values and regret of a policy, state by state. Arguments as in `evaluate`."""
-    with Subject(policy, env, deterministic).examined() as subject:
-        values = PolicyValues(subject.model, subject.choose)
-        visits, forward = trace_visits(subject)
+    with CheckedPolicy(policy, env, deterministic).checking() as checked:
+        values = PolicyValues(checked.model, checked.choose)
+        visits, forward = trace_visits(checked)
         values.fill()
-        return Diagnosis(summarise(forward, subject), visits, values, subject)
+        return Diagnosis(summarise(forward, checked), visits, values, checked)

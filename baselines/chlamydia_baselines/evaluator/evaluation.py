@@ -6,8 +6,8 @@ import numpy as np
 
 from chlamydia_baselines.adapters.choice import Policy
 from chlamydia_baselines.distributions.gaussian import MOVED_MASS
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import ForwardPass
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.induction import ROUNDING_ULPS
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.reading import EnvLike
@@ -79,18 +79,18 @@ def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Eva
     Raises:
         ValueError: If what the policy or the env does cannot be known. It says why, and the cure.
     """
-    with Subject(policy, env, deterministic).examined() as subject:
-        return summarise(subject.forward().run(), subject)
+    with CheckedPolicy(policy, env, deterministic).checking() as checked:
+        return summarise(checked.forward().run(), checked)
 
 
-def summarise(forward: ForwardPass, subject: Subject) -> Evaluation:
+def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
     """The score from a finished forward pass."""
-    view, model = subject.view, subject.model
+    view, model = checked.view, checked.model
     mean, ebs = forward.expected_return, np.arange(len(forward.returns))
     integration_error, moved = 0.0, 0.0
     if forward.is_estimate:
         # Gauss rules converge so fast that the coarser rule's error dwarfs the finer one's.
-        coarse = subject.forward(fineness=_COARSER).run()
+        coarse = checked.forward(fineness=_COARSER).run()
         integration_error, moved = abs(coarse.expected_return - mean), MOVED_MASS * model.horizon
 
     levels = view.encoding.action_levels

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.choice import Policy
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.views.reading import EnvLike
-from chlamydia_env.support.arrays import Floats, to_numpy
+from chlamydia_env.support.arrays import Floats, to_numpy, tolerance_of
 from chlamydia_env.support.checks import real_number
 
 _BATCH = 16384
@@ -40,9 +40,9 @@ def policy_gradient(
         env: As for `evaluate`.
         negligible: States that can add fewer EBs than this are left out; more is faster.
     """
-    subject = Subject(policy, env)
-    view, network = subject.view, subject.actor.network()
-    if network is None or subject.is_stochastic:
+    checked = CheckedPolicy(policy, env)
+    view, network = checked.view, checked.actor.network()
+    if network is None or checked.is_stochastic:
         raise TypeError(f"expected a torch module or a Stable-Baselines3 agent, got {policy!r}")
     if view.encoding.action_levels or view.is_discrete:
         raise ValueError("a policy over discrete actions has no gradient")
@@ -51,16 +51,16 @@ def policy_gradient(
     offset, slope = view.action_line
     parameters = {name: value for name, value in network.named_parameters() if value.requires_grad}
     gradients = {name: torch.zeros_like(value) for name, value in parameters.items()}
-    values = PolicyValues(view.model, subject.choose)
-    forward = subject.forward(real_number("negligible", negligible, 1e-30, 1e-3))
-    with subject.examined():
+    values = PolicyValues(view.model, checked.choose)
+    forward = checked.forward(real_number("negligible", negligible, 1e-30, 1e-3))
+    with checked.checking():
         x, y, generation, mass, p, expected_return, _ = forward.visited()
     weights = mass * values.fill_with_slopes(x, y, generation, p) * slope * ((p > 0) & (p < 1))
-    with subject.examined(), torch.enable_grad():
+    with checked.checking(), torch.enable_grad():
         for start in range(0, len(x), _BATCH):
             rows = slice(start, start + _BATCH)
             observations = view.observe(x[rows], y[rows], generation[rows])
-            actions = subject.actor.differentiable(observations).reshape(-1)
+            actions = checked.actor.differentiable(observations).reshape(-1)
             _check_same_policy((offset + slope * to_numpy(actions)).clip(0, 1), p[rows], actions)
             total = actions @ torch.as_tensor(weights[rows]).to(actions)
             parts = torch.autograd.grad(total, list(parameters.values()), materialize_grads=True)
@@ -70,7 +70,8 @@ def policy_gradient(
 
 
 def _check_same_policy(differentiated: Floats, scored: Floats, actions: Any) -> None:
-    if differentiated.shape != scored.shape or np.abs(differentiated - scored).max() > 1e-3:
+    tolerance = max(1e-3, tolerance_of(actions))
+    if differentiated.shape != scored.shape or np.abs(differentiated - scored).max() > tolerance:
         raise ValueError(
             "the policy's predict() and forward() give different actions, so the gradient of one "
             "is not that of the other; pass a module whose forward() gives the action"

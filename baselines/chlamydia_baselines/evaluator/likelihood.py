@@ -7,9 +7,18 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.choice import Policy
 from chlamydia_baselines.distributions.base import to_ends
-from chlamydia_baselines.evaluator.examination.subject import Subject
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.reading import EnvLike
-from chlamydia_env.support.arrays import Floats, Ints, arrays_in, map_arrays, take, to_numpy
+from chlamydia_baselines.views.state_lookup import StateLookup
+from chlamydia_env.support.arrays import (
+    Floats,
+    Ints,
+    batch_size,
+    map_arrays,
+    same_rows,
+    take,
+    to_numpy,
+)
 
 _BATCH = 2048
 # A p this near an end is that end. It is far enough out that float32's rounding hardly matters.
@@ -39,48 +48,51 @@ def log_likelihood(
     Raises:
         ValueError: If actions are continuous, and a p inside (0, 1) has a positive probability.
     """
-    subject = _OnObservations(policy, env, deterministic, observations)
+    checked = _OnObservations(policy, env, deterministic, observations)
     actions = np.atleast_1d(to_numpy(actions))
-    if len(actions) != subject.count:
-        hint = "; leave out each episode's last observation" * (len(actions) < subject.count)
-        raise ValueError(f"got {subject.count} observations and {len(actions)} actions{hint}")
-    result = np.empty(subject.count)
-    with subject.examined():
-        for start in range(0, subject.count, _BATCH):
-            rows = np.arange(start, min(start + _BATCH, subject.count))
-            drawn = subject.distribution(rows, 0 * rows, 0)
-            p = to_ends(subject.view.probabilities(actions[rows], len(rows)), _EDGE)
-            result[rows] = drawn.log_likelihood(subject.view, p, _EDGE)
+    if len(actions) != checked.count:
+        hint = "; leave out each episode's last observation" * (len(actions) < checked.count)
+        raise ValueError(f"got {checked.count} observations and {len(actions)} actions{hint}")
+    with checked.checking():
+        return log_likelihood_in(checked, np.outer(np.arange(checked.count), [1, 0, 0]), actions)
+
+
+def log_likelihood_in(checked: CheckedPolicy, states: Ints, actions: np.ndarray) -> Floats:
+    result = np.empty(len(states))
+    for start in range(0, len(states), _BATCH):
+        rows = slice(start, start + _BATCH)
+        drawn = checked.distribution(*states[rows].T)
+        p = to_ends(checked.view.probabilities(actions[rows], len(states[rows])), _EDGE)
+        result[rows] = drawn.log_likelihood(checked.view, p, _EDGE)
     return result
 
 
-class _OnObservations(Subject):
+class _OnObservations(CheckedPolicy):
     """Wrappers may hide the states behind observations, so a row's number stands in for x."""
 
     _PLACE = "observation {}"
 
     def __init__(self, policy: Policy, env: EnvLike, deterministic: bool, given: Any) -> None:
         super().__init__(policy, env, deterministic)
-        one = np.ones(1, np.int64)
-        example = map_arrays(to_numpy, self.view.observe(one, 0 * one, 0))
-        self._observations = map_arrays(_like, example, given)
-        self.count = len(arrays_in(self._observations)[0])
-        if not self.view.observation_maps:
+        self._lookup = StateLookup(self.view)
+        self._observations = self._lookup.checked(given)
+        self.count = batch_size(self._observations)
+        if not (self.view.observation_maps or self.view.is_stepped):
             _require_inside(self.view.encoding.observation_space(), self._observations)
 
-    def _observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
-        rows, convert = take(self._observations, x), self.view.to_arrays
-        return rows if convert is None else map_arrays(convert, rows)
+    def _states(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
+        return np.column_stack(self._lookup.states(take(self._observations, x)))
 
-
-def _like(example: np.ndarray, given: ArrayLike) -> np.ndarray:
-    batch = to_numpy(given)
-    if batch.shape[1:] != example.shape[1:] or not batch.ndim:
-        wanted = ", ".join(["n", *map(str, example.shape[1:])])
-        raise ValueError(f"expected observations of shape ({wanted}), got shape {batch.shape}")
-    if not np.isfinite(batch).all():
-        raise ValueError(f"an observation must be finite, got {batch[~np.isfinite(batch)][0]}")
-    return batch.astype(example.dtype, copy=False)
+    def _inputs(self, x: Ints, y: Ints, generation: Ints | int) -> tuple[Any, dict[str, Any]]:
+        view, names, extras = self.view, self._extra_inputs, {}
+        rows = take(self._observations, x)
+        has_info = view.is_stepped or view.model.timed
+        if "action_masks" in names or ("info" in names and has_info):
+            extras = view.extras(names, *self._states(x, y, generation).T)
+        elif "episode_start" in names:
+            start = take(self._lookup.start, 0 * x)
+            extras = {"episode_start": same_rows(rows, start)}
+        return rows if view.to_arrays is None else map_arrays(view.to_arrays, rows), extras
 
 
 def _require_inside(space: Any, observations: np.ndarray) -> None:

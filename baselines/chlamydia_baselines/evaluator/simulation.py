@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.choice import Policy, actor_for
-from chlamydia_baselines.evaluator.examination.subject import Subject
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.reading import EnvLike, view_of
 from chlamydia_env.batch import Batch
 from chlamydia_env.encoding import Encoding
@@ -40,14 +40,14 @@ def simulate(
     """Play episodes side by side. The arguments are those of `evaluate`; any capacity will do."""
     episodes = whole_number("episodes", episodes, 1, MAX_EPISODES)
     rng = np.random.default_rng(whole_number("seed", seed))
-    with Subject(policy, env, deterministic).examined(may_be_random=True) as subject:
-        view, batch = subject.view, Batch(Encoding(subject.model), episodes)
+    with CheckedPolicy(policy, env, deterministic).checking(may_be_random=True) as checked:
+        view, batch = checked.view, Batch(Encoding(checked.model), episodes)
         batch.reset(np.arange(episodes))
         history = []
         while True:
             running, p = np.flatnonzero(batch.x), np.full(episodes, np.nan)
             for rows in np.array_split(running, len(running) // 65536 + 1) if len(running) else ():
-                drawn = subject.distribution(batch.x[rows], batch.y[rows], batch.generation[rows])
+                drawn = checked.distribution(batch.x[rows], batch.y[rows], batch.generation[rows])
                 actions = drawn.sample(rng, view.action_space, len(rows))
                 p[rows] = view.probabilities(actions, len(rows))
             history.append([column[:KEPT_TRAJECTORIES].copy() for column in (batch.x, batch.y, p)])
@@ -66,10 +66,13 @@ def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int
     view = view_of(env)
     actor = actor_for(policy, view.action_space)
     actor.check_fit(view)
+    extra_inputs = actor.extra_inputs(view)
     observation, _ = env.reset(seed=seed)
     frames, terminated, truncated = [Image.fromarray(np.asarray(env.render()))], False, False
     while not (terminated or truncated) and len(frames) < MAX_FRAMES:
-        observation, _, terminated, truncated, _ = env.step(actor.act(take(observation, None))[0])
+        extras = view.extras(extra_inputs, *np.array([env.unwrapped.state]).T)  # type: ignore[attr-defined]
+        action = actor.act(take(observation, None), **extras)[0]
+        observation, _, terminated, truncated, _ = env.step(action)
         frames.append(Image.fromarray(np.asarray(env.render())))
     durations = [1000 // env.metadata["render_fps"]] * (len(frames) - 1) + [2500]
     with atomic_write(path) as file:

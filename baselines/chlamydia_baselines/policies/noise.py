@@ -8,7 +8,7 @@ from chlamydia_baselines.adapters.actor import Actor, Delegating
 from chlamydia_baselines.adapters.choice import Policy, actor_for
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_baselines.distributions.uniform import Uniform
+from chlamydia_baselines.distributions.uniform import Uniform, epsilon_greedy
 from chlamydia_baselines.views.reading import EnvLike, view_of
 from chlamydia_env.support.arrays import arrays_in, batch_size, map_arrays, to_numpy
 from chlamydia_env.support.checks import real_number
@@ -21,11 +21,13 @@ class NoisyPolicy(Delegating):
         policy: Any deterministic policy, or None for uniformly random actions.
         env: The env that it is for.
         std: Of Gaussian noise added to the action.
-        epsilon: The chance of a uniformly random action in its place.
+        epsilon: The chance of a uniformly random action in its place. If the policy takes action
+            masks, it is one that they allow.
         seed: Of the generator that `predict` draws from.
     """
 
     _batch_ndim = 2  # of the first array in a batch of observations
+    _extra_inputs: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -48,6 +50,7 @@ class NoisyPolicy(Delegating):
         self._actor = None if policy is None else actor_for(policy, self.action_space)
         if self._actor is not None:
             self._actor.check_fit(view)
+            self._extra_inputs = frozenset(self._actor.extra_inputs(view))
         if not view.obstacles:
             one = np.ones(1, np.int64)
             self._batch_ndim = arrays_in(view.observe(one, 0 * one, 0))[0].ndim
@@ -57,12 +60,15 @@ class NoisyPolicy(Delegating):
         """Restart the generator that `predict` draws from."""
         self._rng = np.random.default_rng(seed)
 
-    def action_distribution(self, observations: Any) -> Distribution:
-        """What `predict` draws from, for a batch."""
+    def action_distribution(self, observations: Any, **extras: Any) -> Distribution:
+        """What `predict` draws from, for a batch. `extras` go to the policy, as masks do."""
         if self._actor is None:
             return Uniform()
-        actions = self._actor.act(observations)
-        return Gaussian(actions, self.std) if self.std else Uniform(self.epsilon, actions)
+        actions = self._actor.act(observations, **extras)
+        if self.std:
+            return Gaussian(actions, self.std)
+        masks = self._actor.masks(observations, **extras)
+        return epsilon_greedy(self.epsilon, actions, self.action_space, masks)
 
     def predict(
         self,
@@ -70,15 +76,21 @@ class NoisyPolicy(Delegating):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[Any, None]:
         """Always samples: the noise is what this policy is."""
+        if action_masks is not None and "action_masks" not in self._extra_inputs:
+            raise TypeError("this policy takes no action masks, or was made for an env without any")
         if isinstance(observation, list | tuple) and np.isscalar(observation[0]):
             observation = np.array(observation)
         batch = map_arrays(lambda a: a if hasattr(a, "ndim") else to_numpy(a), observation)
         is_single = arrays_in(batch)[0].ndim < self._batch_ndim
         if is_single:
             batch = map_arrays(lambda array: array[None], batch)
-        drawn = self.action_distribution(batch)
+        extras = {} if action_masks is None else {"action_masks": np.atleast_2d(action_masks)}
+        if episode_start is not None and "episode_start" in self._extra_inputs:
+            extras["episode_start"] = np.ravel(episode_start)
+        drawn = self.action_distribution(batch, **extras)
         actions = drawn.sample(self._rng, self.action_space, batch_size(batch))
         return (actions[0] if is_single else actions), None
 

@@ -17,7 +17,7 @@ class StatePolicy(Delegating):
     """A policy written for states, which speaks the encoding of the env it was made for."""
 
     def __init__(self, view: EnvView) -> None:
-        self._view = view
+        self._view = view.without_env()
         self.encoding = view.encoding
 
     @abstractmethod

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from chlamydia_env.support.arrays import batch_size, map_arrays, take, to_numpy
+from chlamydia_env.support.arrays import batch_size, map_arrays, same_rows, take, to_numpy
 
 BatchMap = Callable[[Any], Any]
 
@@ -60,6 +60,8 @@ class _AllItems(NDArrayOperatorsMixin):
 class ItemByItem:
     """A map for one item. It gets the whole batch at once only if it works number by number."""
 
+    _rows_to_compare = 64  # with the map's answers for single items, since it may ask for types
+
     def __init__(self, transform: BatchMap, to_arrays: BatchMap | None = None) -> None:
         self._transform, self._to_arrays = transform, to_arrays
         self._elementwise = to_arrays is None
@@ -68,12 +70,19 @@ class ItemByItem:
         if self._elementwise and isinstance(batch, np.ndarray):
             try:
                 result = self._transform(_AllItems(batch))
-                if isinstance(result, _AllItems):
+                if isinstance(result, _AllItems) and self._agrees(batch, result.batch):
                     return result.batch
             except Exception:  # a real fault shows again below
                 pass
             self._elementwise = False
         return _each(self._transform, _converted(batch, self._to_arrays))
+
+    def _agrees(self, batch: np.ndarray, result: np.ndarray) -> bool:
+        count = min(self._rows_to_compare, len(batch))
+        self._rows_to_compare -= count
+        if not count:
+            return True
+        return bool(same_rows(result[:count], _each(self._transform, batch[:count].copy())).all())
 
 
 class RowsOfEnvs:
@@ -97,6 +106,15 @@ def in_dtype_of(space: gym.Space[Any], batch: Any) -> Any:
     if isinstance(space, gym.spaces.Tuple):
         return tuple(map(in_dtype_of, space, batch))
     return np.asarray(batch, space.dtype)
+
+
+def looked_up(table: np.ndarray, start: int, actions: np.ndarray) -> np.ndarray:
+    levels = actions - start
+    if not np.isin(levels, np.arange(len(table))).all():
+        raise ValueError(
+            f"an action must be a whole number from {start} to {start + len(table) - 1}"
+        )
+    return table[levels.astype(np.int64)]
 
 
 def flattened(batch: np.ndarray) -> np.ndarray:

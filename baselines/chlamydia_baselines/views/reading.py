@@ -10,23 +10,29 @@ from functools import partial
 from typing import Any, Protocol
 
 import gymnasium as gym
+import numpy as np
 
-from chlamydia_baselines.views import witness
-from chlamydia_baselines.views.cores import is_same_process, read_core
+from chlamydia_baselines.views.cores import is_same_process, read_core, scattered_states
 from chlamydia_baselines.views.gymnax_envs import is_gymnax_env, read_gymnax_env
-from chlamydia_baselines.views.maps import in_dtype_of
+from chlamydia_baselines.views.maps import in_dtype_of, looked_up
+from chlamydia_baselines.views.masked_env import MaskedEnv
+from chlamydia_baselines.views.probe_env import WRITES_TO_THE_ENV, ChangedProcess
 from chlamydia_baselines.views.stack import Stack
+from chlamydia_baselines.views.state_stepper import has_mask_method
+from chlamydia_baselines.views.subprocess_envs import SUBPROCESS_ENVS, local_copy
 from chlamydia_baselines.views.torchrl_envs import (
     gymnasium_env_in,
     is_torchrl_env,
     read_torchrl_env,
 )
 from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.wrapper_check import measured_reward_unit, wrapper_fault
 from chlamydia_baselines.views.wrappers import STEPPING, read_wrapper
 from chlamydia_env import make_env
 from chlamydia_env.core import CoreEnv
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
-from chlamydia_env.support.checks import whole_number
+from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
+from chlamydia_env.support.checks import Refusal, whole_number
 from chlamydia_env.support.origins import is_a, replaced_method
 
 
@@ -52,7 +58,7 @@ _PICK_ONE = "score one of them, with chlamydia_baselines.frozen(envs, member=0)"
 
 
 def view_of(env: EnvLike) -> EnvView:
-    return env if isinstance(env, EnvView) else _witnessed(env, Stack())
+    return env if isinstance(env, EnvView) else _checked_view(env, Stack())
 
 
 def frozen(env: EnvLike, member: int | None = None) -> EnvView:
@@ -62,7 +68,7 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
 
     Args:
         env: As for `evaluate`.
-        member: Which env of a synchronous vector env, if each has statistics of its own.
+        member: Which env of a vector env, if each has statistics of its own.
 
     Returns:
         What every function here takes in place of an env.
@@ -73,7 +79,7 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
         member = whole_number("member", member)
         if is_a(env, *_IN_THIS_PROCESS) and not _replaced_stepping(env):
             return frozen(_members(env, member)[member])  # the others need not take part
-    return _witnessed(env, Stack(frozen=True, member=member))
+    return _checked_view(env, Stack(frozen=True, member=member))
 
 
 def reward_unit(env: EnvLike) -> float | None:
@@ -82,38 +88,67 @@ def reward_unit(env: EnvLike) -> float | None:
         raise ValueError("its rewards cannot be inspected")
     env, stack = _real_env(env), Stack(frozen=True)
     view = _read(env, stack)
+    if view.obstacles:
+        view = frozen(env)  # an env with masks may be read in another way
     view.require_exact()
-    return witness.reward_unit(env, view, stack)
+    return measured_reward_unit(env, view, stack)
 
 
-def _witnessed(env: Any, stack: Stack) -> EnvView:
+def _checked_view(env: Any, stack: Stack) -> EnvView:
     if is_gymnax_env(env):
         return read_gymnax_env(env)
     if is_torchrl_env(env):  # only transforms that we know get through, so no user's code does
-        view = _witnessed(gymnasium_env_in(env), stack)
+        view = _checked_view(gymnasium_env_in(env), stack)
         read_torchrl_env(env, view)
         return view
     env = _real_env(env)
     view = _read(env, stack)
     view.hides_state |= bool(view.observation_maps)
-    needs_witness = stack.mappers and not (view.obstacles or view.unknown_process)
-    if needs_witness and witness.testify(env, view, stack) and not view.unknown_process:
-        view.obstacles.append(_culprit(env, stack))
+    if stack.mappers and not (view.obstacles or view.unknown_process):
+        try:
+            if wrapper_fault(env, view, stack):
+                view.obstacles.append(_faulty_layer(env, stack))
+        except ChangedProcess:
+            view.unknown_process = WRITES_TO_THE_ENV
+    if not (view.unknown_process or view.time_limit or stack.is_learning):
+        _read_masks(env, view, stack)
     return view
 
 
-def _culprit(env: Any, stack: Stack) -> str:
+def _faulty_layer(env: Any, stack: Stack) -> str:
     """The innermost layer at which the view goes wrong, and how."""
     for layer in stack.layers:
         is_vector = is_a(layer, *_IN_THIS_PROCESS)
         if is_vector or layer is env or any(layer is mapper for mapper in stack.mappers):
             own = Stack(stack.frozen, stack.member)
-            if fault := witness.testify(layer, _read(layer, own), own):
+            if fault := wrapper_fault(layer, _read(layer, own), own):
                 if is_vector:
                     return f"the wrappers or their statistics differ between its envs; {_PICK_ONE}"
                 name = type(layer).__name__
                 return f"the wrapper {name} {fault}; make it a function of its input alone"
     return "a wrapper is random now and then; pass the env without it"
+
+
+def _read_masks(env: Any, view: EnvView, stack: Stack) -> None:
+    """Where maps cannot describe the wrappers of an env with masks, steps take their place."""
+    space = env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
+    if not (isinstance(space, gym.spaces.Discrete) and (view.obstacles or has_mask_method(stack))):
+        return
+    masked = MaskedEnv(env, stack, space)
+    if not view.obstacles:
+        view.masked_env = masked
+    elif masked.shows_a_mask():
+        view.masked_env, view.is_stepped, view.action_space = masked, True, space
+        view.obstacles, view.observation_maps, view.action_maps = [], [], []
+        try:
+            states = scattered_states(view.model, np.random.default_rng(0), 32)
+            shown = map_arrays(to_numpy, view.observe(*states))
+            view.hides_state = not is_same_array(shown, view.encoding.observe(*states))
+            levels = view.encoding.action_levels
+            if space.start or masked.base_actions.tolist() != list(range(levels or 0)):
+                view.action_maps = [partial(looked_up, masked.base_actions, space.start)]
+        except Refusal as refusal:
+            view.obstacles.append(str(refusal))
 
 
 def _real_env(env: Any) -> Any:
@@ -145,6 +180,10 @@ def _read(env: Any, stack: Stack) -> EnvView:
         _warn_of_idle_keywords(env)
     elif is_a(env, *_IN_THIS_PROCESS):
         view = _read_members(env, stack)
+    elif is_a(env, *SUBPROCESS_ENVS) and not _replaced_stepping(env):
+        copy = local_copy(env)
+        view = _read(copy, stack)
+        stack.recorders.append((env, copy))  # a probe skips it, and steps the copy
     elif is_a(env, "gymnasium.vector:VectorEnv", f"{_SB3}:VecEnv"):
         raise ValueError(
             f"cannot look inside a {type(env).__name__}; pass a single env, made as its own are"
@@ -178,6 +217,7 @@ def _members(envs: Any, member: int | None) -> list[Any]:
 
 
 def _read_members(envs: Any, stack: Stack) -> EnvView:
+    stack.has_many_members = len(envs.envs) > 1 and stack.member is None
     views = [_read(env, stack) for env in _members(envs, stack.member)]
     view = views[stack.member or 0]
     for other in views[1:] if stack.member is None else ():
@@ -188,10 +228,6 @@ def _read_members(envs: Any, stack: Stack) -> EnvView:
         view.unknown_process = view.unknown_process or other.unknown_process
         view.unknown_wrapper = view.unknown_wrapper or other.unknown_wrapper
         view.time_limit = view.time_limit or other.time_limit
-    if len(views) > 1 and stack.member is None:
-        view.obstacles = [
-            o.replace("frozen(env)", "frozen(envs, member=0)") for o in view.obstacles
-        ]
     if method := _replaced_stepping(envs):
         view.note_unknown_wrapper(
             type(envs).__name__, f"overrides {method}(); pass one of its envs"

@@ -1,7 +1,10 @@
 """The objects that a user's env is made of, and copies of them that we are free to disturb."""
 
 import copy
+import weakref
+from contextlib import suppress
 from dataclasses import dataclass, field
+from types import MemberDescriptorType
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from chlamydia_env.core import CoreEnv
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.rendering.renderer import Renderer
+from chlamydia_env.support.origins import within_reach
 
 _NEVER_CHANGED = (gym.Space, EnvSpec, Encoding, Renderer)
 
@@ -23,13 +27,19 @@ class Stack:
     layers: list[Any] = field(default_factory=list)
     cores: list[CoreEnv] = field(default_factory=list)
     mappers: list[Any] = field(default_factory=list)  # wrappers that map what passes them
+    reward_wrappers: list[Any] = field(default_factory=list)  # those of them that map rewards
     recorders: list[tuple[Any, Any]] = field(default_factory=list)  # each with the env inside it
     learning_flags: list[tuple[Any, str]] = field(default_factory=list)
+    is_learning: bool = False  # a normaliser of observations still is, and was not frozen
+    has_many_members: bool = False
 
     def copied_state(self, layer: Any, stand_in: Any = None) -> dict[str, Any]:
         """Copies of a layer's attributes, which still refer to the other layers themselves."""
         memo = {id(other): other for other in self.layers}
         memo |= {id(core.encoding): core.encoding for core in self.cores}
+        # A copy of a bare object() would no longer be the marker that the wrapper compares with.
+        held = within_reach(layer, skipping=self.layers)
+        memo |= {id(marker): marker for marker in held if type(marker) is object}
         memo[id(layer)] = layer if stand_in is None else stand_in
         state = dict(vars(layer))
         for name, value in state.items():
@@ -45,4 +55,13 @@ class Stack:
         self.mappers.append(wrapper)
         twin = object.__new__(type(wrapper))
         vars(twin).update(self.copied_state(wrapper, twin))
+        for base in type(wrapper).__mro__:
+            for slot in vars(base).values():
+                if type(slot) is MemberDescriptorType:
+                    with suppress(AttributeError):  # it is empty
+                        slot.__set__(twin, slot.__get__(wrapper))
+        if hasattr(
+            type(wrapper), "__del__"
+        ):  # it may close what the two share, so it must not go first
+            weakref.finalize(wrapper, id, twin)
         return twin

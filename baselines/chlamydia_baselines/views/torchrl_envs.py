@@ -1,6 +1,7 @@
 """TorchRL's envs. They forward unknown attributes to ours, so only real types count here."""
 
 import copy
+import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -48,6 +49,10 @@ def read_torchrl_env(env: Any, view: EnvView) -> None:
     if not is_a(env, "torchrl.envs:TransformedEnv"):
         if env.wrapper_frame_skip != 1:
             view.note_unknown_wrapper(name, "repeats actions; make it with frame_skip=1")
+        for reader in env.info_dict_reader or ():
+            if type(reader) is sys.modules["torchrl.envs"].default_info_dict_reader:
+                view.observed_info += tuple(reader.keys or ())
+        view.hides_state |= view.is_stepped and bool(view.observed_info)
         return
     read_torchrl_env(env.base_env, view)
     if any(_lacks_statistics(transform) for transform in _flattened(env.transform)):
@@ -84,10 +89,15 @@ def _read_transform(transform: Any, view: EnvView) -> None:
         view.note_time_limit(transform.max_steps if kind == "StepCounter" else None)
         if _OBSERVATION not in transform.out_keys:
             return
+    if is_own and kind == "ActionMask":
+        view.masked_specs += ((transform.action_spec, transform.in_keys[1]),)
+        return
     if not (is_own and kind in _STATELESS):
         cure = "pass the env without it, and do what it does inside the policy"
         if kind.startswith("VecNorm"):
             cure = "put its to_observation_norm() in its place"
+        elif any("mask" in str(key) for key in transform.out_keys):
+            cure = "add the mask to the observation in a wrapper of the Gymnasium env"
         view.note_unknown_wrapper(
             name,
             f"may keep state or change the process; {cure}",

@@ -1,9 +1,10 @@
 """What a policy sees of an env and what its actions do, wrappers included."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,16 @@ from chlamydia_env.encoding import Encoding, finite_actions
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays
 from chlamydia_env.support.checks import Refusal
+
+
+class MaskSource(Protocol):
+    """A `MaskedEnv`."""
+
+    has_mask_method: bool
+
+    def show(self, part: str, states: Ints) -> Any: ...
+
+    def check_actions(self, states: Ints, possible: Any) -> None: ...
 
 
 @dataclass
@@ -29,6 +40,10 @@ class EnvView:
     to_arrays: BatchMap | None = None  # into the array library that the policy gets, if not NumPy
     unknown_process: str | None = None  # why even the optimum is unknown
     unknown_wrapper: str | None = None  # one that may change the process, for all that we know
+    masked_env: MaskSource | None = None
+    is_stepped: bool = False  # whether observations too come from `masked_env`, and not from maps
+    observed_info: tuple[str, ...] = ()  # entries of the info that TorchRL adds to observations
+    masked_specs: tuple[tuple[Any, str], ...] = ()  # TorchRL's, each with the entry that masks it
 
     @classmethod
     def plain(cls, encoding: Encoding) -> "EnvView":
@@ -71,19 +86,57 @@ class EnvView:
             self.unknown_wrapper = f"{name}, which may change the process"
         self.obstacles.append(f"{name} {why}")
 
-    def note_still_learning(self, name: str, flag: str) -> None:
-        self.obstacles.append(
-            f"{name} is still learning its statistics; pass chlamydia_baselines.frozen(env) "
-            f"to use them as they are now, or set its {flag} = False"
-        )
-
     def observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
-        observations = self.encoding.observe(x, y, generation)
+        if self.masked_env and self.is_stepped:
+            observations = self.masked_env.show("observations", self.as_rows(x, y, generation))
+            if self.observed_info:
+                info = self.info(x, y, generation)
+                if not isinstance(observations, dict):
+                    observations = {"observation": observations}
+                observations |= {name: info[name] for name in self.observed_info if name in info}
+        else:
+            observations = self.encoding.observe(x, y, generation)
         for transform in self.observation_maps:
             observations = transform(observations)
         return observations if self.to_arrays is None else map_arrays(self.to_arrays, observations)
 
+    @property
+    def has_action_masks(self) -> bool:
+        """Whether it has the method that sb3-contrib asks."""
+        return self.masked_env is not None and self.masked_env.has_mask_method
+
+    def extras(self, names: Set[str], x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
+        """Those of the named inputs that a library's loop would pass beside the observations."""
+        extras = {}
+        if "action_masks" in names and self.masked_env:
+            states = self.as_rows(x, y, generation)
+            extras["action_masks"] = self.masked_env.show("action_masks", states)
+        if "info" in names:
+            extras["info"] = self.info(x, y, generation)
+        if "episode_start" in names:
+            extras["episode_start"] = (x == 1) & (y == 0)
+        return extras
+
+    def info(self, x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
+        """The entries of the info that follow from the state."""
+        states = self.as_rows(x, y, generation)
+        info = {"generation": states[:, 2]} if self.model.timed else {}
+        if self.masked_env and self.is_stepped:
+            info |= self.masked_env.show("info", states)
+        return info
+
+    def as_rows(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
+        return np.column_stack([x, y, np.broadcast_to(generation, len(x)) * self.model.timed])
+
+    def without_env(self) -> "EnvView":
+        """For a policy to keep, which can then be pickled without the user's env."""
+        return replace(self, masked_env=None, masked_specs=())
+
     def probabilities(self, actions: Any, count: int) -> Floats:
+        return self.encoding.probabilities(self.base_actions(actions, count), count)
+
+    def base_actions(self, actions: Any, count: int) -> Any:
+        """What arrives at the env inside the wrappers."""
         if self.action_maps:
             finite_actions(actions)
             actions, shape = np.array(actions), (count, *(self.action_space.shape or ()))
@@ -92,7 +145,7 @@ class EnvView:
             actions = actions.reshape(shape)
         for transform in self.action_maps:
             actions = transform(actions)
-        return self.encoding.probabilities(actions, count)
+        return actions
 
     def actions(self, p: Floats) -> Any:
         """The actions that stand for these p."""

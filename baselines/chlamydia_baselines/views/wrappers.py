@@ -5,6 +5,7 @@ A wrapper is known by whose code its `step` and `reset` run. Any other code ther
 
 import importlib
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import gymnasium as gym
@@ -22,14 +23,13 @@ def _from(package: str, classes: str) -> set[str]:
 STEPPING = ("step", "step_async", "step_wait", "reset")
 _SB3 = "stable_baselines3"
 _RECORDERS = (
-    _from("gymnasium", "RecordVideo RenderCollection HumanRendering")
+    _from("gymnasium", "RecordVideo RenderCollection HumanRendering RecordEpisodeStatistics")
     | _from(_SB3, "Monitor VecMonitor VecCheckNan VecVideoRecorder")
     | _from("minari", "DataCollector")
 )
 _BYSTANDERS = _from(
     "gymnasium",
-    "Wrapper VectorWrapper OrderEnforcing PassiveEnvChecker Autoreset RecordEpisodeStatistics "
-    "DictInfoToList",
+    "Wrapper VectorWrapper OrderEnforcing PassiveEnvChecker Autoreset DictInfoToList",
 ) | _from(_SB3, "VecEnv VecEnvWrapper")
 _OBSERVATION_MAPS = _from(
     "gymnasium",
@@ -44,9 +44,17 @@ _HISTORIES = _from("gymnasium", "FrameStackObservation TimeAwareObservation") | 
 )
 
 
+def is_recorder(wrapper: Any) -> bool:
+    return bool(_sources(wrapper)) and _sources(wrapper) <= _RECORDERS
+
+
+def _sources(wrapper: Any) -> set[str]:
+    return {source for method in STEPPING if (source := origin(wrapper, method))} - _BYSTANDERS
+
+
 def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: Stack) -> None:
     """Add one wrapper to the view of the env inside it."""
-    sources = {source for method in STEPPING if (source := origin(wrapper, method))} - _BYSTANDERS
+    sources = _sources(wrapper)
     name = f"the wrapper {type(wrapper).__name__}"
     if not sources:
         return
@@ -66,6 +74,9 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: Stack) -> None:
         view.action_space = wrapper.single_action_space if is_vector else wrapper.action_space
     elif sources <= _REWARD_MAPS:  # no score uses its map, but it is the user's code
         stack.mappers.append(wrapper)
+        stack.reward_wrappers.append(wrapper)
+    elif sources == {f"{_SB3}:VecExtractDictObs"}:
+        view.observation_maps.append(itemgetter(wrapper.key))
     elif UNKNOWN in sources:
         view.note_unknown_wrapper(name, "has had its step() or reset() replaced; undo that")
     elif sources <= _CONVERSIONS:
@@ -91,7 +102,18 @@ def _read_vec_normalize(wrapper: Any, view: EnvView, stack: Stack) -> None:
         return
     view.observation_maps.append(normalise)
     if wrapper.norm_obs and wrapper.training and not stack.frozen:
-        view.note_still_learning(type(wrapper).__name__, "training")
+        _note_still_learning(wrapper, "training", view, stack)
+
+
+def _note_still_learning(wrapper: Any, flag: str, view: EnvView, stack: Stack) -> None:
+    stack.is_learning = True
+    is_in_a_member = stack.has_many_members and isinstance(wrapper, gym.Env)
+    arguments = "envs, member=0" if is_in_a_member else "env"
+    view.obstacles.append(
+        f"{type(wrapper).__name__} is still learning its statistics; pass "
+        f"chlamydia_baselines.frozen({arguments}) to use them as they are now, "
+        f"or set its {flag} = False"
+    )
 
 
 def _observation_maps(wrapper: Any, view: EnvView, stack: Stack) -> list[BatchMap]:
@@ -103,7 +125,7 @@ def _observation_maps(wrapper: Any, view: EnvView, stack: Stack) -> list[BatchMa
         stack.learning_flags.append((wrapper, "update_running_mean"))
         twin.update_running_mean = False
         if wrapper.update_running_mean and not stack.frozen:
-            view.note_still_learning(type(wrapper).__name__, "update_running_mean")
+            _note_still_learning(wrapper, "update_running_mean", view, stack)
 
     if source == "gymnasium:NormalizeObservation":
         return [transform]

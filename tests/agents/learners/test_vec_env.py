@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor
 from chlamydia_agents import ChlamydiaVecEnv
 from chlamydia_baselines import evaluate, solve
 from chlamydia_env import make_env
-from references import SMALL, TINY, assert_mean_is, constant
+from references import SMALL, TINY, assert_mean_is
 
 
 def test_the_vec_env_follows_sb3s_conventions():
@@ -53,7 +53,6 @@ def test_sb3s_own_evaluation_agrees():
 def test_sb3_in_subprocesses():
     envs = make_vec_env("chlamydia_env:Chlamydia-v0", 2, vec_env_cls=SubprocVecEnv, env_kwargs=TINY)
     model = PPO("MlpPolicy", envs, n_steps=64).learn(256)
-    with pytest.raises(ValueError, match="SubprocVecEnv"):
-        evaluate(constant(1), envs)
+    assert evaluate(model, envs).regret == evaluate(model, make_env(**TINY)).regret
     envs.close()
     assert len(model.ep_info_buffer) > 10

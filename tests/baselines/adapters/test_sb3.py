@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from sb3_contrib import QRDQN, TQC, CrossQ, RecurrentPPO
 from stable_baselines3 import DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.distributions import SquashedDiagGaussianDistribution
@@ -12,6 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from chlamydia_agents import ChlamydiaVecEnv
 from chlamydia_baselines import evaluate
 from conformance import KEYWORDS, assert_conforms, lean_towards_dividing, sb3_returns, tiny_env
+from references import assert_mean_is, constant
 
 LEVELS, SYMMETRIC = {"action_levels": 5}, {"action": "symmetric"}
 
@@ -76,14 +78,47 @@ def test_a_subclass_is_scored_as_it_predicts_or_refused():
     assert scores[0] == scores[1]
 
 
-def test_refusals():
+def test_a_recurrent_policy_is_refused():
     env = tiny_env()
     with pytest.raises(ValueError, match="recurrent"):
         evaluate(RecurrentPPO("MlpLstmPolicy", env), env)
+
+
+@pytest.mark.parametrize("keywords", [SYMMETRIC, {}])
+def test_a_squashed_distribution_conforms(keywords):
+    env = tiny_env(**keywords)
     model = build(PPO, env)
     model.policy.action_dist = SquashedDiagGaussianDistribution(1)
-    with pytest.raises(ValueError, match="changes or adds"):
-        evaluate(model, env, deterministic=False)
+    assert_conforms(model, env, partial(sb3_returns, model, **keywords))
+
+
+@pytest.mark.parametrize("algorithm", [PPO, SAC])
+def test_a_compiled_policy_is_scored_as_the_plain_one(algorithm):
+    env = tiny_env(**SYMMETRIC)
+    model = build(algorithm, env)
+    plain = evaluate(model, env, deterministic=False).regret
+    model.policy = torch.compile(model.policy, backend="eager")
+    for policy in model, model.policy:
+        assert evaluate(policy, env, deterministic=False).regret == plain
+
+
+def test_the_start_of_an_episode_reaches_a_predict_that_takes_it():
+    class BoldStart:
+        def predict(self, observation, state, episode_start, deterministic):
+            return np.where(episode_start, 1.0, 0.6)[:, None], None
+
+    exact = evaluate(BoldStart(), tiny_env()).expected_return
+    assert_mean_is(sb3_returns(BoldStart(), True), exact)
+    assert exact > 1.4 * evaluate(constant(0.6), tiny_env()).expected_return
+
+
+def test_a_subclass_with_a_memory_is_refused():
+    class Remembering(PPO):
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            return super().predict(observation, deterministic=deterministic)[0], observation
+
+    with pytest.raises(ValueError, match="recurrent"):
+        evaluate(build(Remembering, tiny_env()), tiny_env())
 
 
 @pytest.mark.parametrize("algorithm", [PPO, DDPG])

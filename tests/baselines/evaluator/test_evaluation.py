@@ -12,8 +12,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from chlamydia_baselines import Rule, best_rule, evaluate, generation_curves, simulate, solve
-from chlamydia_baselines.evaluator.examination.subject import Subject
 from chlamydia_baselines.evaluator.forward import ForwardPass
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.reading import view_of
 from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, assert_mean_is, constant, play, policy_value, tiny_death
@@ -54,8 +54,8 @@ def test_random_policies_match_the_direct_recursion(seed, capacity):
 
 def test_dropped_mass_is_counted_into_the_bound():
     view = view_of(make_env(**SMALL))
-    with Subject(constant(0.75), view).examined() as subject:
-        rough = ForwardPass(view.model, subject.choose, negligible=1e-2).run()
+    with CheckedPolicy(constant(0.75), view).checking() as checked:
+        rough = ForwardPass(view.model, checked.choose, negligible=1e-2).run()
     error = abs(rough.expected_return - evaluate(constant(0.75), view).expected_return)
     assert 1e-3 < error <= rough.dropped * 99
 

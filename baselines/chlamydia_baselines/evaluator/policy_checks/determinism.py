@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
+from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.model.process import START
 from chlamydia_env.support.arrays import Floats, Ints
@@ -23,6 +24,13 @@ _FEW = 16
 _CALLS_IF_IT_DRAWS = 2000
 _SAME_BATCH = 1e-6
 _OTHER_BATCH = 1e-4  # a float32 network rounds differently in batches of different sizes
+_HALF_PRECISION, _ON_AVERAGE = 2**-6, 2e-4  # there a last digit flips now and then
+
+_HOLDERS_OF_ENVS = (
+    "gymnasium:Wrapper",
+    "gymnasium.vector:VectorEnv",
+    "stable_baselines3.common.vec_env:VecEnv",
+)
 
 _RANDOM = (
     "so it is random or has memory; if a network is in training mode, call eval(); to score a "
@@ -30,26 +38,31 @@ _RANDOM = (
 )
 _READING = "so it reads the env; it must act on the observations that it is given"
 _MIXING = "so it has memory, or mixes the rows of a batch; each action must follow from its own row"
+_HISTORY = (
+    "when it was told of another past, so it reads the generation, a counter or its own last "
+    "output; only what follows from the state can be scored"
+)
 
 
-class Interview:
+class DeterminismCheck:
     """Keeps some of a policy's answers. `ask` gives a row of numbers for each row of states."""
 
     def __init__(
         self,
-        ask: Callable[[Ints], Floats],
+        ask: Callable[..., Floats],
         reach: list[Any],
         may_be_random: bool,
         place: str,
+        modules: ModuleSnapshot,
     ) -> None:
-        self._ask, self._may_be_random = ask, may_be_random
+        self._ask, self._allows_noise, self._modules = ask, may_be_random, modules
         self._place = place  # how to name a state, with its x and y
         self._reach = reach  # the objects that the policy holds or names
         self._states: list[Ints] = []
         self._answers: list[Floats] = []
         self._opening: tuple[Ints, Floats] | None = None
 
-    def hear(self, x: Ints, y: Ints, generation: Ints | int, answers: Floats) -> None:
+    def record(self, x: Ints, y: Ints, generation: Ints | int, answers: Floats) -> None:
         rows = slice(None, None, 1 + len(x) // _ROWS_KEPT_A_CALL)
         self._states.append(
             np.column_stack([x[rows], y[rows], np.broadcast_to(generation, x.shape)[rows]])
@@ -60,8 +73,8 @@ class Interview:
             self._opening = copies, self._ask(copies)
             self._compare(copies, answers[:1].repeat(len(copies), axis=0), self._opening[1])
 
-    def conclude(self) -> None:
-        """Ask again: many times over, and in other company."""
+    def conclude(self, history_up_to: int | None = None) -> None:
+        """Ask again: many times over, in other company, and after up to so many elapsed steps."""
         if self._opening is None:
             return
         states, answers = np.concatenate(self._states), np.concatenate(self._answers)
@@ -70,7 +83,9 @@ class Interview:
         self._compare(states[rows], answers[rows], self._ask(states[rows]))
         drew = generator_states(self._reach) != generators
         self._with_envs_elsewhere(states[rows[:_FEW]])
-        if self._may_be_random:
+        if history_up_to is not None:
+            self._with_another_past(states[rows], history_up_to)
+        if self._may_be_random():
             return
         self._require_same(*self._opening)
         if drew:  # it may toss one coin a call, or draw what it never uses
@@ -79,10 +94,20 @@ class Interview:
             for _ in range(_CALLS_IF_IT_DRAWS):
                 self._require_same(few, usual)
 
+    def _may_be_random(self) -> bool:
+        return self._allows_noise and not self._modules.training_advice()
+
+    def _with_another_past(self, states: Ints, longest: int) -> None:
+        usual = self._ask(states)
+        elapsed = ((longest + 1) ** np.random.default_rng(0).random(len(states))).astype(int) - 1
+        now = self._ask(states, elapsed=elapsed)
+        differs = _differs(usual, now, _SAME_BATCH)
+        if differs.any() and not _differs(usual, self._ask(states), _SAME_BATCH).any():
+            raise self._refusal(states, usual, now, differs, _HISTORY)
+
     def _with_envs_elsewhere(self, states: Ints) -> None:
         """A policy that reads an env, and not its observations, answers otherwise if that moves."""
-        envs = [x.unwrapped for x in self._reach if is_a(x, "gymnasium:Env")]
-        for env in (env for env in envs if isinstance(env, ChlamydiaEnv)):
+        for env in _base_envs(self._reach):
             own, usual = env.state, self._ask(states)
             if _differs(usual, self._ask(states), _SAME_BATCH).any():
                 return
@@ -103,9 +128,12 @@ class Interview:
         if not differs.any():
             return
         _, first, copy_of = np.unique(states, axis=0, return_index=True, return_inverse=True)
-        if self._may_be_random and _differs(now[first[copy_of]], now, _OTHER_BATCH).any():
+        if self._may_be_random() and _differs(now[first[copy_of]], now, _OTHER_BATCH).any():
             return  # each row has noise of its own, as episodes played one by one would
         self._require_same(states, now)
+        is_slight = not _differs(before, now, _HALF_PRECISION).any()
+        if is_slight and np.abs(before - now).max(axis=1).mean() < _ON_AVERAGE:
+            return
         # Rounding can also flip an argmax at a near tie, so a stray state among many gets through.
         if len(np.unique(copy_of[differs])) > (len(first) > 8) + len(first) // 200:
             raise self._refusal(states, before, now, differs, _MIXING)
@@ -121,7 +149,23 @@ class Interview:
         i = differs.argmax()
         first, second = (", ".join(f"{x:.7g}" for x in row[i][:4]) for row in (before, now))
         place = self._place.format(*states[i])
+        advice = self._modules.training_advice() if verdict in (_RANDOM, _MIXING) else None
+        if advice:
+            verdict = f"and {advice}"
         return Refusal(f"at {place} the policy answered {first} and then {second}, {verdict}")
+
+
+def _base_envs(things: list[Any]) -> list[ChlamydiaEnv]:
+    """Those among these things, and inside them."""
+    found, waiting = {}, list(things)
+    while waiting:
+        thing = waiting.pop()
+        if issubclass(type(thing), ChlamydiaEnv):
+            found[id(thing)] = thing
+        elif is_a(thing, *_HOLDERS_OF_ENVS):
+            held = vars(thing)
+            waiting += [held.get("env"), held.get("venv"), *held.get("envs", ())]
+    return list(found.values())
 
 
 def _differs(first: Floats, second: Floats, tolerance: float) -> Any:

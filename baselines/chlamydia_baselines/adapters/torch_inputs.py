@@ -1,0 +1,52 @@
+"""Observations as the tensors that a torch module takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from chlamydia_env.support.arrays import arrays_in, map_arrays
+
+
+def like_weights(module: Any) -> Any:
+    import torch
+
+    return next((w for w in module.parameters() if w.is_floating_point()), torch.zeros(()))
+
+
+def as_tensor(observations: Any, module: Any) -> Any:
+    """In the dtype and on the device of the module's weights."""
+    import torch
+
+    like = like_weights(module)
+    return map_arrays(lambda array: torch.as_tensor(array).to(like), observations)
+
+
+class TensorInputs:
+    """A module does not say which dtypes it takes. This tries them, the least lossy first."""
+
+    def __init__(self) -> None:
+        self._first_choice = 0
+
+    def call(self, function: Callable[[Any], Any], observations: Any, module: Any) -> Any:
+        errors = []
+        choices = _choices(observations, like_weights(module))
+        for index in range(self._first_choice, len(choices)):
+            try:
+                result = function(choices[index])
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._first_choice = index
+                return result
+        raise errors[0]
+
+
+def _choices(observations: Any, like: Any) -> list[Any]:
+    """As shown, if the weights have half precision; floats as the weights; all as the weights."""
+    import torch
+
+    shown = map_arrays(lambda array: torch.as_tensor(array).to(like.device), observations)
+    choices = [shown] if like.element_size() < 4 else []
+    choices.append(map_arrays(lambda t: t.to(like) if t.is_floating_point() else t, shown))
+    if not all(tensor.is_floating_point() for tensor in arrays_in(shown)):
+        choices.append(map_arrays(lambda tensor: tensor.to(like), shown))
+    return choices

@@ -1,0 +1,138 @@
+"""A policy on an env, as every entrance gets hold of the two: converted once, and checked."""
+
+from collections.abc import Iterator, Set
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NoReturn, Self
+
+from chlamydia_baselines.adapters.actor import is_from_the_policy
+from chlamydia_baselines.adapters.choice import Policy, actor_for
+from chlamydia_baselines.backup.mixture import Mixture
+from chlamydia_baselines.distributions.base import Distribution, joined
+from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.evaluator.flows import lines_of
+from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS, ForwardPass
+from chlamydia_baselines.evaluator.policy_checks.determinism import DeterminismCheck
+from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
+from chlamydia_baselines.policies.noise import NoisyPolicy
+from chlamydia_baselines.views.reading import EnvLike, view_of
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, take
+from chlamydia_env.support.checks import Refusal
+from chlamydia_env.support.compiled import announcing
+from chlamydia_env.support.generators import kept_generators
+from chlamydia_env.support.origins import replaced_method
+
+
+class CheckedPolicy:
+    """Ask it only inside `checking()`, which leaves the policy as it was."""
+
+    _PLACE = "({}, {})"
+    _extra_inputs: Set[str] = frozenset()
+    _one_at_a_time = False
+    _modules = ModuleSnapshot([])
+    _determinism: DeterminismCheck | None = None
+
+    def __init__(self, policy: Policy, env: EnvLike, deterministic: bool = True) -> None:
+        self.view = view_of(env)
+        self.view.require_exact()
+        self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
+        self.actor.check_fit(self.view)
+        self._extra_inputs = self.actor.extra_inputs(self.view)
+        self.is_stochastic = not deterministic
+        if isinstance(policy, NoisyPolicy):
+            self.actor.check_space(policy.action_space)
+            if replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
+                raise Refusal("override action_distribution() of a NoisyPolicy, not predict()")
+            self.is_stochastic = True
+
+    @contextmanager
+    def checking(self, may_be_random: bool = False) -> Iterator[Self]:
+        """On leaving, the policy is refused if it does not stand by its answers."""
+        reach = self.actor.reach()
+        self._modules = modules = ModuleSnapshot([self.actor.network(), *reach])
+        self._one_at_a_time = modules.quantises_by_the_batch()
+        self._determinism = DeterminismCheck(
+            self._answers, reach, may_be_random, self._PLACE, modules
+        )
+        with kept_generators(), announcing(lines_of, "the evaluator"):
+            try:
+                yield self
+                self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
+            finally:
+                modules.restore()
+                del self._modules, self._determinism  # a result may keep this, and be pickled
+
+    def forward(self, negligible: float = NEGLIGIBLE_EBS, fineness: float = 1.0) -> ForwardPass:
+        choose = partial(self.choose, fineness=fineness)
+        return ForwardPass(self.model, choose, negligible, self.actor.answers_anywhere)
+
+    def choose(self, x: Ints, y: Ints, generation: int, fineness: float = 1.0) -> Mixture:
+        """The policy as the exact passes use it."""
+        return self.distribution(x, y, generation).mixture(self.view, x, fineness)
+
+    def distribution(self, x: Ints, y: Ints, generation: Ints | int) -> Distribution:
+        drawn = self._ask(x, y, generation)
+        if self._determinism:
+            self._determinism.record(x, y, generation, self._numbers(drawn, len(x)))
+        if self.view.masked_env and self.view.is_stepped:
+            possible = drawn.possible_actions(self.view.action_space, len(x))
+            self.view.masked_env.check_actions(self._states(x, y, generation), possible)
+        return drawn
+
+    def masks_beside_observations(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        """The action masks that the policy gets by another way than its observations, or None."""
+        return self.actor.masks(None, **self.view.extras(self._extra_inputs, x, y, generation))
+
+    def _states(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
+        return self.view.as_rows(x, y, generation)
+
+    def _inputs(self, x: Ints, y: Ints, generation: Ints | int) -> tuple[Any, dict[str, Any]]:
+        observations = self.view.observe(x, y, generation)
+        return observations, self.view.extras(self._extra_inputs, x, y, generation)
+
+    def _ask(self, x: Ints, y: Ints, generation: Ints | int, **more: Any) -> Distribution:
+        observations, extras = self._inputs(x, y, generation)
+        inputs = observations, extras | more
+        try:
+            if not self._one_at_a_time:
+                return self._ask_actor(*inputs)
+        except Exception as error:
+            # An exported or traced network may take batches of one row only.
+            if not (self._modules.modules and len(x) > 1 and is_from_the_policy(error)):
+                self._explain(error, observations)
+        try:
+            drawn = joined([self._ask_actor(*take(inputs, [row])) for row in range(len(x))])
+        except Exception as error:
+            self._explain(error, observations)
+        self._one_at_a_time = True
+        return drawn
+
+    def _ask_actor(self, observations: Any, extras: dict[str, Any]) -> Distribution:
+        if self.is_stochastic:
+            return self.actor.distribution(observations, **extras)
+        return Certain(self.actor.act(observations, **extras))
+
+    def _explain(self, error: Exception, observations: Any) -> NoReturn:
+        if isinstance(error, Refusal | Warning):
+            raise error
+        what = f"{type(error).__name__}: {error}"
+        if is_from_the_policy(error):
+            shape = tuple(arrays_in(observations)[0].shape)
+            advice = self._modules.training_advice() or self.actor.failure_advice
+            message = f"the policy failed on observations of shape {shape}, with {what}"
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{message}; {advice}" if advice else message) from error
+        if isinstance(error, TypeError | ValueError):  # about what the policy returned
+            raise error
+        raise ValueError(
+            f"chlamydia_baselines could not read this {type(self.actor.policy).__name__}: its own "
+            f"code failed with {what}; pass a function of the observations in its place"
+        ) from error
+
+    def _answers(self, states: Ints, **more: Any) -> Floats:
+        return self._numbers(self._ask(*states.T, **more), len(states))
+
+    def _numbers(self, drawn: Distribution, count: int) -> Floats:
+        if isinstance(drawn, Certain):
+            return self.view.probabilities(drawn.actions, count)[:, None]
+        return drawn.parameters(self.view.action_space, count)

@@ -1,0 +1,224 @@
+"""A user's stack of wrappers around a base env that goes to the states that we name.
+
+The steps go through the user's own objects, since a wrapper may reach the env by any name. For
+that time each object holds a copy of its attributes, and recorders are skipped.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from chlamydia_baselines.views.hidden_records import (
+    HiddenRead,
+    HiddenRecord,
+    HiddenRenderer,
+    reading_of,
+    records_of,
+)
+from chlamydia_baselines.views.stack import Stack
+from chlamydia_baselines.views.wrappers import STEPPING
+from chlamydia_env.core import BatchedCoreEnv
+from chlamydia_env.model.process import START
+from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
+from chlamydia_env.support.generators import generator_states, kept_generators
+
+WRITES_TO_THE_ENV = (
+    "a wrapper writes to the env's model or state as it steps; "
+    "score each setting on an env of its own"
+)
+_MUCH_LATER = 10**9
+_FORWARDED = (*STEPPING, "env_method", "get_attr", "call")
+
+
+class ChangedProcess(Exception):
+    """A wrapper wrote to the model or the state of the env inside it."""
+
+
+class WrapperError(Exception):
+    """The user's code raised, or read what is hidden. The text says so, without a subject."""
+
+
+class Step(NamedTuple):
+    """A row for each env."""
+
+    observations: Any
+    infos: Any  # as the outermost wrapper gives them
+    p: Floats  # what arrived at the base env; NaN if nothing did
+    ebs: Floats  # what the base env paid
+    rewards: Floats  # what came out; NaN if a reward wrapper raised
+    is_one_step: bool  # each base env stepped once, and no wrapper ended an episode
+
+
+def call_wrapper(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run the user's code, so that its errors can be told from ours."""
+    try:
+        return function(*arguments)
+    except HiddenRead as read:
+        raise WrapperError(str(read)) from None
+    except Exception as error:
+        raise WrapperError(f"raised {type(error).__name__}: {error}") from error
+
+
+class ProbeEnv:
+    """Use it only inside `running()`. It goes on from where it was each time."""
+
+    def __init__(self, env: Any, stack: Stack) -> None:
+        self.env, self._stack = env, stack
+        first = stack.cores[0]
+        self.size = first._batch.size if isinstance(first, BatchedCoreEnv) else len(stack.cores)
+        self._states = np.tile(START, (self.size, 1))
+        self._p, self._ebs = np.zeros((2, self.size))
+        self._base_steps, self._reward_failed = 0, False
+        self._got_options = False
+        self.base_actions: Any = [None] * self.size  # the last that arrived
+        self._attributes = {id(layer): self._probe_attributes(layer) for layer in stack.layers}
+        self._models = [core.model for core in stack.cores]
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        own = [(layer, vars(layer)) for layer in self._stack.layers]
+        try:
+            for layer, _ in own:
+                object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
+            for layer, flag in self._stack.learning_flags if self._stack.frozen else ():
+                setattr(layer, flag, False)
+            with kept_generators(), warnings.catch_warnings(action="ignore"):
+                yield
+        finally:
+            for layer, attributes in own:
+                object.__setattr__(layer, "__dict__", attributes)
+
+    def reset(self) -> Step:
+        self._states, self._base_steps = np.tile(START, (self.size, 1)), 0
+        result = call_wrapper(self.env.reset)
+        if isinstance(self.env, gym.Env | gym.vector.VectorEnv):
+            observations, infos = result
+        else:
+            observations, infos = result, self.env.unwrapped.reset_infos
+        nothing = np.full(self.size, np.nan)
+        is_at_start = self._base_states() == self._states.tolist() and not self._got_options
+        is_plain = is_at_start and not self._base_steps
+        return Step(self._as_batch(observations), infos, nothing, nothing, nothing, is_plain)
+
+    def step(self, actions: Any, states: Ints) -> Step:
+        """Whatever the actions, go to these states: a row of x, y and the generation for each."""
+        self._states, self._p = states, np.full(self.size, np.nan)
+        self._base_steps, self._reward_failed = 0, False
+        most = self._stack.cores[0].encoding.scale - 1.0
+        self._ebs = np.where(states[:, 0] > 0, states[:, 0] + states[:, 1] - 1.0, most)
+        sent = take(actions, 0) if isinstance(self.env, gym.Env) else actions
+        observations, rewards, *ends, infos = call_wrapper(self.env.step, sent)
+        if [core.model for core in self._stack.cores] != self._models:
+            raise ChangedProcess
+        has_stepped = self._base_steps == self.size
+        if has_stepped and self._base_states() != states.tolist():
+            raise ChangedProcess
+        is_one_step = has_stepped and not any(to_numpy(end).any() for end in ends)
+        rewards = to_numpy(np.nan if self._reward_failed else rewards).astype(float).ravel()
+        rewards = np.resize(rewards, self.size)
+        return Step(self._as_batch(observations), infos, self._p, self._ebs, rewards, is_one_step)
+
+    def generator_states(self) -> bytes:
+        return generator_states(v for own in self._attributes.values() for v in own.values())
+
+    def numbers(self) -> dict[tuple[int, str], float]:
+        """The wrappers' attributes that could be counters, by the wrapper's id and their name."""
+        return {
+            (id(layer), name): float(np.sum(value))
+            for layer in self._stack.layers
+            if layer not in self._stack.cores
+            for name, value in self._attributes[id(layer)].items()
+            if type(value) in (int, float, np.int64)
+            or (type(value) is np.ndarray and value.dtype == np.int64)
+        }
+
+    def advance_counters(self, earlier: dict[tuple[int, str], float]) -> None:
+        """Put forward what has counted since, to meet any deadline or end of a warm-up."""
+        for (layer, name), _ in self.numbers().items() - earlier.items():
+            self._attributes[layer][name] = self._attributes[layer][name] + _MUCH_LATER
+
+    def _probe_attributes(self, layer: Any) -> dict[str, Any]:
+        for recorder, inner in self._stack.recorders:
+            if recorder is layer:
+                return _skipping(recorder, inner)
+        attributes = self._stack.copied_state(layer)
+        if isinstance(layer, BatchedCoreEnv):
+            self._script_batch(attributes["_batch"])
+        elif layer in self._stack.cores:
+            attributes |= self._single_script(layer, self._stack.cores.index(layer))
+        elif layer in self._stack.reward_wrappers:
+            method = "reward" if isinstance(layer, gym.Env) else "rewards"
+            attributes[method] = self._forgiving(getattr(layer, method))
+        if layer in self._stack.cores:  # unlike the user's, so that a wrapper that reads them shows
+            attributes |= {"_np_random": np.random.default_rng(0), "_np_random_seed": _MUCH_LATER}
+        return attributes
+
+    def _forgiving(self, reward_map: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """No score uses rewards, and a reward wrapper need not take those that a probe pays."""
+
+        def reward(value: Any) -> Any:
+            try:
+                return call_wrapper(reward_map, value)
+            except WrapperError:
+                self._reward_failed = True
+                return value
+
+        return reward
+
+    def _single_script(self, core: Any, row: int) -> dict[str, Any]:
+        def show() -> tuple[Any, dict[str, int]]:
+            core.state = tuple(self._states[row].tolist())
+            core._paid = core.state[1] if core.encoding.reward == "dense" else 0
+            return core.encoding.observe(*core.state), {"generation": core.state[2]}
+
+        def reset(*, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, int]]:
+            self._got_options |= bool(options)
+            core._np_random_seed += 1
+            return show()
+
+        def step(action: Any) -> tuple[Any, ...]:
+            self._p[row], self.base_actions[row] = core.encoding.probability(action), action
+            self._base_steps += 1
+            observation, info = show()
+            return observation, float(self._ebs[row]), False, False, info
+
+        return {"reset": reset, "step": step, "_renderer": core._renderer and HiddenRenderer()}
+
+    def _script_batch(self, batch: Any) -> None:
+        def reset(*ignored: Any) -> None:
+            batch.x, batch.y, batch.generation = self._states.T.copy()
+            batch.paid = batch.y * (batch.encoding.reward == "dense")
+
+        def step(actions: Any, rng: Any) -> tuple[Any, Any]:
+            self._p[:] = batch.encoding.probabilities(actions, batch.size)
+            self.base_actions = np.array(actions)
+            self._base_steps += batch.size
+            reset()
+            return self._ebs.copy(), np.zeros(batch.size, bool)
+
+        batch.reset, batch.step = reset, step
+        batch.renderers = [HiddenRenderer() for _ in batch.renderers]
+
+    def _base_states(self) -> list[list[int]]:
+        if isinstance(core := self._stack.cores[0], BatchedCoreEnv):
+            return np.column_stack([core._batch.x, core._batch.y, core._batch.generation]).tolist()
+        return [list(vars(core)["state"]) for core in self._stack.cores]
+
+    def _as_batch(self, observations: Any) -> Any:
+        copied = map_arrays(lambda array: to_numpy(array).copy(), observations)
+        return take(copied, None) if isinstance(self.env, gym.Env) else copied
+
+
+def _skipping(recorder: Any, inner: Any) -> dict[str, Any]:
+    """A recorder's attributes, such that calls go straight to the env inside it."""
+
+    def forward(name: str) -> Callable[..., Any]:
+        return lambda *arguments, **keywords: getattr(inner, name)(*arguments, **keywords)
+
+    hidden = {name: HiddenRecord(reading_of(recorder, name)) for name in records_of(recorder)}
+    methods = {name: forward(name) for name in _FORWARDED if hasattr(type(inner), name)}
+    return vars(recorder) | hidden | methods

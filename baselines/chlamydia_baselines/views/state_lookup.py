@@ -1,0 +1,118 @@
+"""From observations back to the states that they stand for."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from chlamydia_baselines.views.view import EnvView
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, map_arrays, to_numpy
+from chlamydia_env.support.checks import Refusal
+
+MOST_STATES = 5_000_000
+_ROUNDING = 2e-6  # relative, of an observation that was stored in float32
+
+
+class StateLookup:
+    """Without wrappers it inverts the encoding. With them, it lists all states."""
+
+    def __init__(self, view: EnvView) -> None:
+        self._view = view
+
+    def checked(self, observations: Any) -> Any:
+        """A batch in the shapes and dtypes that the env shows."""
+        return map_arrays(_like, self.start, observations)
+
+    def states(self, observations: Any, ended: bool = False) -> tuple[Ints, Ints, Ints]:
+        """x, y and the generation. With `ended`, an episode's last observation gives x = 0."""
+        rows = _as_rows(self.checked(observations))
+        states = self._look_up(rows) if self._view.hides_state else self._invert(rows)
+        if not ended and not states[:, 0].all():
+            row = rows[states[:, 0].argmin()]
+            raise Refusal(f"the observation {row} is the last of an episode, where no policy acts")
+        x, y, generation = states.T
+        return x, y, generation
+
+    @cached_property
+    def start(self) -> Any:
+        """The first observation of every episode, as a batch of one."""
+        one = np.ones(1, np.int64)
+        return map_arrays(to_numpy, self._view.observe(one, 0 * one, 0))
+
+    def _invert(self, rows: Floats) -> Ints:
+        encoding, model = self._view.encoding, self._view.model
+        with np.errstate(all="ignore"):
+            x, y, generation = encoding.states(rows)
+            again = encoding.observe(x, y, generation)
+        is_state = np.isclose(rows, again, _ROUNDING, _ROUNDING).all(axis=1)
+        is_state &= (x >= 0) & (y >= 0) & (x + y > 0) & (generation >= 0)
+        if model.timed:
+            is_state &= generation < model.horizon + (x == 0)
+        else:
+            is_state &= np.where(x > 0, x + y < model.capacity, y < model.capacity)
+        if not is_state.all():
+            raise _no_state(rows[is_state.argmin()])
+        return np.column_stack([x, y, generation])
+
+    def _look_up(self, rows: Floats) -> Ints:
+        states, tree, scale = self._table
+        distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
+        for i in np.flatnonzero(distances[:, 0] > _ROUNDING)[:1]:
+            raise _no_state(rows[i])
+        # Rounding may have moved it as far again from the state that it really stands for.
+        for i in np.flatnonzero(distances[:, 1] <= 3 * distances[:, 0])[:1]:
+            first, second = (tuple(states[k, :2].tolist()) for k in nearest[i])
+            raise Refusal(
+                f"the observation {rows[i]} stands for several states, such as {first} and {second}"
+            )
+        return states[nearest[:, 0]]
+
+    @cached_property
+    def _table(self) -> tuple[Ints, Any, Floats]:
+        states = _all_states(self._view.model, with_ends=not self._view.is_stepped)
+        rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
+        scale = np.abs(rows).max(axis=0).clip(1e-30)
+        return states, KDTree(rows / scale, balanced_tree=False), scale
+
+
+def _all_states(model: DeathModel, with_ends: bool) -> Ints:
+    """Those that (1, 0) could lead to: after the start, x is even."""
+    limits = [2**t + 1 for t in range(model.horizon)] if model.timed else [model.capacity]
+    if sum(limit**2 // 4 for limit in limits) > MOST_STATES:
+        raise ValueError(
+            f"to find states from wrapped observations, an env may have at most {MOST_STATES} "
+            "states; pass the observations of the env inside the wrappers"
+        )
+    parts = [np.array([[1, 0, 0]])]
+    for generation, limit in enumerate(limits):
+        half, y = np.nonzero(np.add.outer(np.arange(0, limit, 2), np.arange(limit)) < limit)
+        kept = half > 0
+        parts.append(np.column_stack([2 * half, y, np.full(len(y), generation)])[kept])
+        if with_ends:
+            y = np.arange(1, limit)
+            parts.append(np.column_stack([0 * y, y, np.full(len(y), generation + model.timed)]))
+    return np.concatenate(parts)
+
+
+def _as_rows(batch: Any) -> Floats:
+    parts = [part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in arrays_in(batch)]
+    return np.hstack(parts, dtype=float)
+
+
+def _like(example: np.ndarray, given: Any) -> np.ndarray:
+    batch = to_numpy(given)
+    if batch.shape[1:] != example.shape[1:] or not batch.ndim:
+        wanted = ", ".join(["n", *map(str, example.shape[1:])])
+        raise ValueError(f"expected observations of shape ({wanted}), got shape {batch.shape}")
+    if not np.isfinite(batch).all():
+        raise ValueError(f"an observation must be finite, got {batch[~np.isfinite(batch)][0]}")
+    return batch.astype(example.dtype, copy=False)
+
+
+def _no_state(row: Floats) -> Refusal:
+    return Refusal(
+        f"the observation {row} stands for no state of this env; pass the env that it came from, "
+        "with its wrappers as they were then"
+    )

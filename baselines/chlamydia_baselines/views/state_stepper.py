@@ -1,0 +1,167 @@
+"""Stepping a user's wrappers into any state, to see what they show there."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from inspect import getattr_static
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from chlamydia_baselines.views.probe_env import (
+    WRITES_TO_THE_ENV,
+    ChangedProcess,
+    ProbeEnv,
+    Step,
+    WrapperError,
+    call_wrapper,
+)
+from chlamydia_baselines.views.stack import Stack
+from chlamydia_env.support.arrays import Ints, concatenated, take, to_numpy
+from chlamydia_env.support.checks import Refusal
+
+_MASK_METHOD = "action_masks"
+_INFO_OF_THE_BASE_ENV = ("generation", "TimeLimit.truncated")
+_LONGEST_EPISODE = 64
+
+
+class Shown(NamedTuple):
+    """What an env shows in a batch of states."""
+
+    observations: Any
+    action_masks: NDArray[np.bool_]  # from action_masks(); without that, all true
+    info: dict[str, Any]  # what wrappers add
+
+    def other_masks(self) -> list[Any]:
+        entries = self.observations if isinstance(self.observations, Mapping) else {}
+        named = [*entries.items(), *self.info.items()]
+        return [value for name, value in named if "mask" in str(name).lower()]
+
+    def allowed(self) -> NDArray[np.bool_]:
+        """The actions that every mask allows."""
+        fitting = [m for m in self.other_masks() if np.shape(m) == self.action_masks.shape]
+        return np.all([self.action_masks, *fitting], axis=0)
+
+
+def joined(parts: list[Any]) -> Shown:
+    """Info that is not there at every step is left out."""
+    names = set.intersection(*(set(info) for _, _, info in parts))
+    return Shown(*concatenated([(*rest, {n: info[n] for n in names}) for *rest, info in parts]))
+
+
+def has_mask_method(stack: Stack) -> bool:
+    return any(getattr_static(layer, _MASK_METHOD, None) is not None for layer in stack.layers)
+
+
+class StateStepper:
+    """For discrete actions. States are rows of x, y and the generation. Use it in `running()`."""
+
+    def __init__(self, env: Any, stack: Stack, space: Any) -> None:
+        self.probe, self._space, self._member = ProbeEnv(env, stack), space, stack.member
+        self._has_mask_method = has_mask_method(stack)
+        self._most_steps = min(stack.cores[0].model.horizon, _LONGEST_EPISODE)
+        self._rng = np.random.default_rng(0)
+        self._now: Shown | None = None
+        self._steps = 0
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        try:
+            with self.probe.running():
+                yield
+        except WrapperError as error:
+            raise Refusal(f"a wrapper or the action mask of this env {error}") from error.__cause__
+        except ChangedProcess:
+            raise Refusal(WRITES_TO_THE_ENV) from None
+
+    def read(self, states: Ints) -> Shown:
+        parts, order = [], []
+        for rows, envs in self.groups(states):
+            parts.append(take(self.go_to(states[rows]), envs))
+            order.append(rows[envs])
+        return Shown(*take(joined(parts), np.concatenate(order).argsort()))
+
+    def groups(self, states: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Rows of the states, one for each env of a vector env, and the envs that count."""
+        size, is_start = self.probe.size, states[:, 0] == 1
+        is_start &= states[:, 1] == 0
+        for rows in np.flatnonzero(is_start), np.flatnonzero(~is_start):
+            if self._member is not None and size > 1:
+                yield from ((np.full(size, row), np.array([self._member])) for row in rows)
+            else:
+                for start in range(0, len(rows), size):
+                    group = rows[start : start + size]
+                    yield np.resize(group, size), np.arange(len(group))
+
+    def go_to(self, states: Ints) -> Shown:
+        """One state for each env: either all are the start, or none is."""
+        if states[0, :2].tolist() == [1, 0]:
+            return self.reset()
+        if self._now is None or self._steps + 3 > self._most_steps:  # keep clear of time limits
+            self.reset()
+        return self.step_to(states)
+
+    def reset(self) -> Shown:
+        self._steps, self._now = 0, None
+        self._now = self._shown(_require_one_step(self.probe.reset()))
+        return self._now
+
+    def step_to(self, states: Ints) -> Shown:
+        """By an allowed action, since a wrapper may raise for any other."""
+        assert self._now is not None
+        allowed = self._now.allowed()
+        levels = (allowed + self._rng.random(allowed.shape)).argmax(axis=1)
+        self._now = self._shown(self.step(levels, states))
+        return self._now
+
+    def step(self, levels: Ints, states: Ints) -> Step:
+        self._steps, self._now = self._steps + 1, None
+        return _require_one_step(self.probe.step(self._space.start + levels, states))
+
+    def _shown(self, step: Step) -> Shown:
+        env, shape = self.probe.env, (self.probe.size, self._space.n)
+        masks = np.ones(shape, bool)
+        if self._has_mask_method:
+            masks = to_numpy(call_wrapper(_ask_for_masks, env)) != 0
+            if masks.size != shape[0] * shape[1]:
+                raise Refusal(f"action_masks() must give {shape[1]} values, one for each action")
+        return Shown(step.observations, masks.reshape(shape), _added_info(step.infos, env))
+
+
+def _require_one_step(step: Step) -> Step:
+    if not step.is_one_step:
+        raise Refusal(
+            "a wrapper of this env ends episodes, starts them elsewhere, or skips or repeats "
+            "steps; it may only add masks, and map observations, actions and rewards"
+        )
+    return step
+
+
+def _ask_for_masks(env: Any) -> Any:
+    if isinstance(env, gym.Env):
+        return env.get_wrapper_attr(_MASK_METHOD)()
+    if not isinstance(env, gym.vector.VectorEnv):
+        return np.stack(env.env_method(_MASK_METHOD))
+    if hasattr(env, _MASK_METHOD):
+        return getattr(env, _MASK_METHOD)()
+    if isinstance(env, gym.vector.VectorWrapper):
+        return _ask_for_masks(env.env)
+    return np.stack(env.call(_MASK_METHOD))  # type: ignore[attr-defined]
+
+
+def _added_info(infos: Any, env: Any) -> dict[str, Any]:
+    """The numbers that wrappers put into the info, with a row for each env."""
+    if isinstance(infos, Mapping) and not isinstance(env, gym.Env):
+        columns = {name: value for name, value in infos.items() if not name.startswith("_")}
+    else:
+        rows = [infos] if isinstance(env, gym.Env) else infos
+        names = [name for name in rows[0] if all(name in row for row in rows)]
+        columns = {name: [row[name] for row in rows] for name in names}
+    added = {}
+    for name in columns.keys() - _INFO_OF_THE_BASE_ENV:
+        with suppress(ValueError):  # it is ragged
+            column = np.array(columns[name])
+            if column.dtype.kind in "biuf":
+                added[name] = column
+    return added

@@ -1,0 +1,80 @@
+"""Vector envs whose members live in other processes: we read copies of those members."""
+
+import io
+import re
+import sys
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+
+from chlamydia_baselines.views.hidden_records import records_of
+from chlamydia_baselines.views.wrappers import is_recorder
+from chlamydia_env.support.origins import is_a
+
+SUBPROCESS_ENVS = (
+    "gymnasium.vector:AsyncVectorEnv",
+    "stable_baselines3.common.vec_env:SubprocVecEnv",
+)
+_ATTRIBUTE = "_chlamydia_pickled_self"
+_CLASS_ID = re.compile("[0-9a-f]{32}")
+
+
+def local_copy(envs: Any) -> Any:
+    """A vector env of the same library in this process, whose members are as theirs are now."""
+    is_sb3 = not is_a(envs, SUBPROCESS_ENVS[0])
+    if envs.closed or (envs.waiting if is_sb3 else envs._state.value != "default"):
+        raise _refusal(envs, "it is closed, or in the middle of a step")
+    call = envs.env_method if is_sb3 else envs.call
+    call("__setattr__", _ATTRIBUTE, _pickle_own_env)
+    try:
+        pickles = call(_ATTRIBUTE)
+    finally:
+        call("__delattr__", _ATTRIBUTE)
+    for problem in (one for one in pickles if isinstance(one, str)):
+        raise _refusal(envs, f"its envs cannot be copied ({problem})")
+    makers = [lambda one=one: cloudpickle.loads(one) for one in pickles]
+    if is_sb3:
+        return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
+    return gym.vector.SyncVectorEnv(makers)
+
+
+def _refusal(envs: Any, reason: str) -> ValueError:
+    return ValueError(
+        f"cannot look inside this {type(envs).__name__}, since {reason}; "
+        "pass a single env, made as its own are"
+    )
+
+
+def _pickle_own_env() -> bytes | str:
+    """Runs in a worker, which would die of an exception. The worker's loop holds its env."""
+    try:
+        held = [one for one in sys._getframe(1).f_locals.values() if isinstance(one, gym.Env)]
+        env = next(one for one in held if _ATTRIBUTE in vars(one))
+        file = io.BytesIO()
+        _EnvPickler(file, env).dump(env)
+        return file.getvalue()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+class _EnvPickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, env: Any) -> None:
+        super().__init__(file)
+        self._left_out = set()
+        while isinstance(env, gym.Wrapper):
+            if is_recorder(env):
+                self._left_out |= {id(value) for value in records_of(env).values()}
+            env = env.env
+
+    def reducer_override(self, thing: Any) -> Any:
+        if id(thing) in self._left_out:  # such as a monitor's open file, which no probe uses
+            return type(None), ()
+        reduced = super().reducer_override(thing)
+        if isinstance(thing, type) and isinstance(reduced, tuple):
+            # With its id, a class would be loaded over the user's own, and replace its methods.
+            make, arguments, *rest = reduced
+            is_id = [isinstance(one, str) and _CLASS_ID.fullmatch(one) for one in arguments]
+            arguments = tuple(None if i else one for i, one in zip(is_id, arguments, strict=True))
+            return make, arguments, *rest
+        return reduced

@@ -1,0 +1,89 @@
+"""Holding a view against steps through the real wrappers. This catches the usual mistakes."""
+
+from typing import Any
+
+import numpy as np
+
+from chlamydia_baselines.views.hidden_records import reading_of, records_of
+from chlamydia_baselines.views.probe_env import ChangedProcess, ProbeEnv, WrapperError, call_wrapper
+from chlamydia_baselines.views.probe_rollout import ProbeRollout, probe_rollout
+from chlamydia_baselines.views.stack import Stack
+from chlamydia_baselines.views.view import EnvView
+from chlamydia_env.support.arrays import is_same_array, map_arrays, same_rows, take, to_numpy
+from chlamydia_env.support.generators import kept_generators
+from chlamydia_env.support.origins import within_reach
+
+_MOST_ROWS = 4096
+
+
+def wrapper_fault(env: Any, view: EnvView, stack: Stack) -> str | None:
+    """What steps through the env do that the view does not predict, if anything.
+
+    Raises:
+        ChangedProcess: If a wrapper writes to the env.
+    """
+    if fault := held_record([w for w in stack.mappers if w not in stack.reward_wrappers], stack):
+        return fault
+    try:
+        played = probe_rollout(ProbeEnv(env, stack), view)
+    except WrapperError as error:
+        return str(error)
+    # Backwards, and with the env at rest: a map that needs the past or the env now goes wrong.
+    rows = np.arange(len(played.p))[::-1]
+    if stack.member is not None and len(stack.cores) > 1:
+        rows = rows[rows % played.envs == stack.member]
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    try:
+        with kept_generators():
+            predicted = call_wrapper(_predict, view, played, rows)
+            again = take(call_wrapper(_predict, view, played, rows[::-1]), slice(None, None, -1))
+    except WrapperError as error:
+        return f"works in a step, but {error} when asked alone, so it reads the env or keeps state"
+
+    shown, p = take(played.observations, rows), played.p[rows]
+    raw = view.encoding.observe(*played.states[rows].T)
+    view.hides_state = not is_same_array(shown, raw)
+    is_as_played = same_rows(predicted, (shown, np.where(np.isnan(p), predicted[1], p))).all()
+    if played.drew_random_numbers and not is_as_played:
+        return "is random"
+    if not same_rows(predicted, again).all():
+        return (
+            "gave two answers for one input, so it is random, keeps state or mixes a batch's rows"
+        )
+    if not is_as_played:
+        return (
+            "acts otherwise in real steps than when asked alone, so it reads the env or keeps state"
+        )
+    return None
+
+
+def held_record(wrappers: list[Any], stack: Stack) -> str | None:
+    """A probe cannot hide a recorder's list or array from a wrapper that holds it directly."""
+    if not stack.recorders:
+        return None
+    held = {id(x) for one in wrappers for x in within_reach(one, skipping=stack.layers)}
+    for recorder, _ in stack.recorders:
+        for name, value in records_of(recorder).items():
+            if id(value) in held and hasattr(type(value), "__setitem__"):
+                return reading_of(recorder, name)
+    return None
+
+
+def measured_reward_unit(env: Any, view: EnvView, stack: Stack) -> float | None:
+    """The EBs that a reward of 1 stands for, if rewards are proportional to EBs."""
+    try:
+        played = probe_rollout(ProbeEnv(env, stack), view)
+    except (ChangedProcess, WrapperError):
+        return None
+    stepped = ~np.isnan(played.p)
+    ebs, rewards = played.ebs[stepped], played.rewards[stepped]
+    if not rewards.sum() > 0:
+        return None
+    unit = float(ebs.sum() / rewards.sum())
+    return unit if np.allclose(unit * rewards, ebs, rtol=1e-5, atol=1e-6) else None
+
+
+def _predict(view: EnvView, played: ProbeRollout, rows: Any) -> tuple[Any, Any]:
+    """What the view says the policy sees, and the p that it says arrive."""
+    observations = map_arrays(to_numpy, view.observe(*played.states[rows].T))
+    return observations, view.probabilities(take(played.actions, rows), len(rows))
