@@ -10,9 +10,10 @@ from pathlib import Path
 from pages import fill_in
 
 from chlamydia_agents import Results, compare, write_report
-from chlamydia_agents.report import tables
+from chlamydia_agents.report import comparison_tables
+from chlamydia_agents.report.table_formatting import Table
 from chlamydia_agents.runs.pretrained import SHIPPED
-from chlamydia_agents.runs.record import RECORD, WEIGHTS
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_baselines.presentation.tables import as_markdown
 
 HERE = Path(__file__).parent
@@ -20,9 +21,9 @@ PAGE = HERE.parent / "docs/results.md"
 FIGURES = ["intervals.png", "profiles.png", "regret-balanced.png", "regret-toxic-eb.png"]
 
 
-def ship_best_agents(results: Results) -> tables.Table:
+def ship_best_agents(results: Results) -> Table:
     """The best algorithm's median seed, for each scenario."""
-    table: tables.Table = [["scenario", "agent", "seed", "exact return", "% of optimum"]]
+    table: Table = [["scenario", "agent", "seed", "exact return", "% of optimum"]]
     learners = [row for row in results.rows if not row.uses_model]
     for scenario in results.scenarios:
         best = max(learners, key=lambda row: round(row.cells[scenario].score.value, 9))
@@ -36,8 +37,8 @@ def ship_best_agents(results: Results) -> tables.Table:
     return table
 
 
-def budgets(results: Results) -> tables.Table:
-    table: tables.Table = [["agent", *results.scenarios]]
+def budgets(results: Results) -> Table:
+    table: Table = [["agent", *results.scenarios]]
     for row in results.rows:
         if row.trained:
             groups = [[results.runs[f] for f in results.folders(s, row.name)] for s in row.cells]
@@ -60,6 +61,6 @@ if __name__ == "__main__":
     for name in FIGURES:
         shutil.copy(out / "figures" / name, PAGE.parent / "results")
 
-    fill_in(PAGE, "ranking", as_markdown(tables.ranking(results), text_columns=4))
+    fill_in(PAGE, "ranking", as_markdown(comparison_tables.ranking(results), text_columns=4))
     fill_in(PAGE, "budgets", as_markdown(budgets(results)))
     fill_in(PAGE, "shipped", as_markdown(ship_best_agents(results), text_columns=2))

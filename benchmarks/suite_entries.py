@@ -8,11 +8,11 @@ import sys
 from pages import ROOT, fill_in
 
 from chlamydia_agents import Results, Suite, benchmark
-from chlamydia_agents.learners.presets import track_preset
-from chlamydia_agents.report import standings
-from chlamydia_agents.runs.rules import BUDGETS, SAMPLES
+from chlamydia_agents.report import charts, leaderboard_tables
+from chlamydia_agents.runs.training_run import SAMPLES
 from chlamydia_agents.suite.leaderboard import Leaderboard
-from chlamydia_agents.suite.published import publish
+from chlamydia_agents.suite.protocol import BUDGETS, track_preset
+from chlamydia_agents.suite.published_entries import publish
 from chlamydia_baselines import best_rule, evaluate
 from chlamydia_baselines.policies.rules import RULES
 from chlamydia_baselines.presentation.tables import as_markdown
@@ -42,7 +42,7 @@ def enter(agent: str, suite: Suite) -> None:
 
 
 def ranking(board: Leaderboard) -> str:
-    header, *rows = ([*row[:3], *row[4:-1]] for row in standings.ranking(board))
+    header, *rows = ([*row[:3], *row[4:-1]] for row in leaderboard_tables.ranking(board))
     seconds = [f"{sum(run.seconds for run in e.runs) / len(e.runs):.0f} s" for e in board.entries]
     timed = [[*row, time] for row, time in zip(rows, seconds, strict=True)]
     return as_markdown([[*header, "a run"], *timed], text_columns=3)
@@ -54,7 +54,7 @@ def headline(boards: list[Leaderboard]) -> str:
         track = Suite(board.suite).track
         header += [f"{track} steps: mean", "worst task"]
         for entry in board.entries:
-            name = standings.label(entry, track)
+            name = charts.label(entry, track)
             cells = rows.setdefault((entry.uses != SAMPLES, name), ["–"] * 2 * len(boards))
             cells[2 * column : 2 * column + 2] = f"{entry.mean.value:.2f}", f"{entry.worst[1]:.2f}"
     ordered = sorted(rows.items(), key=lambda row: row[0][0])
@@ -65,9 +65,9 @@ def write_pages() -> None:
     boards = [board for suite in BUDGETS if (board := Leaderboard(suite)).ranked]
     for board in boards:
         fill_in(PAGE, f"ranking {board.suite}", ranking(board))
-        fill_in(PAGE, f"tasks {board.suite}", as_markdown(standings.by_task(board)))
+        fill_in(PAGE, f"tasks {board.suite}", as_markdown(leaderboard_tables.by_task(board)))
     fill_in(ROOT / "README.md", "headline", headline(boards))
-    standings.regret_curves(*boards).savefig(ROOT / "docs/results/suite.png", dpi=110)
+    charts.leaderboard_curves(*boards).savefig(ROOT / "docs/results/suite.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -11,18 +11,21 @@ import optuna
 from pages import ROOT
 
 from chlamydia_agents import Suite, tune
-from chlamydia_agents.experiments.search_spaces import chosen_values
+from chlamydia_agents.learners.settings import current_name
+from chlamydia_agents.tuning.search_spaces import chosen_values
 from chlamydia_baselines.presentation.tables import as_csv
 from chlamydia_env.support.files import write_text
 
 TRIALS, SEEDS = 12, 1
 
 
-def trials_table(study: Path) -> list[list[object]]:
+def trials_table(study: Path, algorithm: str) -> list[list[object]]:
     rows = [
         {"regret": trial.value, "longest_run_seconds": trial.user_attrs.get("seconds")}
         | {
-            name: json.dumps(value) if isinstance(value, list | dict) else value
+            current_name(algorithm, name): json.dumps(value)
+            if isinstance(value, list | dict)
+            else value
             for name, value in chosen_values(trial.params).items()
         }
         for trial in optuna.load_study(study_name="regret", storage=f"sqlite:///{study}").trials
@@ -35,6 +38,6 @@ if __name__ == "__main__":
     for agent in agents:
         folder = ROOT / "runs/tuning" / Suite(track).name / agent
         best = tune(agent, out=folder, track=track, trials=TRIALS, seeds=SEEDS)
-        table = as_csv(trials_table(folder / "study.db"))
+        table = as_csv(trials_table(folder / "study.db", best["settings"]["algorithm"]))
         write_text(ROOT / f"benchmarks/suite-tuning/{agent}-{track}.csv", table)
         print(agent, json.dumps(best))

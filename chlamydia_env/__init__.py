@@ -5,7 +5,7 @@ import gymnasium as gym
 from chlamydia_env.env import ChlamydiaEnv, make_env
 from chlamydia_env.model.instances import generate_instance
 from chlamydia_env.model.scenarios import ENV_IDS
-from chlamydia_env.support.moves import released_names
+from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.vector import ChlamydiaVectorEnv
 
 __all__ = ["ENV_IDS", "ChlamydiaEnv", "ChlamydiaVectorEnv", "generate_instance", "make_env"]

@@ -8,8 +8,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import one_of, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import one_of, whole_number
 
 ENCODING_KEYWORDS = ("observation", "action", "reward", "action_levels")
 MAX_ACTION_LEVELS = 1001
@@ -48,7 +48,9 @@ class Encoding:
 
     @property
     def observation_size(self) -> int:
-        return 5 if self.observation == "scaled" else 2 + self.model.timed
+        if self.observation == "scaled":
+            return 5
+        return 3 if self.model.timed else 2
 
     @property
     def action_map(self) -> tuple[float, float]:
@@ -118,7 +120,9 @@ class Encoding:
             generation = np.rint((1 - shares[4]) * self.model.horizon)
             full = 2**generation if self.model.timed else self.model.capacity
             counts = np.where(shares[:2] < 1, shares[:2] * full, from_logs)
-        x, y, generation = np.rint([*counts, generation * self.model.timed]).astype(np.int64)
+        if not self.model.timed:
+            generation = np.zeros(len(generation))
+        x, y, generation = np.rint([*counts, generation]).astype(np.int64)
         return x, y, generation
 
     def probabilities(self, actions: Any, count: int) -> Floats:

@@ -7,9 +7,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_env.core import CoreEnv
+from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
-from chlamydia_env.model.process import START, State, start_state, successor
 from chlamydia_env.model.scenarios import (
     ENV_IDS,
     MODEL_KEYWORDS,
@@ -17,16 +16,17 @@ from chlamydia_env.model.scenarios import (
     build_model,
     resolve_scenario,
 )
-from chlamydia_env.rendering.moment import Moment
+from chlamydia_env.model.transition import START, State, start_state, successor
+from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.rendering.style import RENDER_FPS, RENDER_MODES
-from chlamydia_env.support.checks import one_of, suggestion
-from chlamydia_env.support.meter import Meter, active_meter
+from chlamydia_env.support.argument_checks import one_of, suggestion
+from chlamydia_env.support.creation_hooks import run_creation_hook
 
 Observation = NDArray[np.float32]
 
 
-class ChlamydiaEnv(CoreEnv, gym.Env[Observation, Any]):
+class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     """Chlamydia in one host cell, after Kevei and Szalai (arXiv:2306.02893).
 
     In each generation every reticulate body (RB) divides with probability p, or else converts to
@@ -56,7 +56,6 @@ class ChlamydiaEnv(CoreEnv, gym.Env[Observation, Any]):
         render_mode: `"rgb_array"`, `"human"` or `"ansi"`.
     """
 
-    _meter: Meter | None = None  # envs that earlier releases pickled have none
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(
@@ -96,22 +95,20 @@ class ChlamydiaEnv(CoreEnv, gym.Env[Observation, Any]):
             one_of("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.state: State = START
-        self._meter = active_meter()
         self._started = False
         self._paid = 0
         self._renderer = Renderer(self.model, render_mode) if render_mode else None
+        run_creation_hook(self)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         self.state = x, y, generation = start_state(self.model, options)
         super().reset(seed=seed)
-        if self._meter and options:
-            self._meter.start(x, y, generation)
         self._started = True
         self._paid = 0
         if self._renderer:
-            self._renderer.record(Moment(x, y, generation))
+            self._renderer.record(FrameData(x, y, generation))
         return self.encoding.observe(x, y, generation), {"generation": generation}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -119,8 +116,6 @@ class ChlamydiaEnv(CoreEnv, gym.Env[Observation, Any]):
             raise gym.error.ResetNeeded("call reset() before step()")
         encoding = self.encoding
         p = encoding.probability(action)
-        if self._meter:
-            self._meter.count(1, encoding)
         x, y, generation = self.state
         if x:
             rng = self.np_random
@@ -128,7 +123,7 @@ class ChlamydiaEnv(CoreEnv, gym.Env[Observation, Any]):
             generation += 1
             died = x > 0 and rng.random() < encoding.model.rate_at(x, y, generation)
             if self._renderer:
-                self._renderer.record(Moment(x, y, generation, p, died))
+                self._renderer.record(FrameData(x, y, generation, p, died))
             if died:
                 x = 0
             self.state = x, y, generation

@@ -9,15 +9,15 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from chlamydia_env.batch import Batch
-from chlamydia_env.core import BatchedCoreEnv
+from chlamydia_env.base_env import BatchedBaseEnv
 from chlamydia_env.env import ChlamydiaEnv
-from chlamydia_env.model.process import start_state
+from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.model.transition import start_state
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.autoreset import AutoresetMode
-from chlamydia_env.support.checks import whole_number
 
 
-class ChlamydiaVectorEnv(BatchedCoreEnv, VectorEnv[Any, Any, Any]):
+class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `ChlamydiaEnv`, whose keywords it takes, stepped in NumPy.
 
     All copies draw from one generator. `reset(options={"state": ...})` applies to the episodes
@@ -36,7 +36,7 @@ class ChlamydiaVectorEnv(BatchedCoreEnv, VectorEnv[Any, Any, Any]):
     ) -> None:
         single = ChlamydiaEnv(**keywords)
         self.render_mode = single.render_mode
-        self._batch = Batch(single.encoding, num_envs, self.render_mode)
+        self._batch = EpisodeBatch(single.encoding, num_envs, self.render_mode)
         self.num_envs = self._batch.size
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}

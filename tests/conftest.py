@@ -78,7 +78,9 @@ def without_workers(monkeypatch):
     """For tests that are not about workers, each of which takes seconds to start."""
     from chlamydia_agents.experiments import executors
 
-    monkeypatch.setattr(executors, "_Processes", lambda *_: executors._Here(progress=False))
+    monkeypatch.setattr(
+        executors, "_Processes", lambda *_: executors._InThisProcess(progress=False)
+    )
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from types import ModuleType
 import pytest
 
 from chlamydia_agents import Experiment
-from chlamydia_agents.training import planning
+from chlamydia_agents.training import run_specs
 from chlamydia_env import make_env
 
 KINDS = ("python", "sh", "toml", "json")
@@ -35,12 +35,12 @@ def blocks(page, tag):
 
 @pytest.fixture
 def brief_training(monkeypatch):
-    settings = planning.agent_settings
+    settings = run_specs.agent_settings
 
     def brief(*arguments, **changes):
         return replace(settings(*arguments, **changes), steps=2)
 
-    monkeypatch.setattr(planning, "agent_settings", brief)
+    monkeypatch.setattr(run_specs, "agent_settings", brief)
     monkeypatch.setattr(Experiment, "_seeds", lambda self: [0])
 
 

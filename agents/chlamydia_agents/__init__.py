@@ -6,8 +6,8 @@ Names load on first use, so that the command starts quickly and works without to
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from chlamydia_env.support.imports import require_extra
-from chlamydia_env.support.moves import released_names
+from chlamydia_env.support.moved_names import released_names
+from chlamydia_env.support.optional_imports import require_extra
 
 if TYPE_CHECKING:
     from chlamydia_agents.datasets import record_dataset
@@ -15,16 +15,16 @@ if TYPE_CHECKING:
     from chlamydia_agents.experiments.comparison import compare
     from chlamydia_agents.experiments.experiment import Experiment
     from chlamydia_agents.experiments.results import Results
-    from chlamydia_agents.experiments.tuning import tune
-    from chlamydia_agents.learners.protocol import Learner
+    from chlamydia_agents.learners.interface import Learner
     from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
     from chlamydia_agents.report.page import write_report
     from chlamydia_agents.runs.agent import Agent, load
     from chlamydia_agents.runs.pretrained import pretrained
-    from chlamydia_agents.suite.contest import Suite
-    from chlamydia_agents.suite.entering import benchmark
+    from chlamydia_agents.suite.benchmark import benchmark
+    from chlamydia_agents.suite.suite import Suite
     from chlamydia_agents.training.sb3_callback import RegretCallback
-    from chlamydia_agents.training.single import train
+    from chlamydia_agents.training.single_run import train
+    from chlamydia_agents.tuning.search import tune
 
 __all__ = [
     "Agent",
@@ -49,18 +49,18 @@ _MODULES = {
     "Agent": "runs.agent",
     "ChlamydiaVecEnv": "learners.sb3.vec_env",
     "Experiment": "experiments.experiment",
-    "Learner": "learners.protocol",
+    "Learner": "learners.interface",
     "RegretCallback": "training.sb3_callback",
     "Results": "experiments.results",
-    "Suite": "suite.contest",
-    "benchmark": "suite.entering",
+    "Suite": "suite.suite",
+    "benchmark": "suite.benchmark",
     "compare": "experiments.comparison",
     "critic_error": "diagnostics.critic",
     "load": "runs.agent",
     "pretrained": "runs.pretrained",
     "record_dataset": "datasets",
-    "train": "training.single",
-    "tune": "experiments.tuning",
+    "train": "training.single_run",
+    "tune": "tuning.search",
     "write_report": "report.page",
 }
 

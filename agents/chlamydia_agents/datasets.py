@@ -11,19 +11,19 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines import evaluate
-from chlamydia_baselines.adapters.choice import Policy
+from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.base import Distribution, NoLikelihood
 from chlamydia_baselines.evaluator.likelihood import log_likelihood_in
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.views.reading import view_of
+from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
 from chlamydia_env.model.instances import as_instance
-from chlamydia_env.model.keywords import stored_keywords
 from chlamydia_env.model.scenarios import Scenario
+from chlamydia_env.model.stored_keywords import stored_keywords
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
-from chlamydia_env.support.checks import whole_number
 from chlamydia_env.support.files import check_writable
-from chlamydia_env.support.imports import require_extra
+from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_bar
 
 FORMAT, VERSION = "chlamydia-dataset", 2  # version 1 is the same without the log-likelihoods

@@ -2,9 +2,9 @@
 
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_baselines.evaluator.curves import generation_curves
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
+from chlamydia_baselines.evaluator.generation_curves import generation_curves
 from chlamydia_baselines.evaluator.gradient import policy_gradient
 from chlamydia_baselines.evaluator.likelihood import log_likelihood
 from chlamydia_baselines.evaluator.rule_search import best_rule
@@ -12,11 +12,11 @@ from chlamydia_baselines.evaluator.simulation import animate, simulate
 from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
-from chlamydia_baselines.solver.export import export_mdp
+from chlamydia_baselines.solver.finite_mdp import export_mdp
 from chlamydia_baselines.solver.risk import solve_risk
 from chlamydia_baselines.solver.solution import Solution, solve
-from chlamydia_baselines.views.reading import frozen
-from chlamydia_env.support.moves import released_names
+from chlamydia_baselines.views.env_reader import frozen
+from chlamydia_env.support.moved_names import released_names
 
 __all__ = [
     "Categorical",

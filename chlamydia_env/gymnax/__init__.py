@@ -1,6 +1,6 @@
 """The env in JAX, for gymnax. It needs the `jax` extra."""
 
-from chlamydia_env.support.imports import require_extra
+from chlamydia_env.support.optional_imports import require_extra
 
 require_extra("jax")
 

@@ -12,10 +12,10 @@ from gymnax.environments import environment, spaces
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.env import ChlamydiaEnv
-from chlamydia_env.gymnax.tables import death_table, feature_table
+from chlamydia_env.gymnax.lookup_tables import death_table, feature_table
 from chlamydia_env.model.death import BUILT_IN_MODELS, LoadDeath
-from chlamydia_env.model.process import START, successor
 from chlamydia_env.model.scenarios import Scenario
+from chlamydia_env.model.transition import START, successor
 from chlamydia_env.support.arrays import to_numpy
 
 # JAX's binomial sampler tests a draw by a sum whose float32 error grows with the count.
@@ -79,25 +79,28 @@ class ChlamydiaGymnax(environment.Environment):
         died = jax.random.uniform(death_key) < self._death_rate(x, y, generation, params)
 
         for name in self._traced(params):
-            is_valid &= jnp.isfinite(value := getattr(params, name)) & (value >= 0)
-        following = State(time=generation, x=jnp.where(died | ~is_valid, 0, x), y=y)
-        done = self.is_terminated(following, params)
+            value = getattr(params, name)
+            is_valid &= jnp.isfinite(value) & (value >= 0)
+        next_state = State(time=generation, x=jnp.where(died | ~is_valid, 0, x), y=y)
+        done = self.is_terminated(next_state, params)
         ebs = y - state.y if self._encoding.reward == "dense" else y * (done & running)
         reward = jnp.where(is_valid, ebs.astype(jnp.float32), jnp.nan)  # traced code cannot raise
         if not _STEP_TRUNCATES:
             done |= generation >= params.max_steps_in_episode
-        info = {"generation": generation, "discount": self.discount(following, params)}
-        return self.get_obs(following), following, reward, done, info
+        info = {"generation": generation, "discount": self.discount(next_state, params)}
+        return self.get_obs(next_state), next_state, reward, done, info
 
     def _probability(self, action: Any) -> tuple[jax.Array, jax.Array]:
         """p, and whether the action stands for one."""
-        if (action := jnp.asarray(action)).size != 1:
+        action = jnp.asarray(action)
+        if action.size != 1:
             raise ValueError(
                 f"an action must be one number, got shape {action.shape}; "
                 "for many envs, use jax.vmap(env.step, in_axes=(0, 0, 0, None))"
             )
         action = action.reshape(()).astype(jnp.float32)
-        if levels := self._encoding.action_levels:
+        levels = self._encoding.action_levels
+        if levels:
             level = action.astype(jnp.int32).clip(0, levels - 1)
             all_p = self._encoding.probabilities(np.arange(levels), levels)
             return jnp.asarray(all_p, jnp.float32)[level], level == action
@@ -120,7 +123,7 @@ class ChlamydiaGymnax(environment.Environment):
         own = type(self.default_params)
         if not isinstance(params, own) or isinstance(params, LoadParams) != (own is LoadParams):
             raise TypeError(f"these are not this env's params: {params!r}; use those from make()")
-        return _TRACED * (own is LoadParams)
+        return _TRACED if own is LoadParams else ()
 
     def get_obs(self, state: State, params: Any = None, key: Any = None) -> jax.Array:
         """The same, to the bit, as the Gymnasium env shows."""
@@ -128,7 +131,7 @@ class ChlamydiaGymnax(environment.Environment):
         if self._features is None:
             counts = [x, y, generation][: self._encoding.observation_size]
             return jnp.array(counts, jnp.float32)
-        row = generation * self._encoding.model.timed
+        row = generation if self._encoding.model.timed else 0 * generation
         return jnp.asarray(self._features)[
             row, jnp.array([x, y, x, y, x + y]), np.array([0, 0, 1, 1, 2])
         ]
@@ -147,7 +150,8 @@ class ChlamydiaGymnax(environment.Environment):
         return self._encoding.action_levels or 1
 
     def action_space(self, params: Any = None) -> Any:
-        if levels := self._encoding.action_levels:
+        levels = self._encoding.action_levels
+        if levels:
             return spaces.Discrete(levels)
         box: Any = self._encoding.action_space()
         return spaces.Box(box.low.item(), box.high.item(), box.shape)
@@ -176,7 +180,8 @@ def one_number(params: Any, name: str) -> float:
     value = getattr(params, name)
     if isinstance(value, jax.core.Tracer):
         raise ValueError(f"params.{name} is traced; exact results need a call outside jit and vmap")
-    if (number := to_numpy(value)).ndim:
+    number = to_numpy(value)
+    if number.ndim:
         raise ValueError(
             f"params.{name} has shape {number.shape}; pass one env's params, "
             f"such as params.replace({name}=params.{name}[0])"

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import one_of, real_number, whole_number
 
 MAX_COUNT = 2**53  # beyond it a float reward could not hold the count
 MAX_TIMED_START = 2**10

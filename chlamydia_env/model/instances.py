@@ -12,7 +12,7 @@ from chlamydia_env.model.death import (
     LoadDeath,
     ThresholdDeath,
 )
-from chlamydia_env.support.checks import known_keys, one_of, whole_number
+from chlamydia_env.support.argument_checks import known_keys, one_of, whole_number
 from chlamydia_env.support.files import check_format
 
 FORMAT, VERSION = "chlamydia-instance", 1

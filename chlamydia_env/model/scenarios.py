@@ -16,7 +16,7 @@ from chlamydia_env.model.death import (
     ThresholdDeath,
 )
 from chlamydia_env.model.instances import generate_instance, instance_model
-from chlamydia_env.support.checks import suggestion
+from chlamydia_env.support.argument_checks import suggestion
 from chlamydia_env.support.files import PathLike, read_json
 
 Scenario = PathLike | Mapping[str, Any]  # a name, an id, an instance, or the file of one
@@ -53,7 +53,8 @@ def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
     word = text.lower().removeprefix("chlamydia_env:").replace("_", "-")
     if word in _NAMES:
         return _NAMES[word]
-    if generated := re.fullmatch(r"instance-([0-9]+)", word):
+    generated = re.fullmatch(r"instance-([0-9]+)", word)
+    if generated:
         return generate_instance(int(generated[1]))
     if word.endswith(".json") or Path(text).is_file():
         instance = read_json(text)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.rendering.moment import Moment
+from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.style import EB_COLOUR, RB_COLOUR
 
 WIDTH, HEIGHT = 640, 320
@@ -37,7 +37,7 @@ class _Canvas:
         self._pen.text((_ZOOM * x, _ZOOM * y), text, colour, _font(14), anchor)
 
 
-def draw(model: DeathModel, history: list[Moment]) -> NDArray[np.uint8]:
+def draw(model: DeathModel, history: list[FrameData]) -> NDArray[np.uint8]:
     canvas, now = _Canvas(), history[-1]
     _draw_cell(canvas, now)
     _draw_counts(canvas, history)
@@ -46,7 +46,7 @@ def draw(model: DeathModel, history: list[Moment]) -> NDArray[np.uint8]:
     return np.array(canvas.image.reduce(_ZOOM))
 
 
-def _draw_cell(canvas: _Canvas, now: Moment) -> None:
+def _draw_cell(canvas: _Canvas, now: FrameData) -> None:
     centre_x, centre_y, radius = 155, 150, 135
     canvas.disc(centre_x, centre_y, radius, _FAINT if now.died else "#8A7B5C")
     canvas.disc(centre_x, centre_y, radius - 3, "white" if now.died else "#FBF5E4")
@@ -63,7 +63,7 @@ def _draw_cell(canvas: _Canvas, now: Moment) -> None:
     canvas.text(centre_x, 303, now.status + scale, anchor="mm")
 
 
-def _draw_counts(canvas: _Canvas, history: list[Moment]) -> None:
+def _draw_counts(canvas: _Canvas, history: list[FrameData]) -> None:
     left, right, top, bottom = 365, 615, 48, 218
     first, now = history[0].generation, history[-1]
     span = max(12, now.generation - first)

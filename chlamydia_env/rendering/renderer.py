@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.rendering.moment import Moment
+from chlamydia_env.rendering.frame_data import FrameData
 
 
 class Renderer:
@@ -13,13 +13,13 @@ class Renderer:
 
     def __init__(self, model: DeathModel, mode: str) -> None:
         self._model, self._mode = model, mode
-        self._history: list[Moment] = []
+        self._history: list[FrameData] = []
         self._window: Any = None
 
     def show_model(self, model: DeathModel) -> None:
         self._model = model
 
-    def record(self, moment: Moment) -> None:
+    def record(self, moment: FrameData) -> None:
         if moment.p is None:
             self._history = []
         self._history.append(moment)

@@ -1,13 +1,13 @@
 """An episode as text: a row for each generation."""
 
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.rendering.moment import Moment
+from chlamydia_env.rendering.frame_data import FrameData
 
 _BAR_WIDTH = 36
 _ROWS = 20
 
 
-def describe(model: DeathModel, history: list[Moment]) -> str:
+def describe(model: DeathModel, history: list[FrameData]) -> str:
     per_symbol = -(-max(moment.x + moment.y for moment in history) // _BAR_WIDTH)
     lines = [f"gen      p    risk    RBs    EBs  host cell (o RBs, * EBs, up to {per_symbol} each)"]
     for moment in history[-_ROWS:]:

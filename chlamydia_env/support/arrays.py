@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.introspection import is_a
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]

@@ -140,7 +140,8 @@ def read_arrays(path: PathLike) -> dict[str, Any]:
             with zipfile.ZipFile(file) as archive:
                 if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
                     raise ValueError(f"it holds more than the limit of {MAX_ARRAY_BYTES >> 30} GiB")
-                if (corrupt := archive.testzip()) is not None:
+                corrupt = archive.testzip()
+                if corrupt is not None:
                     raise ValueError(f"the checksum of {corrupt} is wrong")
             file.seek(0)
             with np.load(file, allow_pickle=False) as arrays:
@@ -167,9 +168,10 @@ def refuse_to_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike])
                 )
 
 
-def keep_aside(path: Path) -> None:
+def rename_existing(path: Path) -> None:
     """Make room for a file of ours where somebody else's stands."""
     if path.exists():
-        kept = next(p for n in itertools.count(1) if not (p := Path(f"{path}.kept-{n}")).exists())
+        names = (Path(f"{path}.kept-{n}") for n in itertools.count(1))
+        kept = next(name for name in names if not name.exists())
         path.rename(kept)
         warnings.warn(f"{path} was not written by this package, and is now {kept}", stacklevel=2)

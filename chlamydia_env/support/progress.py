@@ -34,7 +34,9 @@ def say(line: str) -> None:
 
 
 @contextmanager
-def tally(label: str, total: int, done: int, show: bool | None) -> Iterator[Callable[[str], None]]:
+def progress_counter(
+    label: str, total: int, done: int, show: bool | None
+) -> Iterator[Callable[[str], None]]:
     """Yields a function to call as each item ends. Without a terminal it prints the item's line."""
     with progress_bar(label, total, show) as bar:
 

@@ -5,7 +5,7 @@ from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from scipy import stats
 
 from chlamydia_env import ENV_IDS, ChlamydiaVectorEnv
-from chlamydia_env.sampling import sample_divisions
+from chlamydia_env.binomial_sampling import sample_divisions
 from chlamydia_env.support.autoreset import AutoresetMode
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from chlamydia_agents.commands import exact, instances, policies, training, tuning
+from chlamydia_agents.commands import instances, scoring, solving, training, tuning
 
 app = typer.Typer(
     help="Chlamydia in a host cell: a control task where any policy is scored exactly.",
@@ -40,19 +40,19 @@ def _options(
 
 
 for _command in (
-    exact.solve,
-    policies.simulate,
-    policies.evaluate,
-    policies.diagnose,
+    solving.solve,
+    scoring.simulate,
+    scoring.evaluate,
+    scoring.diagnose,
     training.train,
     training.compare,
     training.benchmark,
     training.report,
     tuning.tune,
     training.export,
-    policies.dataset,
+    scoring.dataset,
     instances.instance,
-    exact.reproduce,
+    solving.reproduce,
 ):
     app.command()(_command)
 

@@ -16,10 +16,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from chlamydia_agents.runs.record import RECORD, WEIGHTS
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, SCENARIOS
-from chlamydia_env.support.checks import whole_number
+from chlamydia_env.support.argument_checks import whole_number
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
@@ -50,7 +50,8 @@ def env_options(*names: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_options(**arguments: Any) -> None:
-            given = {name: value for name in names if (value := arguments.pop(name)) is not None}
+            values = {name: arguments.pop(name) for name in names}
+            given = {name: value for name, value in values.items() if value is not None}
             if "capacity" in given:  # read as a float, so that 1e6 works
                 given["capacity"] = whole_number("capacity", given["capacity"], 2)
             if "death_time_pmf" in given:

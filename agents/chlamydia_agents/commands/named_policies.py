@@ -12,10 +12,10 @@ from chlamydia_agents.runs.sb3_zip import load_sb3_zip
 from chlamydia_baselines import NoisyPolicy, Rule, best_rule, solve
 from chlamydia_baselines.policies.rules import RULES
 from chlamydia_env import make_env
-from chlamydia_env.model.keywords import live_keywords
 from chlamydia_env.model.scenarios import is_scenario, scenario_label
-from chlamydia_env.support.checks import suggestion
-from chlamydia_env.support.imports import import_object
+from chlamydia_env.model.stored_keywords import live_keywords
+from chlamydia_env.support.argument_checks import suggestion
+from chlamydia_env.support.optional_imports import import_object
 
 POLICY_HELP = (
     "A run folder; optimal, random or pretrained; a rule at its best (constant, bang-bang, hold) "

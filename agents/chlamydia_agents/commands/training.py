@@ -17,7 +17,7 @@ from chlamydia_agents.commands.console import (
     print_json,
     print_table,
 )
-from chlamydia_agents.commands.presenting import present
+from chlamydia_agents.commands.report_output import write_and_print_report
 from chlamydia_agents.commands.training_options import (
     AGENT_HELP,
     TRACK_HELP,
@@ -28,16 +28,15 @@ from chlamydia_agents.commands.training_options import (
     TensorBoard,
     Workers,
     checked_agent,
+    comma_separated,
     seeds_from,
     setting_changes,
-    words,
 )
-from chlamydia_agents.learners.presets import track_preset
 from chlamydia_agents.learners.settings import merged
 from chlamydia_agents.runs.folders import folder_of, slug
-from chlamydia_agents.runs.record import RECORD, WEIGHTS
-from chlamydia_agents.runs.rules import SEEDS, TASKS, suite_name, track_of
-from chlamydia_agents.training.planning import CHECKPOINTS
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
+from chlamydia_agents.suite.protocol import SEEDS, TASKS, suite_name, track_of, track_preset
+from chlamydia_agents.training.run_specs import CHECKPOINTS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, is_scenario, scenario_label
 from chlamydia_env.support.files import refuse_to_overwrite
 
@@ -114,10 +113,13 @@ def compare(
     if file:
         experiment = agents.Experiment.from_toml(_experiment_file(file, has_options))
     else:
-        scenarios = [{"scenario": name} | env for name in words(scenario) or ["balanced"]]
-        table = {checked_agent(name): setting_changes(changes) for name in words(agent) or ["ppo"]}
+        scenarios = [{"scenario": name} | env for name in comma_separated(scenario) or ["balanced"]]
+        table = {
+            checked_agent(name): setting_changes(changes)
+            for name in comma_separated(agent) or ["ppo"]
+        }
         experiment = agents.Experiment(table, scenarios, seeds_from(seeds or "5"), steps)
-    from chlamydia_agents.report.tables import report_files
+    from chlamydia_agents.report.page import report_files
 
     listed = (
         experiment.scenarios if isinstance(experiment.scenarios, list) else [experiment.scenarios]
@@ -130,7 +132,7 @@ def compare(
     results = agents.compare(
         experiment, out, workers=workers, cluster=cluster, tensorboard=tensorboard
     )
-    present(results, out, as_json)
+    write_and_print_report(results, out, as_json)
     if results.failures:  # those of other experiments in this folder do not fail this one
         with warnings.catch_warnings(action="ignore"):
             if any(out / folder in results.failures for folder in experiment.plan()):
@@ -186,12 +188,12 @@ def benchmark(
         out=out,
         name=name,
         settings=settings,
-        tasks=words(tasks) or None,
+        tasks=comma_separated(tasks) or None,
         workers=workers,
         cluster=cluster,
         tensorboard=tensorboard,
     )
-    present(results, out, as_json)
+    write_and_print_report(results, out, as_json)
     suite = suite_name(track)
     entry = name or track_preset(agent, track_of(suite))
     own = {out / folder_of(task, entry, seed, suite) for task in TASKS for seed in SEEDS}
@@ -208,7 +210,7 @@ def report(
     results = agents.Results.read(*folders)
     if not (results.runs or results.suite_runs):
         raise ValueError(f"there is no finished run in {', '.join(map(str, folders))}")
-    present(results, out or folders[0], as_json)
+    write_and_print_report(results, out or folders[0], as_json)
 
 
 def export(

@@ -60,7 +60,7 @@ def setting_changes(texts: list[str] | None, steps: int | None = None) -> dict[s
     return nested_changes(flat | ({} if steps is None else {"steps": steps}))
 
 
-def words(texts: list[str] | None) -> list[str]:
+def comma_separated(texts: list[str] | None) -> list[str]:
     return [word.strip() for text in texts or () for word in text.split(",")]
 
 

@@ -28,7 +28,7 @@ from chlamydia_agents.commands.training_options import (
     setting_changes,
 )
 from chlamydia_agents.runs.folders import slug
-from chlamydia_agents.runs.rules import suite_name
+from chlamydia_agents.suite.protocol import suite_name
 from chlamydia_env.model.scenarios import scenario_label
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.stats import wasserstein_distance
 
-from chlamydia_agents.diagnostics.rewards import UnknownRewards, training_rewards
-from chlamydia_agents.diagnostics.sb3_critics import critic_values, first_quantiles, other_target
+from chlamydia_agents.diagnostics.reward_scale import UnknownRewards, training_rewards
+from chlamydia_agents.diagnostics.sb3_critics import critic_values, first_quantiles, why_no_target
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines.evaluator.forward import Visited, largest_return
+from chlamydia_baselines.evaluator.forward_pass import Visited, largest_return
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.solver.solution import reference_solution
-from chlamydia_baselines.views.reading import EnvLike, view_of
-from chlamydia_env.support.checks import real_number
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_env.support.argument_checks import real_number
 
 _NEGLIGIBLE_EBS = 1e-10
 _FINENESS = 0.7  # of the quadrature: its error is then still far below any critic's
@@ -53,7 +53,9 @@ class CriticError:
             words += (
                 f" Its quantiles there are a Wasserstein distance of {self.wasserstein:.2f} off."
             )
-        return words + " This assumes that it trained on this env's rewards." * self.assumes_rewards
+        if self.assumes_rewards:
+            words += " This assumes that it trained on this env's rewards."
+        return words
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "by_state"}
@@ -84,7 +86,8 @@ def measure_critic(
     model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
     if isinstance(agent, Agent) and agent.run.uses_model:
         return CriticError("it was trained without a critic")
-    if reason := other_target(model):
+    reason = why_no_target(model)
+    if reason:
         return CriticError(reason)
     try:
         rewards = training_rewards(model, env, reward_unit)

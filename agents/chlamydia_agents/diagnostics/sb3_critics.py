@@ -7,7 +7,7 @@ import numpy as np
 from chlamydia_baselines.adapters.sb3 import MODEL
 from chlamydia_baselines.adapters.sbx import SBXActor
 from chlamydia_env.support.arrays import Floats, batch_size, take
-from chlamydia_env.support.origins import is_a, replaced_method
+from chlamydia_env.support.introspection import is_a, replaced_method
 
 _OWN = ("stable_baselines3", "sb3_contrib")
 
@@ -16,12 +16,13 @@ def is_sb3_model(model: Any) -> bool:
     return is_a(model, MODEL) and not SBXActor.claims(model)
 
 
-def other_target(model: Any) -> str | None:
+def why_no_target(model: Any) -> str | None:
     """Why the critic does not estimate a policy's expected EBs, if it does not."""
     if not is_sb3_model(model):
         return "it is not a Stable-Baselines3 agent"
     network = model.policy
-    if method := replaced_method(model, ("train", "collect_rollouts", "_store_transition"), _OWN):
+    method = replaced_method(model, ("train", "collect_rollouts", "_store_transition"), _OWN)
+    if method:
         return f"{type(model).__name__} has its own {method}(), so its critic's target is unknown"
     if not any(hasattr(network, n) for n in ("predict_values", "critic", "q_net", "quantile_net")):
         return "it has no critic"
@@ -59,7 +60,8 @@ def critic_values(model: Any, observations: Any, actions: Any) -> Floats:
 
 def first_quantiles(model: Any, observations: Any) -> Floats | None:
     """QR-DQN's, in the first of these states, for its greedy action. Other agents have none."""
-    if not hasattr(network := model.policy, "quantile_net"):
+    network = model.policy
+    if not hasattr(network, "quantile_net"):
         return None
     import torch
 

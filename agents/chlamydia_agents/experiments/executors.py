@@ -13,22 +13,30 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from chlamydia_agents.runs.record import Run, RunSpec
+from chlamydia_agents.runs.training_run import Run, RunSpec
 from chlamydia_agents.training.execution import execute
-from chlamydia_agents.training.planning import check_device
+from chlamydia_agents.training.run_specs import check_device
 from chlamydia_agents.training.stopping import raise_if_terminated
-from chlamydia_env.support.checks import whole_number
-from chlamydia_env.support.cores import usable_cores
-from chlamydia_env.support.imports import MAIN, import_object, lent, require_extra
+from chlamydia_env.support.argument_checks import whole_number
+from chlamydia_env.support.cpu_count import usable_cpus
+from chlamydia_env.support.moved_names import released_names
+from chlamydia_env.support.optional_imports import (
+    MAIN,
+    import_object,
+    require_extra,
+    temporarily_defined,
+)
 from chlamydia_env.support.progress import progress_bar, say
 
 Key = TypeVar("Key")
+Execute = Callable[..., tuple[Run, dict[str, Any]]]  # `execute`, or a function around it
 _POLL_SECONDS = 0.05  # on Windows, Ctrl-C does not reach a wait that has no end
 
 
 class Job(NamedTuple):
     spec: RunSpec
     tensorboard: Path | None = None
+    execute: Execute = execute
 
 
 class Failure(NamedTuple):
@@ -50,8 +58,8 @@ def attempt(
     job: Job, definitions: bytes | None = None, progress: Callable[[int], None] = lambda steps: None
 ) -> Outcome:
     try:
-        with lent(pickle.loads(definitions) if definitions else {}):
-            return execute(job.spec, progress, job.tensorboard)
+        with temporarily_defined(pickle.loads(definitions) if definitions else {}):
+            return job.execute(job.spec, progress, job.tensorboard)
     except (Exception, SystemExit) as error:
         raise_if_terminated()
         return Failure.of(error)
@@ -71,12 +79,14 @@ def executor_for(
 ) -> closing[Executor]:
     if cluster is not None and workers is not None:
         raise ValueError("workers has no effect with a cluster")
-    count = usable_cores() if workers is None else whole_number("workers", workers, 1)
+    count = usable_cpus() if workers is None else whole_number("workers", workers, 1)
     if cluster is not None and specs:
         return closing(_Cluster(_definitions(specs), cluster))
     for spec in specs:
         check_device(spec)
-    return closing(_Processes(_definitions(specs), count) if len(specs) > 1 else _Here(progress))
+    return closing(
+        _Processes(_definitions(specs), count) if len(specs) > 1 else _InThisProcess(progress)
+    )
 
 
 def _definitions(specs: Sequence[RunSpec]) -> bytes:
@@ -96,7 +106,7 @@ def _definitions(specs: Sequence[RunSpec]) -> bytes:
         ) from None
 
 
-class _Here(Executor):
+class _InThisProcess(Executor):
     def __init__(self, progress: bool | None) -> None:
         self._progress = progress
 
@@ -108,7 +118,7 @@ class _Here(Executor):
             yield key, outcome
 
 
-class _Elsewhere(Executor):
+class _Remote(Executor):
     def __init__(self, definitions: bytes) -> None:
         self._definitions = definitions
 
@@ -141,7 +151,7 @@ class _Elsewhere(Executor):
                 yield key, outcome
 
 
-class _Processes(_Elsewhere):
+class _Processes(_Remote):
     """A pool for each worker, so that a crash takes one run with it and not all."""
 
     def __init__(self, definitions: bytes, count: int) -> None:
@@ -186,10 +196,10 @@ def worker_pool(count: int) -> Any:
 def _prepare_worker(parent_pid: int) -> None:
     # loky makes its own way of starting processes the default, and an AsyncVectorEnv fails on it.
     multiprocessing.set_start_method(multiprocessing.get_all_start_methods()[0], force=True)
-    _follow_parent(parent_pid)
+    _exit_with_parent(parent_pid)
 
 
-def _follow_parent(pid: int) -> None:
+def _exit_with_parent(pid: int) -> None:
     """Signals are for the parent to act on. If it is killed, nobody is left to store a result."""
     import psutil
 
@@ -207,7 +217,7 @@ def _follow_parent(pid: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class _Cluster(_Elsewhere):
+class _Cluster(_Remote):
     def __init__(self, definitions: bytes, address: str) -> None:
         require_extra("cluster")
         from distributed import Client
@@ -231,3 +241,6 @@ class _Cluster(_Elsewhere):
 
     def close(self) -> None:
         self._client.close()
+
+
+__getattr__ = released_names(__name__)

@@ -8,9 +8,9 @@ from typing import Any
 from chlamydia_agents.learners.presets import agent_name, agent_settings
 from chlamydia_agents.learners.settings import EXACT_GRADIENT, SETTING_NAMES
 from chlamydia_agents.runs.folders import run_folder
-from chlamydia_agents.runs.record import RunSpec
-from chlamydia_agents.training.planning import CHECKPOINTS, plan_run
-from chlamydia_env.support.checks import known_keys, whole_number
+from chlamydia_agents.runs.training_run import RunSpec
+from chlamydia_agents.training.run_specs import CHECKPOINTS, build_run_spec, checked_run
+from chlamydia_env.support.argument_checks import known_keys, whole_number
 from chlamydia_env.support.files import PathLike, check_format, parsed, read_text, write_text
 
 FORMAT, VERSION = "chlamydia-experiment", 1
@@ -58,7 +58,8 @@ class Experiment:
             is_table = isinstance(scenario, Mapping) and "format" not in scenario
             problem = scenario if is_table else {"scenario": scenario}
             for name, agent, changes in agents:
-                spec = plan_run(agent, problem, seeds[0], changes, self.checkpoints, name)
+                spec = build_run_spec(agent, problem, seeds[0], changes, self.checkpoints, name)
+                checked_run(spec)
                 for seed in seeds:
                     folder = run_folder(replace(spec, seed=seed))
                     if folder in runs:

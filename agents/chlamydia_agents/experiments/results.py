@@ -1,28 +1,23 @@
 """Stored runs, grouped by scenario and agent, beside the references that use the model."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from chlamydia_agents.experiments.statistics import Estimate, improvements, interquartile_mean
-from chlamydia_agents.experiments.survey import Rows, survey
-from chlamydia_agents.runs.entry import SuiteRun
-from chlamydia_agents.runs.record import Run
-from chlamydia_agents.runs.rules import MODEL
-from chlamydia_baselines import best_rule, evaluate
-from chlamydia_baselines.policies.rules import RULES
-from chlamydia_baselines.solver.storage import model_identity
-from chlamydia_baselines.views.reading import view_of
-from chlamydia_baselines.views.view import EnvView
-from chlamydia_env import make_env
+from chlamydia_agents.experiments.reference_policies import REFERENCES, reference_runs
+from chlamydia_agents.experiments.scan_runs import RunIndex, scan_runs
+from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
+from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.runs.scored_run import ScoredRun
+from chlamydia_agents.runs.training_run import MODEL, SAMPLES, Run
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.keywords import live_keywords
 from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.files import PathLike
@@ -50,12 +45,9 @@ class Row:
     uses: str = MODEL  # or samples, or a learned model
 
 
-_REFERENCES = {"optimum": "optimum"} | {name: f"best {name} rule" for name in RULES}
-
-
 def row_name(agent: str) -> str:
     """An agent cannot pass for a reference."""
-    return f"{agent} (agent)" if agent.strip().lower() in _REFERENCES.values() else agent
+    return f"{agent} (agent)" if agent.strip().lower() in REFERENCES else agent
 
 
 def encoding_label(run: Run) -> str:
@@ -72,42 +64,40 @@ def encoding_label(run: Run) -> str:
     return ", ".join(parts)
 
 
-class Results:
+class Results(ScoreTable):
     """The runs under some folders. `rows` sets them beside the optimum and the rule policies.
 
     Attributes:
-        runs: Each `Run` outside the suite, by its folder.
-        suite_runs: Each `SuiteRun`, by its folder.
+        runs: Each `Run` of `train` or `compare`, by its folder.
+        suite_runs: Each `ScoredRun` that has a label in `suite`, by its folder.
         failures: For each folder whose run failed, why.
-        notices: What is damaged, left out or changed, each with its remedy. A report adds to them.
+        notices: What is damaged, left out or changed, each with its remedy.
     """
 
     notices: Sequence[str] = ()
-    suite_runs: Mapping[Path, SuiteRun] = MappingProxyType({})
-    # A report puts its cache here: (name, inputs, how to make it) → the value.
-    _remembered: Callable[..., Any] = staticmethod(lambda name, inputs, make: make())
+    suite_runs: Mapping[Path, ScoredRun] = MappingProxyType({})
 
     def __init__(
         self,
         runs: Mapping[Path, Run],
         failures: Mapping[Path, str],
         notices: Sequence[str] = (),
-        trials: Mapping[Path, SuiteRun] | None = None,
+        trials: Mapping[Path, ScoredRun] | None = None,
     ) -> None:
         self.failures, self.notices = dict(failures), list(notices)
         self.runs = {folder: run for folder, run in runs.items() if not run.spec.suite}
-        in_suite = {folder: SuiteRun.of(run) for folder, run in runs.items() if run.spec.suite}
-        self.suite_runs = in_suite | dict(trials or {})
+        labelled = {folder: ScoredRun.of(run) for folder, run in runs.items() if run.spec.suite}
+        self.suite_runs = labelled | dict(trials or {})
         self._groups: dict[tuple[str, str], list[Path]] = {}
         self._first_on: dict[str, Run] = {}
-        rows = Rows()
+        index = RunIndex()
         for folder, run in self.runs.items():
-            if conflict := rows.conflict(folder, run.spec):
-                raise ValueError(conflict)
+            conflict = index.add(folder, run.spec)
+            if conflict:
+                raise ValueError(conflict.text)
             self._first_on.setdefault(run.spec.scenario, run)
-            self._groups.setdefault((run.spec.scenario, row_name(run.spec.agent)), []).append(
-                folder
-            )
+            key = run.spec.scenario, row_name(run.spec.agent)
+            self._groups.setdefault(key, []).append(folder)
         known = [name for name in SCENARIOS if name in self._first_on]
         self.scenarios = known + sorted(self._first_on.keys() - known)
 
@@ -117,7 +107,7 @@ class Results:
         for folder in folders:
             if not Path(folder).is_dir():
                 raise ValueError(f"{folder} is not a folder")
-        results = cls(*survey(map(Path, folders)))
+        results = cls(*scan_runs(map(Path, folders)))
         for notice in results.notices:
             warnings.warn(notice, stacklevel=2)
         return results
@@ -140,80 +130,66 @@ class Results:
         folders = self.folders(scenario, agent)
         return folders[(len(folders) - 1) // 2]
 
-    def _view(self, scenario: str) -> EnvView:
-        spec = self._first_on[scenario].spec
-        view = view_of(make_env(**live_keywords(spec.problem)))
-        if model_identity(view.model) != spec.model:
-            raise ValueError("its death rate has changed since; restore it, or train again")
-        return view
-
     def optimum(self, scenario: str) -> float:
         """In EBs, over all p."""
         return self._first_on[scenario].result["continuous_optimal_return"]
 
     @cached_property
-    def rows(self) -> list[Row]:
-        """Best first. Policies that lack a scenario come last."""
-        agents = dict.fromkeys(agent for _, agent in self._groups)
-        rows = [*self._reference_rows(), *map(self._agent_row, agents)]
-        return sorted(rows, key=lambda row: -round(row.overall.value, 9) if row.overall else 0)
+    def agents(self) -> list[AgentScores]:
+        """Best first, with the references. Policies that lack a scenario come last."""
+        runs = [run for scenario in self.scenarios for run in self._references(scenario)]
+        for name in dict.fromkeys(agent for _, agent in self._groups):
+            folders = [f for scenario in self.scenarios for f in self.folders(scenario, name)]
+            runs += [replace(ScoredRun.of(self.runs[folder]), agent=name) for folder in folders]
+
+        def order(agent: AgentScores) -> float:
+            overall = self.overall_regret(agent)
+            return round(overall.value, 7) if overall else 100
+
+        return sorted((AgentScores(*group) for group in by_agent(runs).items()), key=order)
+
+    def overall_regret(self, agent: AgentScores) -> Estimate | None:
+        """The interquartile mean."""
+        if len(agent.tasks) < len(self.scenarios):
+            return None
+        if len(agent.runs) > len(agent.tasks):
+            return agent.interquartile_mean
+        # Counting each run four times trims exactly a quarter, as many seeds would.
+        regrets = np.repeat(np.concatenate(list(agent.regrets.values())), 4)
+        return Estimate(float(stats.trim_mean(regrets, 0.25)))
 
     @cached_property
-    def improvements(self) -> dict[tuple[str, str], Estimate]:
-        """P(the first agent beats the second), over the scenarios that both ran on."""
-        learners = [row for row in self.rows if not row.uses_model]
-        return improvements(
-            {row.name: {name: cell.scores for name, cell in row.cells.items()} for row in learners}
-        )
+    def rows(self) -> list[Row]:
+        """`agents`, in shares of the optimum, with their encodings."""
+        return [self._row(agent) for agent in self.agents]
 
-    def _agent_row(self, agent: str) -> Row:
-        cells = {}
-        labels: dict[str, list[str]] = {}
-        for scenario in self.scenarios:
-            if runs := [self.runs[folder] for folder in self.folders(scenario, agent)]:
-                scores, run = np.array([run.score for run in runs]), runs[0]
-                discrete = run.spec.settings.env.get("action_levels")
-                restricted = run.result["optimal_return"] if discrete else None
-                cells[scenario] = Cell(scores, interquartile_mean([scores]), "", restricted)
+    def _references(self, scenario: str) -> list[ScoredRun]:
+        return reference_runs(self._first_on[scenario].spec)
+
+    def _row(self, agent: AgentScores) -> Row:
+        cells, labels = {}, dict[str, list[str]]()
+        for scenario, scores in agent.scores.items():
+            own, levels_optimum = agent.on(scenario), None
+            for folder in self._groups.get((scenario, agent.name), [])[:1]:
+                run = self.runs[folder]
                 labels.setdefault(encoding_label(run), []).append(scenario)
+                if run.spec.settings.env.get("action_levels"):
+                    levels_optimum = run.result["optimal_return"]
+            parameter = own.runs[0].settings.get("parameter", "")
+            cells[scenario] = Cell(
+                scores, _as_share(own.interquartile_mean), parameter, levels_optimum
+            )
         encoding = "; ".join(
             label if len(labels) == 1 else f"{label} ({', '.join(where)})"
             for label, where in labels.items()
         )
-        return Row(agent, run.uses_model, encoding, cells, self._overall(cells), True, run.uses)
-
-    def _reference_rows(self) -> list[Row]:
-        cells: dict[str, dict[str, Cell]] = {name: {} for name in ("optimum", *RULES)}
-        for scenario in self.scenarios:
-            cells["optimum"][scenario] = Cell(np.ones(1), Estimate(1.0))
-            try:
-                view = self._view(scenario)
-                model = self._first_on[scenario].spec.model
-                best = self._remembered(f"rules on {scenario}", model, partial(_best_rules, view))
-                for name, (score, detail) in best.items():
-                    cells[name][scenario] = Cell(np.array([score]), Estimate(score), detail)
-            except Exception as error:  # a user's death rate may be gone, or raise anything
-                self.add_notice(f"the rules cannot be scored on {scenario}: {error}")
-        return [
-            Row(_REFERENCES[name], True, "", own, self._overall(own), trained=False)
-            for name, own in cells.items()
-            if own
-        ]
-
-    def _overall(self, cells: Mapping[str, Cell]) -> Estimate | None:
-        if len(cells) < len(self.scenarios):
-            return None
-        scores = [cell.scores for cell in cells.values()]
-        if all(len(seeds) == 1 for seeds in scores):
-            # Counting each score four times trims exactly a quarter, as many seeds would.
-            return Estimate(interquartile_mean([np.repeat(np.concatenate(scores), 4)]).value)
-        return interquartile_mean(scores)
+        overall = self.overall_regret(agent)
+        share = overall and _as_share(overall)
+        return Row(
+            agent.name, agent.uses != SAMPLES, encoding, cells, share, bool(labels), agent.uses
+        )
 
 
-def _best_rules(view: EnvView) -> dict[str, tuple[float, str]]:
-    """Each rule's share of the optimum, and its parameter in words."""
-    rules = {name: best_rule(name, view) for name in RULES}
-    return {
-        name: (evaluate(rule, view).share_of_optimum, f"{RULES[name]} = {rule.parameter:g}")
-        for name, rule in rules.items()
-    }
+def _as_share(regret: Estimate) -> Estimate:
+    value, high, low = (None if x is None else 1 - x / 100 for x in regret)
+    return Estimate(value or 0.0, low, high)

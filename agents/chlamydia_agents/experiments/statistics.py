@@ -70,7 +70,8 @@ def improvements(scores: Mapping[str, Mapping[str, Floats]]) -> dict[tuple[str, 
     """That chance for each two agents, on the scenarios they share. By agent, then scenario."""
     estimates = {}
     for pair in permutations(scores, 2):
-        if shared := [name for name in scores[pair[0]] if name in scores[pair[1]]]:
+        shared = [name for name in scores[pair[0]] if name in scores[pair[1]]]
+        if shared:
             first, second = ([scores[agent][name] for name in shared] for agent in pair)
             estimates[pair[0], pair[1]] = probability_of_improvement(first, second)
     return estimates

@@ -7,9 +7,9 @@ from importlib.resources import files
 from typing import Any
 
 from chlamydia_agents.learners.settings import SETTING_NAMES, AgentSettings, merged
-from chlamydia_env.model.keywords import reference_to
-from chlamydia_env.support.checks import known_keys
-from chlamydia_env.support.imports import require_extra
+from chlamydia_env.model.stored_keywords import reference_to
+from chlamydia_env.support.argument_checks import known_keys
+from chlamydia_env.support.optional_imports import require_extra
 
 
 @cache
@@ -70,9 +70,3 @@ def _untuned(agent: str) -> dict[str, Any]:
         "env": {"observation": "scaled", "reward": "dense", **actions},
         "reward_scale": 5.0,
     }
-
-
-def track_preset(agent: str | type, track: str) -> str:
-    """`ppo` stands for `ppo-100k` on that track. An agent with no such preset stays as it is."""
-    name = agent_name(agent)
-    return f"{name}-{track}" if f"{name}-{track}" in presets() else name

@@ -6,10 +6,15 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from chlamydia_env.encoding import ENCODING_KEYWORDS
-from chlamydia_env.model.keywords import as_json
-from chlamydia_env.support.checks import known_keys, real_number, whole_number
+from chlamydia_env.model.stored_keywords import as_json
+from chlamydia_env.support.argument_checks import known_keys, real_number, whole_number
 
-EXACT_GRADIENT, LEARNED_MODEL, FITTED_Q = "exact-gradient", "learned-model", "fitted-q"
+EXACT_GRADIENT, LEARNED_MODEL_ALGORITHM, FITTED_Q = "exact-gradient", "learned-model", "fitted-q"
+# Hyperparameters of our own two algorithms, and the keys that they are stored under.
+_STORED_NAMES = {
+    FITTED_Q: {"action_noise": "jitter", "fourier_weight": "detail", "table_size": "remembered"},
+    LEARNED_MODEL_ALGORITHM: {"action_noise": "jitter", "posterior_scale": "boldness"},
+}
 MAX_STEPS = 10**11  # a month of training at 40,000 steps a second
 
 
@@ -68,7 +73,8 @@ class AgentSettings:
             real_number("initial_action", self.initial_action, -10, 10)
         known_keys("key in features", self.features, ["gain", "frequencies"])
         real_number("features.gain", self.features.get("gain", 1), -math.inf)
-        if not isinstance(frequencies := self.features.get("frequencies", []), list | tuple):
+        frequencies = self.features.get("frequencies", [])
+        if not isinstance(frequencies, list | tuple):
             raise TypeError(f"features.frequencies must be a list, got {frequencies!r}")
         for frequency in frequencies:
             real_number("features.frequencies", frequency, -math.inf)
@@ -76,12 +82,29 @@ class AgentSettings:
             if not isinstance(self.noise, list | tuple) or len(self.noise) != 2:
                 raise ValueError(f"noise must be [start, end], got {self.noise!r}")
             object.__setattr__(self, "noise", [real_number("noise", s, 1e-6) for s in self.noise])
+        given = self.hyperparameters.items()  # of two names for one, the later is the change
+        stored = {stored_name(self.algorithm, name): value for name, value in given}
+        object.__setattr__(self, "hyperparameters", stored)
         for name in SETTING_NAMES:
             object.__setattr__(self, name, as_json(name, getattr(self, name)))
+
+    def keywords(self) -> dict[str, Any]:
+        """The hyperparameters, by the names that the algorithm takes."""
+        return {current_name(self.algorithm, name): x for name, x in self.hyperparameters.items()}
 
 
 SETTING_NAMES = [entry.name for entry in fields(AgentSettings)]
 SB3_SETTING_NAMES = SETTING_NAMES[SETTING_NAMES.index("num_envs") :]
+
+
+def stored_name(algorithm: str, name: str) -> str:
+    """Either name of a hyperparameter may be given."""
+    return _STORED_NAMES.get(algorithm, {}).get(name, name)
+
+
+def current_name(algorithm: str, name: str) -> str:
+    renamed = _STORED_NAMES.get(algorithm, {})
+    return next((new for new, stored in renamed.items() if stored == name), name)
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,14 +10,14 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from chlamydia_env.support.imports import MAIN, import_object
+from chlamydia_env.support.optional_imports import MAIN, import_object
 
 _METHODS = ("learn", "predict", "get_weights", "set_weights")
 _OURS = ("chlamydia_", "__main__")
 _CONSTANTS = (bool, int, float, str, type(None))
 
 
-def is_users(algorithm: str) -> bool:
+def is_user_class(algorithm: str) -> bool:
     return ":" in algorithm
 
 
@@ -33,7 +33,7 @@ def user_class(reference: str) -> Any:
 
 def source_hash(algorithm: str) -> str | None:
     """Of the file that defines it; in a notebook or script, of the class and what it uses."""
-    if not is_users(algorithm):
+    if not is_user_class(algorithm):
         return None
     if not algorithm.startswith(MAIN):
         return _file_hash(user_class(algorithm))
@@ -50,7 +50,7 @@ def is_current(algorithm: str, stored_hash: str | None) -> bool:
 
 def imports_hash(algorithm: str) -> str | None:
     """Of the user's own modules that its module imports, directly or not."""
-    if not is_users(algorithm):
+    if not is_user_class(algorithm):
         return None
     modules, hashes = [sys.modules[user_class(algorithm).__module__]], {}
     for module in modules:

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
-from chlamydia_agents.diagnostics.inspection import Inspection, optimal_curves
+from chlamydia_agents.diagnostics.policy_summary import PolicySummary, optimal_curves
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.learners.isolation import isolated
-from chlamydia_agents.learners.user_code import is_users, source_hash
-from chlamydia_agents.report import panels
+from chlamydia_agents.learners.seeding import seeded
+from chlamydia_agents.learners.user_code import is_user_class, source_hash
+from chlamydia_agents.report import policy_panels
 from chlamydia_agents.report.cache import Cache, file_hash
-from chlamydia_agents.report.pictures import DPI, data_url, rendered
+from chlamydia_agents.report.images import DPI, data_url, rendered
 from chlamydia_agents.runs.agent import Agent, code_change, load_unchecked
 from chlamydia_agents.runs.folders import slug, weights_problem
-from chlamydia_agents.runs.record import RECORD, WEIGHTS
-from chlamydia_baselines.evaluator.curves import Curves, trace_curves
-from chlamydia_baselines.evaluator.diagnosis import trace_visits
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
+from chlamydia_baselines.evaluator.diagnosis import compute_visits
+from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 
 Result = TypeVar("Result")
@@ -57,7 +57,8 @@ class AgentSections:
         """Every run is loaded and checked each time. The median one is drawn if it is new."""
         checks, shown = Section(), self._results.median_folder(self._scenario, name)
         agents = {f: _checked(f, checks) for f in self._results.folders(self._scenario, name)}
-        if (agent := agents[shown]) is None:
+        agent = agents[shown]
+        if agent is None:
             return checks
         stored = self.stored(name, agent, shown)
         return Section(**stored | {"problems": checks.problems + stored["problems"]})
@@ -95,22 +96,23 @@ class AgentSections:
 
         title = f"{name} on {self._scenario}, seed {run.spec.seed}: {run.score:.2%} of the optimum"
         image = section.tried(
-            f"{folder} is not drawn", lambda: rendered(panels.overview(title, seen, failed), png)
+            f"{folder} is not drawn",
+            lambda: rendered(policy_panels.overview(title, seen, failed), png),
         )
         for i, description in enumerate(
-            panels.PANELS if image else ()
+            policy_panels.PANELS if image else ()
         ):  # so that a phone stacks them
-            section.pictures[description] = data_url(image.crop(panels.tile(i, DPI)))  # type: ignore[union-attr]
+            section.pictures[description] = data_url(image.crop(policy_panels.tile(i, DPI)))  # type: ignore[union-attr]
         section.critic = seen.critic.in_words()
         return section
 
-    def _inspect(self, agent: Agent, folder: Path, section: Section) -> Inspection:
+    def _inspect(self, agent: Agent, folder: Path, section: Section) -> PolicySummary:
         env, stored = agent.make_env(), agent.run.result["expected_return"]
         what = f"the critic of {folder} is not drawn"
-        with isolated(agent.run.spec.seed):
+        with seeded(agent.run.spec.seed):
             with CheckedPolicy(agent, env).checking() as checked:
-                visits, forward = trace_visits(checked, _NEGLIGIBLE_EBS)
-                curves = trace_curves(checked, _NEGLIGIBLE_EBS)
+                visits, forward = compute_visits(checked, _NEGLIGIBLE_EBS)
+                curves = compute_curves(checked, _NEGLIGIBLE_EBS)
             if not math.isclose(forward.expected_return, stored, rel_tol=1e-3, abs_tol=1e-3):
                 raise ValueError(
                     f"its weights score {forward.expected_return:.6g}, and not the stored "
@@ -121,7 +123,7 @@ class AgentSections:
             section.problems.append(f"{what}: {critic.unavailable}")
         self._optimal = self._optimal or optimal_curves(checked.view)
         critic = critic or CriticError("it could not be measured")
-        return Inspection(visits, curves, self._optimal, critic, agent.run.curve)
+        return PolicySummary(visits, curves, self._optimal, critic, agent.run.curve)
 
 
 def changed_entries(results: Results, suite: str) -> list[str]:
@@ -129,7 +131,7 @@ def changed_entries(results: Results, suite: str) -> list[str]:
     folders = {
         run.agent: folder
         for folder, run in results.suite_runs.items()
-        if run.suite == suite and is_users(run.settings.get("algorithm", ""))
+        if run.suite == suite and is_user_class(run.settings.get("algorithm", ""))
     }
     section = Section()
     for folder in folders.values():
@@ -138,7 +140,7 @@ def changed_entries(results: Results, suite: str) -> list[str]:
 
 
 def _checked(folder: Path, section: Section) -> Agent | None:
-    if weights_problem(folder):  # the survey has named it
+    if weights_problem(folder):  # the scan has named it
         return None
     what = f"{folder} could not be loaded, though its stored scores count"
     agent = section.tried(what, lambda: load_unchecked(folder))

@@ -1,16 +1,20 @@
 """Figures that compare agents."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from scipy import stats
 
+from chlamydia_agents.experiments.reference_policies import OPTIMUM, REFERENCES
 from chlamydia_agents.experiments.results import Results
+from chlamydia_agents.experiments.score_table import AgentScores
 from chlamydia_agents.experiments.statistics import performance_profile
-from chlamydia_agents.runs.rules import MODEL
+from chlamydia_agents.runs.training_run import MODEL, SAMPLES
+from chlamydia_agents.suite.leaderboard import Leaderboard
+from chlamydia_agents.suite.protocol import track_of
 from chlamydia_baselines.presentation.plotting import (
     MARKERS,
     PALETTE,
@@ -20,91 +24,78 @@ from chlamydia_baselines.presentation.plotting import (
     round_log_ticks,
 )
 
-FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
+_FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
 _SIZE = (5.6, 4.4)
 _REGRET = "regret (% of the optimum)"
-_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+_GREY = "#555555"
+_PUBLISHED = {"linewidth": 1.1, "markersize": 3.5}
+_NEWCOMER = {"linewidth": 3, "markersize": 6, "zorder": 3}
+_NEWCOMER_PALETTE = ("#882255", "#332288", "#999933")  # the published entries use up the usual one
 
 
-def _styles(results: Results) -> dict[str, dict[str, Any]]:
-    return styles_of(row.name for row in results.rows if row.uses != MODEL)
+def label(agent: AgentScores, without_track: str | None = None) -> str:
+    name = agent.name.removesuffix(f"-{without_track}") if without_track else agent.name
+    return name if agent.uses == SAMPLES else f"{name} (uses: {agent.uses})"
 
 
-def styles_of(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, dict[str, Any]]:
-    return {
-        name: {
-            "color": palette[i % len(palette)],
-            "marker": MARKERS[(i + i // len(palette)) % len(MARKERS)],
-        }
-        for i, name in enumerate(sorted(names))
-    }
-
-
-def percent_regret(scores: Any) -> Any:
-    return np.maximum(100 * (1 - np.asarray(scores)), FLOOR)
-
-
-def add_legend(figure: Figure, lines: dict[str, Any], columns: int = 3) -> None:
-    if lines:  # labels are passed, since matplotlib would drop one that begins with _
-        labels = [literal(name) for name in lines]
-        style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
-        figure.legend(list(lines.values()), labels, loc="outside lower center", **style)
-
-
-def regret_axis(ax: Any, label: str) -> None:
-    ax.set(yscale="log", ylabel=label)
-    ax.yaxis.set(major_locator=round_log_ticks(*ax.get_ylim()), minor_formatter=NullFormatter())
-    ax.yaxis.set_major_formatter(_PLAIN)
-
-
-def regret_curves(results: Results, scenario: str) -> Figure:
+def scenario_curves(results: Results, scenario: str) -> Figure:
     """The interquartile mean of the seeds at each checkpoint, and their range."""
     figure, (ax,) = new_figure(1, 1, _SIZE)
-    lines = {}
-    for name, style in _styles(results).items():
-        curves = [results.runs[folder].curve for folder in results.folders(scenario, name)]
-        if not curves:
-            continue
-        steps = [point["steps"] for point in curves[0]]
-        returns = [
-            np.interp(steps, [p["steps"] for p in curve], [p["expected_return"] for p in curve])
-            for curve in curves
-        ]
-        scores = np.array(returns) / results.optimum(scenario)
-        middle = percent_regret([stats.trim_mean(seeds, 0.25) for seeds in scores.T])
-        (lines[name],) = ax.plot(steps, middle, markersize=4, **style)
-        spread = percent_regret([scores.min(axis=0), scores.max(axis=0)])
-        ax.fill_between(steps, *spread, color=style["color"], alpha=0.12, linewidth=0)
-
-    references = [row for row in results.rows if row.uses == MODEL and scenario in row.cells]
-    rules = [row for row in references if row.name.endswith(" rule") and not row.trained]
-    rules.sort(key=lambda row: row.cells[scenario].score.value)
-    for row in [*rules[-1:], *(row for row in references if row.trained)]:
-        level, dashes = (
-            percent_regret(row.cells[scenario].score.value),
-            ":" if row.trained else "--",
-        )
-        lines[f"{row.name} (model)"] = ax.axhline(level, color="#555555", linestyle=dashes)
+    styles, lines = _styles_of(results), {}
+    agents = [agent.on(scenario) for agent in results.agents if scenario in agent.tasks]
+    rules = [agent for agent in agents if agent.name in REFERENCES and agent.name != OPTIMUM]
+    trained = [agent for agent in agents if agent.name not in REFERENCES]
+    for agent in sorted(rules, key=lambda rule: rule.mean.value)[:1] + trained:
+        style = styles.get(agent.name, {"linestyle": "--" if agent in rules else ":"})
+        lines[label(agent)] = _draw_curve(ax, agent, style, _interquartile_mean)
+        if agent.uses != MODEL:
+            steps, scores = agent.curves()
+            spread = _percent_regret([scores.min(axis=0), scores.max(axis=0)])
+            ax.fill_between(steps, *spread, color=style["color"], alpha=0.12, linewidth=0)
     log_x_axis(ax, "env steps")
     ax.set_title(literal(scenario))
-    regret_axis(ax, _REGRET)
-    add_legend(figure, lines)
-    return figure
+    _regret_axis(ax, _REGRET)
+    return _with_legend(figure, lines, columns=2)
+
+
+def leaderboard_curves(*boards: Leaderboard) -> Figure:
+    """A panel for each board. An agent keeps its colour from one track's preset to the other's."""
+    figure, axes = new_figure(1, len(boards), (1.2 + 4.4 * len(boards), 4.4), sharey=True)
+    names = {
+        entry: label(entry, track_of(board.suite) if len(boards) > 1 else None)
+        for board in boards
+        for entry in board.entries
+    }
+    learners, lines = [entry for entry in names if entry.uses != MODEL], {}
+    styles = _styles({names[entry] for entry in learners if entry.published})
+    styles |= _styles(
+        {names[entry] for entry in learners if not entry.published}, _NEWCOMER_PALETTE
+    )
+    for ax, board in zip(axes, boards, strict=True):
+        for entry in board.entries:
+            style: Any = {"linestyle": "--" if entry.published else ":"}
+            if entry in learners:
+                style = styles[names[entry]] | (_PUBLISHED if entry.published else _NEWCOMER)
+            lines[names[entry]] = _draw_curve(ax, entry, style, np.mean)
+        log_x_axis(ax, "env steps")
+        ax.set_title(literal(f"track {board.suite}"))
+    _regret_axis(axes[0], f"mean {_REGRET}")
+    return _with_legend(figure, lines, columns=2 * len(boards))
 
 
 def intervals(results: Results) -> Figure:
     figure, (ax,) = new_figure(1, 1, _SIZE)
-    styles = _styles(results)
-    labels: list[str] = []
-    for row in results.rows:
-        if row.overall is None or (row.name == "optimum" and not row.trained):
+    styles, labels = _styles_of(results), list[str]()
+    for agent in results.agents:
+        overall = results.overall_regret(agent)
+        if overall is None or agent.name == OPTIMUM:
             continue
-        value, low, high = row.overall
-        style = {"color": "#555555", "marker": "x"} if row.uses == MODEL else styles[row.name]
-        ax.plot(percent_regret(value), len(labels), **style)
-        if low is not None:
-            ax.hlines(len(labels), *percent_regret([high, low]), color=style["color"])
-        labels.append(literal(row.name) + (f" ({row.uses})" if row.uses_model else ""))
+        value, *ends = (max(x, _FLOOR) for x in overall if x is not None)
+        style = styles.get(agent.name, {"color": _GREY, "marker": "x"})
+        ax.plot(value, len(labels), **style)
+        if ends:
+            ax.hlines(len(labels), *ends, color=style["color"])
+        labels.append(literal(label(agent)))
     ax.set_yticks(range(len(labels)), labels)
     log_x_axis(ax, _REGRET)
     ax.set_title("interquartile mean, 95% interval")
@@ -114,16 +105,60 @@ def intervals(results: Results) -> Figure:
 
 def profiles(results: Results) -> Figure:
     figure, (ax,) = new_figure(1, 1, _SIZE)
-    seen = percent_regret([run.score for run in results.runs.values() if not run.uses_model] or [0])
+    seen = _percent_regret([run.score for agent in results.learners for run in agent.runs] or [0])
     regrets = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 600)
-    styles, lines = _styles(results), {}
-    for row in results.rows:
-        if row.overall is not None and not row.uses_model:
-            scores = [np.minimum(cell.scores, 1 - FLOOR / 100) for cell in row.cells.values()]
-            shares = performance_profile(scores, 1 - regrets / 100)
-            (lines[row.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[row.name])
+    styles, lines = _styles_of(results), {}
+    for agent in filter(results.overall_regret, results.learners):
+        scores = [np.minimum(seeds, 1 - _FLOOR / 100) for seeds in agent.scores.values()]
+        shares = performance_profile(scores, 1 - regrets / 100)
+        (lines[agent.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[agent.name])
     log_x_axis(ax, _REGRET)
     ax.set(ylim=(-0.02, 1.02), title="performance profiles")
     ax.set_ylabel("share of runs with at most this regret")
-    add_legend(figure, lines)
+    return _with_legend(figure, lines, columns=3)
+
+
+def _draw_curve(ax: Any, agent: AgentScores, style: Any, average: Callable[..., Any]) -> Any:
+    """What uses the model takes no env steps, so it is a level line."""
+    if agent.uses == MODEL:
+        level = _percent_regret(average([run.score for run in agent.runs], axis=0))
+        return ax.axhline(level, color=_GREY, **style)
+    steps, scores = agent.curves()
+    style = {"markersize": 4, "linestyle": "-" if agent.uses == SAMPLES else "-."} | style
+    return ax.plot(steps, _percent_regret(average(scores, axis=0)), **style)[0]
+
+
+def _interquartile_mean(scores: Any, axis: int) -> Any:
+    return stats.trim_mean(scores, 0.25, axis)
+
+
+def _styles_of(results: Results) -> dict[str, dict[str, Any]]:
+    return _styles(agent.name for agent in results.agents if agent.uses != MODEL)
+
+
+def _styles(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, dict[str, Any]]:
+    return {
+        name: {
+            "color": palette[i % len(palette)],
+            "marker": MARKERS[(i + i // len(palette)) % len(MARKERS)],
+        }
+        for i, name in enumerate(sorted(names))
+    }
+
+
+def _percent_regret(scores: Any) -> Any:
+    return np.maximum(100 * (1 - np.asarray(scores)), _FLOOR)
+
+
+def _regret_axis(ax: Any, name: str) -> None:
+    ax.set(yscale="log", ylabel=name)
+    ax.yaxis.set(major_locator=round_log_ticks(*ax.get_ylim()), minor_formatter=NullFormatter())
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+
+
+def _with_legend(figure: Figure, lines: dict[str, Any], columns: int) -> Figure:
+    if lines:  # labels are passed, since matplotlib would drop one that begins with _
+        labels = [literal(name) for name in lines]
+        style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
+        figure.legend(list(lines.values()), labels, loc="outside lower center", **style)
     return figure

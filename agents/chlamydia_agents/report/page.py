@@ -1,6 +1,6 @@
 """The report: one self-contained page, with its tables and figures as files beside it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -10,20 +10,28 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.report import charts, standings, tables
+from chlamydia_agents.experiments.score_table import AgentScores
+from chlamydia_agents.report import charts, comparison_tables, leaderboard_tables
 from chlamydia_agents.report.agent_sections import AgentSections, changed_entries
-from chlamydia_agents.report.cache import Cache
-from chlamydia_agents.report.drawing_ahead import Claim, drawing_ahead
-from chlamydia_agents.report.pictures import data_url, rendered
+from chlamydia_agents.report.images import data_url, rendered
+from chlamydia_agents.report.parallel_drawing import Claim, drawing_in_parallel
+from chlamydia_agents.report.results_copy import ResultsCopy
+from chlamydia_agents.report.table_formatting import (
+    Table,
+    from_records,
+    improvement_table,
+    in_words,
+)
 from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.suite.leaderboard import Leaderboard
+from chlamydia_agents.suite.protocol import BUDGETS
 from chlamydia_baselines.presentation.plotting import save_figure
 from chlamydia_baselines.presentation.tables import as_csv, as_latex, as_markdown
 from chlamydia_env.support.files import (
     PathLike,
     check_writable,
-    keep_aside,
     read_json,
+    rename_existing,
     write_json,
     write_text,
 )
@@ -36,74 +44,84 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
     Runs of the suite are ranked among the published agents. What cannot be loaded or drawn is left
     out, with a warning and a notice on the page.
     """
+    return write_files(ResultsCopy(results, out), out, progress)
+
+
+def write_files(results: ResultsCopy, out: PathLike, progress: bool | None = None) -> Path:
     if not (results.runs or results.suite_runs):
         raise ValueError("there is no finished run to report on")
-    folder, figures = Path(out), Path(out, "figures")
+    folder, boards = Path(out), results.leaderboards
     check_writable(folder)
-    boards = standings.leaderboards(results)
-    to_write = tables.report_files(bool(results.runs), [board.suite for board in boards])
+    to_write = report_files(bool(results.runs), [board.suite for board in boards])
     for name in sorted(to_write - _written_earlier(folder)):
-        keep_aside(folder / name)
-    cache = Cache(figures / ".cache")
-    results._remembered = cache.get
-    content = _comparison(results, folder, cache, progress) if results.runs else {}
-    content["boards"] = [_board_part(results, board, folder, cache) for board in boards]
+        rename_existing(folder / name)
+    content = _comparison(results, folder, progress) if results.runs else {}
+    content["boards"] = [_leaderboard(results, board, folder) for board in boards]
     templates = Environment(
         loader=PackageLoader(__package__, "templates"), autoescape=True, undefined=StrictUndefined
     )
     page = templates.get_template("page.html").render(content, results=results)
-    summary = tables.as_json(results) | {"leaderboards": [*map(standings.as_json, boards)]}
+    summary = comparison_tables.as_json(results)
+    summary["leaderboards"] = [leaderboard_tables.as_json(board) for board in boards]
     write_json(folder / "results.json", summary)
     write_text(folder / "report.html", page)
-    cache.remove_unused()
+    results.cache.remove_unused()
     return folder / "report.html"
 
 
-def _board_part(results: Results, board: Leaderboard, folder: Path, cache: Cache) -> dict[str, Any]:
-    ranking, stem = standings.ranking(board), f"leaderboard-{board.suite}"
-    _export(folder / stem, ranking, standings.ranking_numbers(board))
+def report_files(has_comparison: bool = True, suites: Iterable[str] = BUDGETS) -> set[str]:
+    """What a report writes into its folder, besides figures/."""
+    names, stems = {"report.html", "results.json"}, [f"leaderboard-{suite}" for suite in suites]
+    if has_comparison:
+        names.add("runs.csv")
+        stems.append("ranking")
+    return names | {f"{stem}.{kind}" for stem in stems for kind in ("csv", "md", "tex")}
+
+
+def _leaderboard(results: ResultsCopy, board: Leaderboard, folder: Path) -> dict[str, Any]:
+    ranking, stem = leaderboard_tables.ranking(board), f"leaderboard-{board.suite}"
+    _export(folder / stem, ranking, leaderboard_tables.ranking_numbers(board))
     for problem in changed_entries(results, board.suite):
         results.add_notice(problem)
-    shown = [[entry.name, *map(asdict, entry.runs)] for entry in board.entries]
-    draw, figure = partial(standings.regret_curves, board), folder / "figures" / stem
+    draw = partial(charts.leaderboard_curves, board)
     return {
         "suite": board.suite,
         "ranking": ranking,
-        "apart": standings.apart(board) if board.apart else None,
-        "chart": _picture(results, draw, figure, cache, shown) if shown else None,
-        "by_task": standings.by_task(board),
-        "improvements": tables.improvement_table(
-            [e.name for e in board.ranked], board.improvements
-        ),
-        "settings": standings.settings(board),
+        "unranked": leaderboard_tables.unranked(board) if board.unranked else None,
+        "chart": board.entries and _chart(results, draw, folder / "figures" / stem, board.entries),
+        "by_task": leaderboard_tables.by_task(board),
+        "improvements": improvement_table(board),
+        "settings": leaderboard_tables.settings(board),
     }
 
 
-def _comparison(
-    results: Results, folder: Path, cache: Cache, progress: bool | None
-) -> dict[str, Any]:
+def _comparison(results: ResultsCopy, folder: Path, progress: bool | None) -> dict[str, Any]:
     scenarios, figures = [], folder / "figures"
     with (
-        drawing_ahead(results, figures, cache) as claim,
+        drawing_in_parallel(results, figures, results.cache) as claim,
         progress_bar("report", len(results.scenarios), progress) as bar,
     ):
-        ranking = tables.ranking(results)
-        _export(folder / "ranking", ranking, tables.ranking_numbers(results))
-        write_text(folder / "runs.csv", as_csv(tables.runs_table(results)))
+        ranking = comparison_tables.ranking(results)
+        _export(folder / "ranking", ranking, comparison_tables.ranking_numbers(results))
+        write_text(
+            folder / "runs.csv", as_csv(from_records(comparison_tables.run_records(results)))
+        )
         for scenario in results.scenarios:
-            scenarios.append(_scenario_part(results, scenario, figures, cache, claim))
+            scenarios.append(_scenario(results, scenario, figures, claim))
             bar(len(scenarios))
-    learners = [row.name for row in results.rows if not row.uses_model]
-    return {
+    overall = {
+        draw.__name__: _chart(
+            results, partial(draw, results), figures / draw.__name__, results.agents
+        )
+        for draw in (charts.intervals, charts.profiles)
+    }
+    versions = {" ".join(pair) for run in results.runs.values() for pair in run.versions.items()}
+    return overall | {
         "scenarios": scenarios,
         # Scores come before the descriptions here, so that they are the first thing seen.
         "ranking": [[*row[:2], row[-1], *row[5:-1], row[4], *row[2:4]] for row in ranking],
-        "intervals": _chart(results, charts.intervals, figures / "intervals", cache),
-        "profiles": _chart(results, charts.profiles, figures / "profiles", cache),
-        "improvements": tables.improvement_table(learners, results.improvements),
-        "versions": sorted(
-            {" ".join(v) for r in results.runs.values() for v in r.versions.items()}
-        ),
+        "improvements": improvement_table(results),
+        "versions": sorted(versions),
     }
 
 
@@ -111,58 +129,43 @@ def _written_earlier(folder: Path) -> set[str]:
     try:
         earlier = read_json(folder / "results.json")
         suites = [board["suite"] for board in earlier.get("leaderboards", ())]
-        is_ours = earlier["format"] == tables.FORMAT
-        return tables.report_files(bool(earlier["runs"]), suites) if is_ours else set()
+        is_ours = earlier["format"] == comparison_tables.FORMAT
+        return report_files(bool(earlier["runs"]), suites) if is_ours else set()
     except (OSError, LookupError, TypeError, ValueError):
         was_interrupted = (folder / "figures").is_dir() and not (folder / "results.json").exists()
-        return tables.report_files() if was_interrupted else set()
+        return report_files() if was_interrupted else set()
 
 
-def _export(stem: Path, shown: tables.Table, numbers: tables.Table) -> None:
+def _export(stem: Path, shown: Table, numbers: Table) -> None:
     write_text(f"{stem}.csv", as_csv(numbers))
     write_text(f"{stem}.md", as_markdown(shown, text_columns=4))
     write_text(f"{stem}.tex", as_latex(shown, text_columns=4))
 
 
-def _scenario_part(
-    results: Results, scenario: str, figures: Path, cache: Cache, claim: Claim
-) -> dict[str, Any]:
-    sections, agents = AgentSections(results, scenario, figures, cache), []
+def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) -> dict[str, Any]:
+    sections, agents = AgentSections(results, scenario, figures, results.cache), []
     for name in [row.name for row in results.rows if row.trained and scenario in row.cells]:
         claim(scenario, name)
         section, run = sections.section(name), results.runs[results.median_folder(scenario, name)]
         for problem in section.problems:
             results.add_notice(problem)
-        settings = tables.in_words(asdict(run.spec.settings))
+        settings = in_words(asdict(run.spec.settings))
         agents.append({"name": name, "run": run, "settings": settings, "section": section})
-    draw, stem = (
-        partial(charts.regret_curves, scenario=scenario),
-        figures / f"regret-{slug(scenario)}",
-    )
+    draw = partial(charts.scenario_curves, results, scenario)
+    shown = sorted((agent.on(scenario) for agent in results.agents), key=lambda agent: agent.name)
     return {
         "name": scenario,
-        "table": tables.scenario_table(results, scenario),
-        "chart": _chart(results, draw, stem, cache, scenario),
+        "table": comparison_tables.scenario_table(results, scenario),
+        "chart": _chart(results, draw, figures / f"regret-{slug(scenario)}", shown),
         "agents": agents,
     }
 
 
 def _chart(
-    results: Results,
-    draw: Callable[[Results], Figure],
-    stem: Path,
-    cache: Cache,
-    scenario: str | None = None,
+    results: ResultsCopy, draw: Callable[[], Figure], stem: Path, shown: Sequence[AgentScores]
 ) -> str | None:
-    """It is drawn again if a run that it shows has changed, or the agents that get colours have."""
-    runs = [asdict(run) for run in results.runs.values() if scenario in (None, run.spec.scenario)]
-    rows = sorted((row.name, row.uses_model, scenario in row.cells) for row in results.rows)
-    return _picture(results, partial(draw, results), stem, cache, [runs, rows])
-
-
-def _picture(
-    results: Results, draw: Callable[[], Figure], stem: Path, cache: Cache, inputs: Any
-) -> str | None:
+    """It is drawn again only if the agents or the runs that it shows have changed."""
+    inputs = [[agent.name, *map(asdict, agent.runs)] for agent in shown]
     png, pdf = Path(f"{stem}.png"), Path(f"{stem}.pdf")
 
     def make() -> str:
@@ -172,7 +175,7 @@ def _picture(
         return data_url(image)
 
     try:
-        return cache.get(stem.name, inputs, make, [png, pdf])
+        return results.cache.get(stem.name, inputs, make, [png, pdf])
     except OSError:
         raise
     except Exception as error:

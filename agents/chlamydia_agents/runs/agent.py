@@ -2,34 +2,32 @@
 
 import math
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_agents.learners.building import build_learner
-from chlamydia_agents.learners.isolation import isolated
-from chlamydia_agents.learners.protocol import Learner
-from chlamydia_agents.learners.user_code import is_current, is_users
-from chlamydia_agents.runs.record import WEIGHTS, Run, read_run
+from chlamydia_agents.learners.interface import Learner
+from chlamydia_agents.learners.seeding import seeded
+from chlamydia_agents.learners.user_code import is_current, is_user_class
 from chlamydia_agents.runs.sb3_zip import write_sb3_zip
-from chlamydia_baselines.adapters.actor import Actor, Delegating
-from chlamydia_baselines.adapters.choice import actor_for
+from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.storage import model_identity
-from chlamydia_baselines.views.reading import view_of
+from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
 from chlamydia_env.support.arrays import to_numpy
 from chlamydia_env.support.files import PathLike, read_arrays
-from chlamydia_env.support.imports import require_extra
+from chlamydia_env.support.optional_imports import require_extra
 
 _SAME_SCORE = 1e-5  # a float32 network rounds differently on another processor
 
 
-class Agent(Delegating):
+class Agent(PolicyWrapper):
     """A trained agent. It speaks the encoding it was trained with, as `make_env()` does."""
 
     def __init__(self, run: Run, learner: Learner) -> None:
@@ -98,7 +96,8 @@ def load(folder: PathLike) -> Agent:
     algorithm's code has changed since, a warning says so, and whether the stored score still holds.
     """
     agent = load_unchecked(folder)
-    if change := code_change(agent):
+    change = code_change(agent)
+    if change:
         warnings.warn(f"{folder}: {change.notice}", stacklevel=2)
     return agent
 
@@ -107,10 +106,7 @@ def load_unchecked(folder: PathLike) -> Agent:
     run = read_run(folder)
     require_extra("agents")
     spec, weights = run.spec, read_arrays(Path(folder, WEIGHTS))
-    with isolated(spec.seed):
-        learner = build_learner(
-            replace(spec.settings, device="cpu"), spec.env_keywords(), spec.seed
-        )
+    learner = spec.untrained_learner()
     try:
         learner.set_weights(weights)
     except (KeyError, RuntimeError, ValueError) as error:
@@ -134,11 +130,11 @@ def code_change(agent: Agent) -> Change | None:
     """A user's policy is scored again, since a hash does not see the other files that it uses."""
     spec, stored = agent.run.spec, agent.run.result["expected_return"]
     algorithm = spec.settings.algorithm
-    if not is_users(algorithm):
+    if not is_user_class(algorithm):
         return None
     changed = f"the code of {algorithm} has changed since it was trained"
     try:
-        with isolated(spec.seed), CheckedPolicy(agent, agent.make_env()).checking() as checked:
+        with seeded(spec.seed), CheckedPolicy(agent, agent.make_env()).checking() as checked:
             now = checked.forward().run().expected_return
     except (TypeError, ValueError) as error:
         return Change(f"{changed}, and it cannot be scored now: {error}", False)

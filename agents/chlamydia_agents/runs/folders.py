@@ -1,4 +1,4 @@
-"""The folder of one run: its name, whether it is whole, and who may write to it."""
+"""The folder of one run: its name, whether it is complete, and who may write to it."""
 
 import hashlib
 import re
@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from chlamydia_agents.learners.user_code import is_current
-from chlamydia_agents.runs.entry import TRIAL
-from chlamydia_agents.runs.record import RECORD, WEIGHTS, Run, RunSpec, read_run
+from chlamydia_agents.runs.scored_run import TRIAL
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS, Run, RunSpec, read_run
 from chlamydia_env.support.files import LaterFormat, read_arrays
 from chlamydia_env.support.progress import say
 
@@ -46,12 +46,15 @@ def weights_problem(folder: Path) -> str | None:
     return None
 
 
-def matching(spec: RunSpec, folder: Path, stored: RunSpec, ignore: tuple[str, ...] = ()) -> RunSpec:
+def with_stored_settings(
+    spec: RunSpec, folder: Path, stored: RunSpec, ignore: tuple[str, ...] = ()
+) -> RunSpec:
     """The planned run, as it goes with the stored one. Other settings are an error."""
     algorithm = spec.settings.algorithm
     if stored.settings.algorithm == algorithm and is_current(algorithm, stored.source_hash):
         spec = replace(spec, source_hash=stored.source_hash)
-    if difference := stored.difference(spec, ignore):
+    difference = stored.difference(spec, ignore)
+    if difference:
         raise ValueError(
             f"{folder} holds a run with other settings: its {difference}; "
             "use another output folder, or give the agent another name"
@@ -59,7 +62,7 @@ def matching(spec: RunSpec, folder: Path, stored: RunSpec, ignore: tuple[str, ..
     return spec
 
 
-def whole_run(folder: Path, spec: RunSpec) -> Run | None:
+def complete_run(folder: Path, spec: RunSpec) -> Run | None:
     """The planned run, if the folder holds it undamaged."""
     try:
         run = read_run(folder)
@@ -67,7 +70,7 @@ def whole_run(folder: Path, spec: RunSpec) -> Run | None:
         raise
     except ValueError:
         return None
-    matching(spec, folder, run.spec)
+    with_stored_settings(spec, folder, run.spec)
     return None if weights_problem(folder) else run
 
 
@@ -84,7 +87,7 @@ def misplaced_run(folder: Path, spec: RunSpec) -> str | None:
 
 def set_aside(folder: Path) -> None:
     """Make room for a run, and keep whatever was in its way."""
-    found = [path for name in (RECORD, WEIGHTS, TRIAL) if (path := folder / name).exists()]
+    found = [folder / name for name in (RECORD, WEIGHTS, TRIAL) if (folder / name).exists()]
     number = next(n for n in count(1) if not any(folder.glob(f"*{SET_ASIDE}{n}")))
     for path in found:
         path.rename(f"{path}{SET_ASIDE}{number}")
@@ -95,8 +98,8 @@ def set_aside(folder: Path) -> None:
 def set_aside_notice(folder: Path) -> str:
     names = ", ".join(sorted(path.name for path in folder.glob(f"*{SET_ASIDE}*")))
     return (
-        f"{folder} held no whole run, so its files were set aside, as {names}, to train it again; "
-        "delete those if you do not need them"
+        f"{folder} held no complete run, so its files were set aside, as {names}, to train it "
+        "again; delete those if you do not need them"
     )
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from chlamydia_agents.runs.agent import Agent, load
 from chlamydia_baselines.policies.state_policy import StatePolicy
-from chlamydia_baselines.views.reading import view_of
+from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env.model.scenarios import SCENARIOS, resolve_scenario
 from chlamydia_env.support.arrays import Floats, Ints
 

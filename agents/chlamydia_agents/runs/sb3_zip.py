@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_agents.runs.record import Run
+from chlamydia_agents.runs.training_run import Run
 from chlamydia_env.support.files import PathLike, atomic_write
-from chlamydia_env.support.imports import require_extra
+from chlamydia_env.support.optional_imports import require_extra
 
 TRAINING_REWARDS = "chlamydia_rewards"  # an exported model's attribute: its unit, and its kind
 
@@ -37,7 +37,7 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     import cloudpickle
     from stable_baselines3.common.noise import NormalActionNoise
 
-    from chlamydia_agents.learners.sb3 import features
+    from chlamydia_agents.learners.sb3 import fourier_features
 
     if Path(path).exists():
         raise ValueError(f"{path} exists already; choose another name")
@@ -46,11 +46,11 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     if model.action_noise is not None and run.spec.settings.noise:
         plain.action_noise = NormalActionNoise(np.zeros(1), np.full(1, run.spec.settings.noise[1]))
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
-    cloudpickle.register_pickle_by_value(features)  # the zip then holds the first layer's code
+    cloudpickle.register_pickle_by_value(fourier_features)  # the zip then holds that layer's code
     try:
         with atomic_write(path) as file:
             archive = io.BytesIO()
             plain.save(archive)
             file.write(archive.getvalue())
     finally:
-        cloudpickle.unregister_pickle_by_value(features)
+        cloudpickle.unregister_pickle_by_value(fourier_features)

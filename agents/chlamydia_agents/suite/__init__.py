@@ -1,1 +1,1 @@
-"""The contest: the same tasks, seeds and budget for all, and its leaderboard."""
+"""An experiment with fixed tasks, seeds and budgets, the check of that, and its leaderboard."""

@@ -5,136 +5,107 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, count, product
+from typing import Any
 
-import numpy as np
-
-from chlamydia_agents.experiments import statistics
+from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
 from chlamydia_agents.experiments.statistics import Estimate
-from chlamydia_agents.runs.entry import SuiteRun
-from chlamydia_agents.runs.record import leaves
-from chlamydia_agents.runs.rules import SAMPLES, SEEDS, TASKS, USES, step_limit
-from chlamydia_agents.suite.published import published_runs
-from chlamydia_env.support.arrays import Floats
+from chlamydia_agents.runs.scored_run import ScoredRun
+from chlamydia_agents.runs.training_run import USES, flattened_settings
+from chlamydia_agents.suite.protocol import SEEDS, TASKS, step_limit
+from chlamydia_agents.suite.published_entries import published_runs
+from chlamydia_env.support.moved_names import loading_renamed
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class Entry(AgentScores):
     """One agent's runs on a track. Regrets are in per cent of the optimum."""
 
     name: str
     published: bool
-    runs: list[SuiteRun]
+    runs: list[ScoredRun]
 
     @property
-    def uses(self) -> str:
-        """The most that any of its runs uses."""
-        return max((run.uses for run in self.runs), key=USES.index)
-
-    @cached_property
-    def regrets(self) -> dict[str, Floats]:
-        """Of each seed, for each task that it has."""
-        scores = {task: [run.score for run in self.runs if run.task == task] for task in TASKS}
-        return {task: 100 * (1 - np.array(own)).clip(0) for task, own in scores.items() if own}
-
-    @cached_property
-    def mean(self) -> Estimate:
-        """The mean regret, which decides the rank."""
-        return statistics.mean(list(self.regrets.values()))
-
-    @cached_property
-    def interquartile_mean(self) -> Estimate:
-        return statistics.interquartile_mean(list(self.regrets.values()))
-
-    @property
-    def worst(self) -> tuple[str, float]:
-        """The task with the largest mean regret, and that regret."""
-        task = max(self.regrets, key=lambda task: self.regrets[task].mean())
-        return task, float(self.regrets[task].mean())
+    def tasks(self) -> list[str]:
+        return [task for task in TASKS if any(run.task == task for run in self.runs)]
 
     @cached_property
     def reasons(self) -> list[str]:
-        """Why it cannot be ranked. There are none if it is whole and kept the rules."""
+        """Why it cannot be ranked. There are none if it is complete and kept to the protocol."""
         return list(_reasons(self.runs))
 
 
-class Leaderboard:
+class Leaderboard(ScoreTable):
     """One track's entries, the published ones among them.
 
     Attributes:
         suite: The track and its version.
-        entries: Those that are whole and kept the rules: first the ones that use samples alone,
-            then a learned model, then the model, and each kind from best to worst.
-        apart: All others.
+        entries: Those that are complete and kept to the protocol: first the ones that use samples
+            alone, then a learned model, then the model, and each kind from best to worst.
+        unranked: All others.
     """
 
-    def __init__(self, suite: str, runs: Iterable[SuiteRun] = ()) -> None:
+    __setstate__ = loading_renamed(apart="unranked")
+
+    def __init__(self, suite: str, runs: Iterable[ScoredRun] = ()) -> None:
         self.suite = suite
-        published = _by_agent(published_runs(suite))
-        found = [Entry(name, True, own) for name, own in published.items()]
-        own_runs = _by_agent(run for run in runs if run.suite == suite)
-        taken = {_plain(name) for name in published}
-        for given, own in own_runs.items():
+        found = [Entry(name, True, own) for name, own in by_agent(published_runs(suite)).items()]
+        for given, own in by_agent(run for run in runs if run.suite == suite).items():
             # A newcomer cannot pass for another entry.
+            taken = {_plain(entry.name) for entry in found}
             names = chain([given, f"{given} (yours)"], (f"{given} (yours {n})" for n in count(2)))
-            name = next(name for name in names if _plain(name) not in taken)
-            taken.add(_plain(name))
-            found.append(Entry(name, False, own))
-        self.apart = [entry for entry in found if entry.reasons]
+            found.append(Entry(next(n for n in names if _plain(n) not in taken), False, own))
+        self.unranked = [entry for entry in found if entry.reasons]
         self.entries = sorted(
             (entry for entry in found if not entry.reasons),
             key=lambda entry: (USES.index(entry.uses), entry.mean.value),
         )
 
     @property
-    def ranked(self) -> list[Entry]:
+    def agents(self) -> list[Any]:
+        return self.entries
+
+    @property
+    def ranked(self) -> list[Any]:
         """The entries that learn from samples alone."""
-        return [entry for entry in self.entries if entry.uses == SAMPLES]
+        return self.learners
 
-    def rank(self, entry: Entry) -> int | None:
-        """From 1. Equal entries share a rank."""
-        if entry not in self.ranked:
-            return None
-        return 1 + sum(other.mean.value < entry.mean.value - 1e-7 for other in self.ranked)
+    @property
+    def apart(self) -> list[Entry]:
+        """The released name of `unranked`."""
+        return self.unranked
 
-    @cached_property
-    def improvements(self) -> dict[tuple[str, str], Estimate]:
-        """P(a run of the first beats one of the second), on a task drawn at random."""
-        return statistics.improvements(
-            {e.name: {task: 1 - own / 100 for task, own in e.regrets.items()} for e in self.ranked}
-        )
+    def overall_regret(self, agent: AgentScores) -> Estimate:
+        return agent.mean
 
 
 def _plain(name: str) -> str:
     return " ".join(name.lower().split())
 
 
-def _by_agent(runs: Iterable[SuiteRun]) -> dict[str, list[SuiteRun]]:
-    groups: dict[str, list[SuiteRun]] = {}
-    for run in runs:
-        groups.setdefault(run.agent, []).append(run)
-    return groups
-
-
-def _reasons(runs: list[SuiteRun]) -> Iterator[str]:
+def _reasons(runs: list[ScoredRun]) -> Iterator[str]:
     wanted, found = list(product(TASKS, SEEDS)), Counter((run.task, run.seed) for run in runs)
-    if missing := [place for place in wanted if place not in found]:
+    missing = [place for place in wanted if place not in found]
+    extra = [place for place in found if place not in wanted]
+    repeated = [place for place, count in found.items() if count > 1]
+    most_steps = max(run.steps for run in runs)
+    first, *others = (dict(flattened_settings(run.settings)) for run in runs)
+    names = dict.fromkeys(name for own in (first, *others) for name in own)
+    varied = [n for n in names if any(own.get(n, ...) != first.get(n, ...) for own in others)]
+    if missing:
         done = len(wanted) - len(missing)
         yield f"it has {done} of the {len(wanted)} runs, and lacks {_some(missing)}"
-    if strangers := [place for place in found if place not in wanted]:
-        yield f"it has runs that are not the suite's: {_some(strangers)}"
-    if repeated := [place for place, count in found.items() if count > 1]:
+    if extra:
+        yield f"it has runs that are not the suite's: {_some(extra)}"
+    if repeated:
         yield f"it has more than one run of {_some(repeated)}; leave copied folders out"
-    if (most := max(run.steps for run in runs)) > step_limit(runs[0].suite):
-        yield f"it took {most:,} steps, which is over the budget"
-    yield from sorted({breach for run in runs for breach in run.breaches})
-    settings = [dict(leaves(run.settings)) for run in runs]
-    names = dict.fromkeys(name for own in settings for name in own)
-    if varied := [
-        n for n in names if any(s.get(n, ...) != settings[0].get(n, ...) for s in settings)
-    ]:
+    if most_steps > step_limit(str(runs[0].suite)):
+        yield f"it took {most_steps:,} steps, which is over the budget"
+    yield from sorted({violation for run in runs for violation in run.violations})
+    if varied:
         yield f"its runs differ in {', '.join(varied)}, and an agent has one setting"
 
 
 def _some(places: list[tuple[str, int]]) -> str:
     task, seed = places[0]
-    return f"{task} with seed {seed}" + f" and {len(places) - 1} more" * (len(places) > 1)
+    more = f" and {len(places) - 1} more" if len(places) > 1 else ""
+    return f"{task} with seed {seed}{more}"

@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from chlamydia_agents.runs.entry import TRIAL, SuiteRun
-from chlamydia_agents.runs.rules import BUDGETS, MODEL, SAMPLES, check_steps, step_limit
+from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
+from chlamydia_agents.runs.training_run import MODEL, SAMPLES
+from chlamydia_agents.suite.counted_envs import counting_steps
+from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
+from chlamydia_agents.suite.step_counter import Event, StepCounter
 from chlamydia_baselines import Solution, evaluate, frozen
-from chlamydia_baselines.adapters.choice import Policy
-from chlamydia_baselines.views.reading import EnvLike
+from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env import make_env
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, build_model
-from chlamydia_env.support.checks import whole_number
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.files import write_json
-from chlamydia_env.support.imports import require_extra
-from chlamydia_env.support.meter import ELSEWHERE, Meter, metered
+from chlamydia_env.support.optional_imports import require_extra
 
 if TYPE_CHECKING:
     from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
@@ -40,7 +42,7 @@ class Trial:
     def __init__(self, task: str, seed: int, folder: Path, entry: dict[str, Any]) -> None:
         self.task, self.seed, self.steps = task, seed, BUDGETS[entry["suite"]]
         self._folder, self._entry = folder.absolute(), entry
-        self._meter = Meter(step_limit(entry["suite"]), build_model(task))
+        self._counter = StepCounter(step_limit(entry["suite"]), build_model(task))
         self._curve: list[list[float]] = []
         self._uncounted = 0  # steps that were stated, and taken elsewhere
         self._started = time.process_time()
@@ -48,11 +50,11 @@ class Trial:
     @property
     def steps_taken(self) -> int:
         """By this trial's envs, and their copies, in this process."""
-        return self._meter.steps
+        return self._counter.steps
 
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
         """The task's env. The keywords are those of its encoding, and `render_mode`."""
-        with metered(self._meter):
+        with counting_steps(self._counter):
             return self._with_counting_spec(make_env(self.task, **_allowed(keywords)))
 
     def make_vec(self, num_envs: int = 1, **keywords: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
@@ -60,7 +62,7 @@ class Trial:
 
         That includes the envs that it only resets; with `autoreset_mode="SameStep"` there are none.
         """
-        with metered(self._meter):
+        with counting_steps(self._counter):
             envs = gym.make_vec("Chlamydia-v0", num_envs, scenario=self.task, **_allowed(keywords))
         return self._with_counting_spec(envs)
 
@@ -69,14 +71,14 @@ class Trial:
         require_extra("agents")
         from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
 
-        with metered(self._meter):
+        with counting_steps(self._counter):
             return ChlamydiaVecEnv(self.task, num_envs, **_allowed(keywords))
 
     def _with_counting_spec(self, env: Made) -> Made:
         """So that envs which are made from its spec count too."""
         spec: Any = env.unwrapped.spec
         single, vector = (
-            partial(_made_on, self._meter, name)
+            partial(_made_counting, self._counter, name)
             for name in (spec.entry_point, spec.vector_entry_point)
         )
         env.unwrapped.spec = replace(spec, entry_point=single, vector_entry_point=vector)
@@ -86,7 +88,7 @@ class Trial:
         """Add a point to the exact learning curve. The arguments are those of `finish`."""
         self._score(policy, env, steps)
 
-    def finish(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> SuiteRun:
+    def finish(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> ScoredRun:
         """Score the final deterministic policy, and store the run.
 
         Args:
@@ -105,18 +107,18 @@ class Trial:
         reads_model = isinstance(policy, Solution) or getattr(policy, "uses_model", None) is True
         if reads_model and entry["uses"] == SAMPLES:
             entry["uses"] = MODEL
-        run = SuiteRun(
+        run = ScoredRun(
             task=self.task,
             seed=self.seed,
             score=self._curve[-1][1],
             steps=steps,
             curve=self._curve,
             seconds=round(time.process_time() - self._started, 1),
-            **self._meter.conduct(steps),
+            **self._counter.finish(steps),
             **entry,
         )
         write_json(self._folder / TRIAL, run.as_json())
-        self._meter.why_closed = f"this env belongs to {self}, which is finished; make a new one"
+        self._counter.why_closed = f"this env belongs to {self}, which is finished; make a new one"
         return run
 
     def _score(
@@ -128,9 +130,9 @@ class Trial:
         if view.model != build_model(self.task):
             raise ValueError(f"this env is not {self.task}; pass one that this trial made")
         cure = "pass the env that the policy trained on, with its wrappers"
-        if self._meter.is_unfamiliar(view.encoding):
+        if self._counter.stepped_only_others(view.encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
-        if steps == self.steps_taken > 0 and not self._meter.has_stepped(view.encoding):
+        if steps == self.steps_taken > 0 and not self._counter.has_stepped(view.encoding):
             warnings.warn(f"this env took no step; unless it is alike, {cure}", stacklevel=3)
         score = evaluate(policy, view).share_of_optimum
         self._curve = [*(point for point in self._curve if point[0] < steps), [steps, score]]
@@ -139,7 +141,7 @@ class Trial:
 
     def _steps_so_far(self, stated: int | None) -> int:
         if stated is None:
-            if ELSEWHERE in self._meter.notes():
+            if Event.OTHER_PROCESS in self._counter.seen():
                 raise ValueError("envs took steps in other processes; state all steps with steps=")
             stated = self.steps_taken
         steps, least = whole_number("steps", stated), self.steps_taken + self._uncounted
@@ -152,8 +154,8 @@ class Trial:
         return f"Trial({self.task}, seed {self.seed})"
 
 
-def _made_on(meter: Meter, entry_point: str, **keywords: Any) -> Any:
-    with metered(meter):
+def _made_counting(counter: StepCounter, entry_point: str, **keywords: Any) -> Any:
+    with counting_steps(counter):
         return load_env_creator(entry_point)(**keywords)
 
 

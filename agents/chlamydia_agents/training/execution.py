@@ -9,20 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_agents.learners.building import build_learner
-from chlamydia_agents.learners.isolation import isolated
-from chlamydia_agents.learners.protocol import Learner
+from chlamydia_agents.learners.factory import build_learner
+from chlamydia_agents.learners.interface import Learner
+from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current
-from chlamydia_agents.runs.record import Run, RunSpec
-from chlamydia_agents.runs.rules import check_steps, step_limit
+from chlamydia_agents.runs.training_run import Run, RunSpec
 from chlamydia_agents.training.tensorboard import exact_scalars, open_log
 from chlamydia_baselines import evaluate
-from chlamydia_baselines.adapters.choice import actor_for
-from chlamydia_baselines.views.reading import view_of
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.adapters.dispatch import actor_for
+from chlamydia_baselines.views.env_reader import view_of
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
-from chlamydia_env.support.imports import MAIN
-from chlamydia_env.support.meter import Meter, metered
+from chlamydia_env.support.optional_imports import MAIN
 
 _LOGGED_PARTS = 200  # of the budget: a learner's own metrics are logged once in each
 _LIBRARIES = (
@@ -40,8 +38,12 @@ def execute(
     spec: RunSpec,
     progress: Callable[[int], None] = lambda steps: None,
     tensorboard: Path | None = None,
+    counted_steps: Callable[[], int] = lambda: 0,
 ) -> tuple[Run, dict[str, np.ndarray]]:
-    """Train, storing nothing. The scores are only recorded: the final policy is the result."""
+    """Train, storing nothing. The scores are only recorded: the final policy is the result.
+
+    If the envs count their steps, `counted_steps` overrules a learner that reports fewer.
+    """
     algorithm = spec.settings.algorithm
     if not (algorithm.startswith(MAIN) or is_current(algorithm, spec.source_hash)):
         raise ValueError(f"{algorithm} is not the code that this run was planned with")
@@ -50,7 +52,7 @@ def execute(
     # Checkpoints crowd towards the start, where the regret falls fastest.
     due = [budget * (i / spec.checkpoints) ** 2 for i in range(1, spec.checkpoints)]
     curve: list[dict[str, float]] = []
-    steps_done, meter = 0, Meter(step_limit(spec.suite), view.model) if spec.suite else None
+    steps_done = 0
 
     def checkpoint(policy: Learner, steps: int) -> dict[str, float]:
         result = evaluate(policy, view).summary()
@@ -60,33 +62,27 @@ def execute(
 
     def report(steps: int) -> None:
         nonlocal steps_done
-        if spec.suite and meter:
-            check_steps(spec.suite, steps := max(int(steps), meter.steps))
-        is_new_part = _LOGGED_PARTS * int(steps) // budget > _LOGGED_PARTS * steps_done // budget
+        steps = max(int(steps), counted_steps())
+        is_new_part = _LOGGED_PARTS * steps // budget > _LOGGED_PARTS * steps_done // budget
         if tensorboard and is_new_part and hasattr(learner, "metrics"):
-            log(learner.metrics(), int(steps))
-        steps_done = int(steps)
+            log(learner.metrics(), steps)
+        steps_done = steps
         progress(steps_done)
         if due and due[0] <= steps_done < budget:
             due[:] = [mark for mark in due if mark > steps_done]
             checkpoint(learner, steps_done)
 
-    with open_log(tensorboard) as log, isolated(spec.seed), metered(meter):
+    with open_log(tensorboard) as log, seeded(spec.seed):
         start = time.process_time()
         learner = build_learner(spec.settings, keywords, spec.seed)
         learner.learn(budget, report)
         weights = _numeric(learner.get_weights())
-        # A learner's word counts where the envs saw less, and its budget if they saw nothing.
-        steps = max(steps_done, meter.steps if meter and meter.steps else budget)
-        result = checkpoint(learner, steps)
+        result = checkpoint(learner, max(steps_done, counted_steps() or budget))
         seconds = time.process_time() - start
         _check_reloads(spec, learner, weights, view)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     uses_model = bool(getattr(learner, "uses_model", False))
-    if meter and meter.is_unfamiliar(view.encoding):
-        meter.note("it trained on another encoding than that of its env_keywords, which is scored")
-    conduct = meter.conduct(steps) if meter else None
-    return Run(spec, uses_model, result, curve, round(seconds, 1), versions, conduct), weights
+    return Run(spec, uses_model, result, curve, round(seconds, 1), versions), weights
 
 
 def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -101,11 +97,13 @@ def _check_reloads(
     spec: RunSpec, learner: Learner, weights: Mapping[str, Any], view: EnvView
 ) -> None:
     """A stored score must be that of the stored weights."""
-    twin = build_learner(spec.settings, spec.env_keywords(), spec.seed)
-    twin.set_weights(weights)
+    reloaded = build_learner(spec.settings, spec.env_keywords(), spec.seed)
+    reloaded.set_weights(weights)
     x = np.arange(1, min(spec.model.get("capacity", 512), 512))
     observations = view.observe(x, 0 * x, 0 * x)
-    first, second = (actor_for(one, view.action_space).act(observations) for one in (learner, twin))
+    first, second = (
+        actor_for(one, view.action_space).act(observations) for one in (learner, reloaded)
+    )
     if not np.array_equal(first, second):
         raise ValueError(
             f"{spec.settings.algorithm} acts differently after set_weights(get_weights())"

@@ -7,10 +7,10 @@ from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from chlamydia_agents.training.tensorboard import exact_scalars
 from chlamydia_baselines import evaluate, frozen
-from chlamydia_baselines.views.reading import EnvLike
-from chlamydia_baselines.views.view import EnvView
-from chlamydia_env.support.checks import whole_number
-from chlamydia_env.support.origins import is_a
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import whole_number
+from chlamydia_env.support.introspection import is_a
 
 
 class RegretCallback(BaseCallback):

@@ -24,7 +24,7 @@ def raise_if_terminated() -> None:
 
 
 @contextmanager
-def explained_stop(what_is_kept: Callable[[], str]) -> Iterator[None]:
+def stop_message(what_is_kept: Callable[[], str]) -> Iterator[None]:
     try:
         with _sigterm_as_exception():
             yield

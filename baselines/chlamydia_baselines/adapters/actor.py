@@ -1,4 +1,4 @@
-"""The one type that every policy becomes at the entrance."""
+"""The one type that every policy is converted to."""
 
 import inspect
 import traceback
@@ -10,10 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.distributions.base import Distribution
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, take
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.moved_names import released_names
 
 FOR_A_BATCH = (
     "a policy gets a batch of observations, and returns an action for each; if yours takes one, "
@@ -69,7 +70,7 @@ class Actor(ABC):
         """The torch module behind the policy, if there is one that we can see."""
         return None
 
-    def reach(self) -> list[Any]:
+    def held_objects(self) -> list[Any]:
         """The objects that the user's own code in it holds or names."""
         return []
 
@@ -89,7 +90,7 @@ class Actor(ABC):
             )
 
 
-class Delegating(ABC):
+class PolicyWrapper(ABC):
     """One of our own policies that asks another. Scoring then looks after that one too."""
 
     @abstractmethod
@@ -117,7 +118,7 @@ def is_from_the_policy(error: BaseException) -> bool:
     return any(frame.f_code is call_policy.__code__ for frame in frames)
 
 
-def for_each_state(actions: np.ndarray, observations: Any) -> np.ndarray:
+def checked_actions(actions: np.ndarray, observations: Any) -> np.ndarray:
     count = batch_size(observations)
     if actions.dtype == object and not actions.ndim:
         raise Refusal(
@@ -133,7 +134,7 @@ def for_each_state(actions: np.ndarray, observations: Any) -> np.ndarray:
     return actions
 
 
-def in_fixed_size(ask: Callable[[Any], Any], observations: Any) -> Any:
+def call_padded(ask: Callable[[Any], Any], observations: Any) -> Any:
     """Ask about a batch padded to one of a few sizes, since JAX compiles anew for each size."""
     count = batch_size(observations)
     size = next((size for size in _FIXED_SIZES if size >= count), 1 << (count - 1).bit_length())
@@ -141,3 +142,6 @@ def in_fixed_size(ask: Callable[[Any], Any], observations: Any) -> Any:
         return ask(observations)
     answer = ask(take(observations, np.arange(size) % count))
     return answer.head(count, size) if isinstance(answer, Distribution) else answer[:count]
+
+
+__getattr__ = released_names(__name__)

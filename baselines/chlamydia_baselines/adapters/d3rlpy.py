@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, for_each_state
-from chlamydia_baselines.adapters.foreign_distributions import (
+from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, checked_actions
+from chlamydia_baselines.adapters.library_distributions import (
     UNBOUNDED,
+    checked_against_draws,
     clipped,
-    confirmed,
     read_torch,
     rescaled,
     squashed,
@@ -18,9 +18,9 @@ from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import to_numpy
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a, origin
+from chlamydia_env.support.introspection import is_a, origin
 
 _TRANSFORMERS = ("d3rlpy.algos:TransformerAlgoBase", "d3rlpy.algos:StatefulTransformerWrapper")
 _CLIPPING = ("d3rlpy:AWACImpl", "d3rlpy:CRRImpl", "d3rlpy:IQLImpl")
@@ -52,7 +52,7 @@ class D3rlpyActor(Actor):
         return torch.nn.ModuleDict(self.policy.impl.modules.get_torch_modules())
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
-        return for_each_state(call_policy(self.policy.predict, observations), observations)
+        return checked_actions(call_policy(self.policy.predict, observations), observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
         sampler = origin(self.policy.impl, "inner_sample_action")
@@ -61,7 +61,7 @@ class D3rlpyActor(Actor):
         else:
             claim = Certain(self.act(observations))
         like = like_weights(self.network())
-        return confirmed(
+        return checked_against_draws(
             claim, lambda: call_policy(self.policy.sample_action, observations), self.space, like
         )
 

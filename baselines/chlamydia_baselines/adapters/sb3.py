@@ -14,12 +14,12 @@ from chlamydia_baselines.adapters.actor import (
     RECURRENT,
     Actor,
     call_policy,
-    for_each_state,
+    checked_actions,
     unwrapped,
 )
-from chlamydia_baselines.adapters.foreign_distributions import (
+from chlamydia_baselines.adapters.library_distributions import (
     base_tensor,
-    confirmed,
+    checked_against_draws,
     read_torch,
     squashed,
 )
@@ -28,10 +28,10 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import Uniform
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a, replaced_method, within_reach
+from chlamydia_env.support.introspection import is_a, referenced_objects, replaced_method
 
 MODEL = "stable_baselines3.common.base_class:BaseAlgorithm"
 OFF_POLICY = "stable_baselines3.common.off_policy_algorithm:OffPolicyAlgorithm"
@@ -72,8 +72,8 @@ class SB3Actor(Actor):
     def network(self) -> Any:
         return self._network
 
-    def reach(self) -> list[Any]:
-        return [] if self._is_as_released else within_reach(self.policy)
+    def held_objects(self) -> list[Any]:
+        return [] if self._is_as_released else referenced_objects(self.policy)
 
     def extra_inputs(self, view: EnvView) -> set[str]:
         wanted = set()
@@ -89,14 +89,18 @@ class SB3Actor(Actor):
             warnings.warn(
                 "the agent's own env has action masks, and this env has none", stacklevel=1
             )
-        if is_a(self.policy, MODEL) and not view.hides_state and saw_normalised(self.policy, view):
+        if (
+            is_a(self.policy, MODEL)
+            and not view.hides_state
+            and trained_on_normalised(self.policy, view)
+        ):
             warnings.warn(
                 "the agent trained inside VecNormalize, and this env shows it raw observations",
                 stacklevel=1,
             )
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
-        return for_each_state(self._predict(observations, True, extras), observations)
+        return checked_actions(self._predict(observations, True, extras), observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
         if any(
@@ -146,7 +150,7 @@ class SB3Actor(Actor):
         if self._is_as_released and self._is_confirmed:  # then one batch speaks for all
             return claim
         self._is_confirmed = batch_size(observations) > 16
-        return confirmed(
+        return checked_against_draws(
             claim, lambda: self._predict(observations, False, extras), self.space, like
         )
 
@@ -173,9 +177,10 @@ def _trained_with_masks(model: Any) -> bool:
     return env is not None and not getattr(env, "closed", False) and env.has_attr("action_masks")
 
 
-def saw_normalised(model: Any, view: EnvView) -> bool:
+def trained_on_normalised(model: Any, view: EnvView) -> bool:
     """Whether it trained on normalised observations. A saved model recalls only its last ones."""
-    if (normaliser := model.get_vec_normalize_env()) is not None:
+    normaliser = model.get_vec_normalize_env()
+    if normaliser is not None:
         return normaliser.norm_obs
     raw, seen = model._last_original_obs, model._last_obs
     if is_a(model, OFF_POLICY):  # these fill in both without a normaliser too, a step apart

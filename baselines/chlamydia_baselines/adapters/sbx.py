@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import Actor, in_fixed_size
-from chlamydia_baselines.adapters.foreign_distributions import read_tfp
+from chlamydia_baselines.adapters.actor import Actor, call_padded
+from chlamydia_baselines.adapters.library_distributions import read_tfp
 from chlamydia_baselines.adapters.sb3 import MODEL, SB3Actor
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.introspection import is_a
 
 
 class SBXActor(SB3Actor):
@@ -31,13 +31,13 @@ class SBXActor(SB3Actor):
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
         act = super().act
-        return in_fixed_size(lambda both: act(both[0], **both[1]), (observations, extras))
+        return call_padded(lambda both: act(both[0], **both[1]), (observations, extras))
 
     def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
         self._require_as_released()
         if is_a(self._network, "sbx.td3.policies:TD3Policy", "sbx.dqn.policies:DQNPolicy"):
             return Certain(self.act(observations))
-        return in_fixed_size(self._held, observations)
+        return call_padded(self._held, observations)
 
     def _held(self, observations: Any) -> Distribution:
         network = self._network

@@ -12,12 +12,12 @@ from chlamydia_baselines.adapters.actor import (
     RECURRENT,
     Actor,
     call_policy,
-    for_each_state,
+    checked_actions,
 )
-from chlamydia_baselines.adapters.foreign_distributions import (
+from chlamydia_baselines.adapters.library_distributions import (
     UNBOUNDED,
+    checked_against_draws,
     clipped,
-    confirmed,
     read_torch,
     rescaled,
     squashed,
@@ -27,10 +27,10 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a, origin, replaced_method
+from chlamydia_env.support.introspection import is_a, origin, replaced_method
 
 _BASE, _MODEL_FREE = "tianshou.algorithm.algorithm_base", "tianshou.algorithm.modelfree"
 
@@ -62,7 +62,7 @@ class TianshouActor(Actor):
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
         actions = self.policy.map_action(self._output(observations, extras, sampling=False).act)
-        return for_each_state(actions, observations)
+        return checked_actions(actions, observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
         from tianshou.exploration import GaussianNoise
@@ -77,7 +77,7 @@ class TianshouActor(Actor):
             claim = self._mapped(claim)
         else:
             claim = Certain(self.act(observations, **extras))
-        confirmed(
+        checked_against_draws(
             claim,
             lambda: policy.map_action(self._output(observations, extras, sampling=True).act),
             self.space,

@@ -12,18 +12,22 @@ from chlamydia_baselines.adapters.actor import (
     RECURRENT,
     Actor,
     call_policy,
-    for_each_state,
+    checked_actions,
 )
-from chlamydia_baselines.adapters.foreign_distributions import as_indices, confirmed, read_torch
+from chlamydia_baselines.adapters.library_distributions import (
+    as_indices,
+    checked_against_draws,
+    read_torch,
+)
 from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.origins import is_a, replaced_method
+from chlamydia_env.support.introspection import is_a, replaced_method
 
 _ACTION = "action"
 _PROBABILISTIC = "tensordict.nn:ProbabilisticTensorDictModule"
@@ -76,7 +80,7 @@ class TorchRLActor(Actor):
 
         with torch.no_grad():
             entries = self._run([self.policy], observations, extras, "deterministic")
-        return for_each_state(as_indices(to_numpy(entries[_ACTION]), self.space), observations)
+        return checked_actions(as_indices(to_numpy(entries[_ACTION]), self.space), observations)
 
     def differentiable(self, observations: Any) -> Any:
         return self._run([self.policy], observations, {}, "deterministic")[_ACTION]
@@ -87,8 +91,8 @@ class TorchRLActor(Actor):
         def draw() -> Any:
             return self._run([self.policy], observations, extras, "random")[_ACTION]
 
-        stages = list(_stages(self.policy))
-        noisy = [i for i, m in enumerate(stages) if is_a(m, _PROBABILISTIC, _EPSILON, _ADDITIVE)]
+        modules = list(_sequence(self.policy))
+        noisy = [i for i, m in enumerate(modules) if is_a(m, _PROBABILISTIC, _EPSILON, _ADDITIVE)]
         if self._drifts:
             raise Refusal("Ornstein–Uhlenbeck noise lasts over steps; pass deterministic=True")
         if len(noisy) > 1:
@@ -97,31 +101,31 @@ class TorchRLActor(Actor):
             if not noisy:
                 claim: Distribution = Certain(self.act(observations, **extras))
             else:
-                before, (stage, *after) = stages[: noisy[0]], stages[noisy[0] :]
+                before, (module, *after) = modules[: noisy[0]], modules[noisy[0] :]
                 entries = self._run(before, observations, extras, "random")
-                if is_a(stage, _EPSILON):
-                    return self._epsilon_greedy(stage, after, entries)
-                claim = _held(stage, entries)
-            return confirmed(claim, draw, self.space, like_weights(self.policy))
+                if is_a(module, _EPSILON):
+                    return self._epsilon_greedy(module, after, entries)
+                claim = _held(module, entries)
+            return checked_against_draws(claim, draw, self.space, like_weights(self.policy))
 
-    def _epsilon_greedy(self, stage: Any, after: list[Any], entries: Any) -> Distribution:
-        spec, space = _action_spec(stage), self.space
+    def _epsilon_greedy(self, module: Any, after: list[Any], entries: Any) -> Distribution:
+        spec, space = _action_spec(module), self.space
         if isinstance(space, gym.spaces.Discrete):
             fits = getattr(spec.space, "n", None) == space.n
         else:
             fits = _range(spec) == (space.low[0], space.high[0])  # type: ignore[attr-defined]
         is_last = not any(_ACTION in later.out_keys for later in after)
-        if not (fits and is_last) or replaced_method(stage, ("forward",), ("torchrl",)):
+        if not (fits and is_last) or replaced_method(module, ("forward",), ("torchrl",)):
             raise Refusal(f"its ε is not over all of this env's actions; {OWN_DISTRIBUTION}")
         shared = (key for masked, key in self._masked_specs if masked is spec)
-        key = stage.action_mask_key or next(shared, None)
+        key = module.action_mask_key or next(shared, None)
         if key is None and self._follows_a_mask(spec):
             raise Refusal(
                 "the spec of this EGreedyModule holds a mask that is not this env's; "
                 "give the module an action_mask_key, or a spec without a mask"
             )
         greedy = as_indices(to_numpy(entries[_ACTION]), space)
-        return epsilon_greedy(float(stage.eps), greedy, space, key and entries[key])
+        return epsilon_greedy(float(module.eps), greedy, space, key and entries[key])
 
     def _follows_a_mask(self, spec: Any) -> bool:
         is_the_envs = any(masked is spec for masked, _ in self._masked_specs)
@@ -131,14 +135,14 @@ class TorchRLActor(Actor):
     def _tensor_inputs(self) -> TensorInputs:
         return TensorInputs()
 
-    def _run(self, stages: list[Any], observations: Any, extras: Any, exploration: str) -> Any:
+    def _run(self, modules: list[Any], observations: Any, extras: Any, exploration: str) -> Any:
         from tensordict import TensorDict
 
         def run(tensors: dict[str, Any]) -> Any:
             entries = TensorDict(tensors, [batch_size(tensors)])
             if "elapsed" in extras:
                 entries = self._history(entries, extras["elapsed"]).update(entries)
-            return _run(stages, entries, exploration)
+            return _run(modules, entries, exploration)
 
         return self._tensor_inputs.call(run, self._named(observations), self.policy)
 
@@ -173,32 +177,32 @@ def _has(entries: Any, key: str | tuple[str, ...]) -> bool:
     return is_there and (not rest or _has(entries[first], tuple(rest)))
 
 
-def _run(stages: list[Any], entries: Any, exploration: str) -> Any:
+def _run(modules: list[Any], entries: Any, exploration: str) -> Any:
     from tensordict.nn import InteractionType, set_interaction_type
 
     with set_interaction_type(InteractionType(exploration)):
-        for stage in stages:
-            entries = call_policy(stage, entries)
+        for module in modules:
+            entries = call_policy(module, entries)
     return entries
 
 
-def _stages(module: Any) -> Iterator[Any]:
+def _sequence(module: Any) -> Iterator[Any]:
     if is_a(module, "tensordict.nn:TensorDictSequential"):
         for part in module.module.children():
-            yield from _stages(part)
+            yield from _sequence(part)
     else:
         yield module
 
 
-def _held(stage: Any, entries: Any) -> Distribution:
-    if is_a(stage, _PROBABILISTIC):
-        return read_torch(call_policy(stage.get_dist, entries))
-    mean = entries[_ACTION] + stage.sigma * stage.mean
-    return Gaussian(mean, stage.sigma * stage.std, bounds=_range(_action_spec(stage)))
+def _held(module: Any, entries: Any) -> Distribution:
+    if is_a(module, _PROBABILISTIC):
+        return read_torch(call_policy(module.get_dist, entries))
+    mean = entries[_ACTION] + module.sigma * module.mean
+    return Gaussian(mean, module.sigma * module.std, bounds=_range(_action_spec(module)))
 
 
-def _action_spec(stage: Any) -> Any:
-    spec = getattr(stage, "spec", None)
+def _action_spec(module: Any) -> Any:
+    spec = getattr(module, "spec", None)
     return spec.get(_ACTION, None) if is_a(spec, "torchrl.data:Composite") else spec  # type: ignore[union-attr]
 
 

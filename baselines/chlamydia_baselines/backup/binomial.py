@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.compiled import kernel, summing_kernel
+from chlamydia_env.support.numba_kernels import kernel, summing_kernel
 
 NEGLIGIBLE_TAIL = 1e-18  # below the rounding error of the sum itself
 
 
 @kernel
-def reach(variance: float, log_odds: float) -> float:
+def tail_distance(variance: float, log_odds: float) -> float:
     """A distance from the mean that is exceeded with probability at most 2·exp(−log_odds).
 
     This is Bernstein's inequality for a sum of coins, solved for the distance.
@@ -29,7 +29,7 @@ def fill_weights(weights: Floats, x: int, p: float, tail: float) -> tuple[int, i
     weights[mode] = 1.0
     if p == 0.0 or p == 1.0:
         return mode, mode + 1, 1.0
-    distance = reach(x * p * (1 - p), math.log(2 / tail))
+    distance = tail_distance(x * p * (1 - p), math.log(2 / tail))
     low, high = max(0, int(x * p - distance)), min(x, int(x * p + distance) + 1)
     above, below, odds = weights[mode + 1 : high + 1], weights[low:mode], p / (1 - p)
     # First each weight's ratio to its inner neighbour, in loops whose divisions vectorise.
@@ -68,35 +68,45 @@ def expectation(g: Floats, x: int, p: float, scratch: Floats) -> float:
 
 
 @kernel
-def atom_means(lines: Floats, lane: Ints, x: Ints, p: Floats, share: Floats) -> Floats:
-    """For each i, the sum over k of share[i, k]·E g(Binomial(x[i], p[i, k])), with g its line."""
-    result, scratch = np.zeros(len(x)), np.empty(lines.shape[1])
+def point_mass_means(
+    by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats, share: Floats
+) -> Floats:
+    """For each i, the sum over k of share[i, k]·E g(Binomial(x[i], p[i, k])), with g its row."""
+    result, scratch = np.zeros(len(x)), np.empty(by_divisions.shape[1])
     for i in range(len(x)):
         for k in range(p.shape[1]):
             if share[i, k] > 0.0:
-                result[i] += share[i, k] * expectation(lines[lane[i]], x[i], p[i, k], scratch)
+                result[i] += share[i, k] * expectation(
+                    by_divisions[diagonal[i]], x[i], p[i, k], scratch
+                )
     return result
 
 
 @kernel
-def spread_atoms(
-    lines: Floats, lane: Ints, x: Ints, mass: Floats, p: Floats, share: Floats, cutoff: float
+def add_point_masses(
+    by_divisions: Floats,
+    diagonal: Ints,
+    x: Ints,
+    mass: Floats,
+    p: Floats,
+    share: Floats,
+    cutoff: float,
 ) -> float:
-    """Add each state's mass to its line, spread as j is. Returns the mass that was lost."""
+    """Add each state's mass to its row, spread as j is. Returns the mass that was lost."""
     lost, weights = 0.0, np.empty(x.max() + 1)
     for i in range(len(x)):
-        row = lane[i]
+        row = diagonal[i]
         for k in range(p.shape[1]):
             part = mass[i] * share[i, k]
             if part < cutoff:
                 lost += part
             elif p[i, k] == 0.0 or p[i, k] == 1.0:
-                lines[row, x[i] if p[i, k] else 0] += part
+                by_divisions[row, x[i] if p[i, k] else 0] += part
             else:
                 tail = min(cutoff / part, 0.01)  # a light state can afford a narrow window
                 low, high, total = fill_weights(weights, x[i], p[i, k], tail)
                 scale = part / total
                 for j in range(np.uint64(low), np.uint64(high)):
-                    lines[row, j] += scale * weights[j]
+                    by_divisions[row, j] += scale * weights[j]
                 lost += part * tail
     return lost

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.backup.mixture import Mixture
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
-from chlamydia_env.support.checks import Refusal
 
 
 class Distribution(ABC):
@@ -19,7 +19,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
-        """A rule that resolves Binomial(x, p); the number of nodes scales with `fineness`."""
+        """A quadrature that resolves Binomial(x, p); the number of nodes scales with `fineness`."""
 
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
         """Of one p in each state, as `log_likelihood` defines it; here, for a sum of atoms.

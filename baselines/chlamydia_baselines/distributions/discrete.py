@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.backup.mixture import Mixture
+from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of
 

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
 
-from chlamydia_baselines.backup.mixture import Mixture
+from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, column, to_ends
 from chlamydia_baselines.distributions.quadrature import (
+    can_share_nodes,
     legendre,
     nodes_for_binomial,
-    rule,
-    suits_bells,
+    quadrature,
 )
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, Ints
 
 _SIGMAS = 8.0
@@ -67,11 +67,11 @@ class Gaussian(Distribution):
         mean, std = self._columns(len(x))
         offset, slope, limits = self._p_map(view)
         spread = abs(slope) * std
-        if not self.squashed and (*limits,) == (0, 1) and suits_bells(view, spread.min()):
+        if not self.squashed and (*limits,) == (0, 1) and can_share_nodes(view, spread.min()):
             centre = offset + slope * mean
             atoms = ndtr(np.hstack([-centre, centre - 1]) / spread)
-            bell = np.hstack([centre, spread, np.ones_like(centre)])
-            return Mixture(np.tile([0.0, 1.0], (len(x), 1)), atoms, bell)
+            gaussian = np.hstack([centre, spread, np.ones_like(centre)])
+            return Mixture(np.tile([0.0, 1.0], (len(x), 1)), atoms, gaussian)
 
         def p_at(z: Floats) -> Floats:
             return (offset + slope * self._bent(mean + std * z)).clip(*limits)
@@ -84,8 +84,8 @@ class Gaussian(Distribution):
         first, last = (((end - mean) / std).clip(-_SIGMAS, _SIGMAS) for end in ends)
         width = last - first
         for_binomial = nodes_for_binomial(x, p_at(first + width * legendre(16)[0]))
-        for_tanh = _NODES_PER_TANH_UNIT * float((width * std).max()) * self.squashed
-        nodes, weights = rule(math.hypot(for_binomial, _NODES_FOR_NORMAL, for_tanh), fineness)
+        for_tanh = _NODES_PER_TANH_UNIT * float((width * std).max()) if self.squashed else 0
+        nodes, weights = quadrature(math.hypot(for_binomial, _NODES_FOR_NORMAL, for_tanh), fineness)
         z = first + width * nodes
         share = weights * np.exp(-z * z / 2)
         share *= (ndtr(last) - ndtr(first)) / share.sum(axis=1, keepdims=True)
@@ -114,7 +114,7 @@ class Gaussian(Distribution):
                 if 0 < limit < 1 and beyond.max() > -_SIGMAS:
                     raise NoLikelihood(limit)
             # Rounding alone takes a squashed action to an end.
-            margin = edge * (self.squashed | is_narrow)
+            margin = np.where(self.squashed | is_narrow, edge, 0)
             at_0, at_1 = log_ndtr(z_for(margin)), log_ndtr(-z_for(1 - margin))
             density = -(z_for(p) ** 2) / 2 - np.log(abs(slope) * std * math.sqrt(2 * math.pi))
             if self.squashed:

@@ -1,13 +1,13 @@
-"""Gauss–Legendre rules that are fine enough for Binomial(x, p) as a function of p."""
+"""Gauss–Legendre quadratures that are fine enough for Binomial(x, p) as a function of p."""
 
 from functools import cache
 
 import numpy as np
 from scipy.special import roots_legendre
 
-from chlamydia_baselines.backup.bells import NARROWEST
-from chlamydia_baselines.backup.lattice import MAX_CAPACITY
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.backup.gaussian_quadrature import NARROWEST
+from chlamydia_baselines.backup.state_tables import MAX_CAPACITY
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, Ints
 
 _MAX_NODES = 1024
@@ -21,7 +21,7 @@ def legendre(count: int) -> tuple[Floats, Floats]:
 
 
 def nodes_for_binomial(x: Ints, p_at_nodes: Floats) -> float:
-    """How many nodes put neighbours 1.25 binomial standard deviations apart, given a trial rule.
+    """How many nodes put neighbours 1.25 binomial standard deviations apart, given some nodes.
 
     In the angle arcsin √p that deviation is 1/(2√x), whatever p is.
     """
@@ -29,10 +29,10 @@ def nodes_for_binomial(x: Ints, p_at_nodes: Floats) -> float:
     return float((gaps * 2 * np.sqrt(x)).max() * p_at_nodes.shape[1] / 1.25)
 
 
-def rule(needed: float, fineness: float) -> tuple[Floats, Floats]:
+def quadrature(needed: float, fineness: float) -> tuple[Floats, Floats]:
     return legendre(4 * int(np.ceil(min(needed, _MAX_NODES) * fineness / 4)))
 
 
-def suits_bells(view: EnvView, std: float) -> bool:
-    """Whether nodes that all states share will do. Otherwise each state gets a rule of its own."""
+def can_share_nodes(view: EnvView, std: float) -> bool:
+    """Whether nodes that all states share will do. Otherwise each state gets its own."""
     return std >= NARROWEST and view.encoding.scale <= MAX_CAPACITY

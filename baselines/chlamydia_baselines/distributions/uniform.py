@@ -6,16 +6,16 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.backup.mixture import Mixture
+from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, log, masses_at
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.quadrature import (
+    can_share_nodes,
     legendre,
     nodes_for_binomial,
-    rule,
-    suits_bells,
+    quadrature,
 )
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
@@ -62,7 +62,7 @@ class Uniform(Distribution):
         return random._replace(
             p=np.hstack([random.p, greedy.p]),
             share=np.hstack([self.epsilon * random.share, (1 - self.epsilon) * greedy.share]),
-            bell=random.bell * [1, 1, self.epsilon],
+            gaussian=random.gaussian * [1, 1, self.epsilon],
         )
 
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
@@ -70,7 +70,7 @@ class Uniform(Distribution):
             return super().log_likelihood(view, p, edge)
         likelihood = np.zeros(len(p))
         if self.epsilon:
-            below, above = _overhang(view)
+            below, above = _excess_range(view)
             unscaled = np.select([p == 0, p == 1], [max(below, edge), max(above, edge)], 1.0)
             likelihood += self.epsilon * unscaled / (1 + below + above)
         if self.epsilon < 1:
@@ -90,7 +90,7 @@ def epsilon_greedy(epsilon: float, greedy: Any, space: Any, masks: Any = None) -
     return Categorical(epsilon * shares + (1 - epsilon) * chosen)
 
 
-def _overhang(view: EnvView) -> tuple[float, float]:
+def _excess_range(view: EnvView) -> tuple[float, float]:
     """How far the action space reaches below p = 0 and above p = 1."""
     ends = np.array(_bounds(view.action_space))
     offset, slope = view.action_line
@@ -99,12 +99,12 @@ def _overhang(view: EnvView) -> tuple[float, float]:
 
 
 def _continuous(view: EnvView, x: Ints, fineness: float) -> Mixture:
-    below, above = _overhang(view)
+    below, above = _excess_range(view)
     total, rows = 1 + below + above, (len(x), 1)
-    if suits_bells(view, np.inf):
-        bell = np.tile([0.5, np.inf, 1 / total], rows)
-        return Mixture(np.tile([0.0, 1.0], rows), np.tile([below, above], rows) / total, bell)
-    nodes, weights = rule(nodes_for_binomial(x, legendre(16)[0][None]) + 4, fineness)
+    if can_share_nodes(view, np.inf):
+        gaussian = np.tile([0.5, np.inf, 1 / total], rows)
+        return Mixture(np.tile([0.0, 1.0], rows), np.tile([below, above], rows) / total, gaussian)
+    nodes, weights = quadrature(nodes_for_binomial(x, legendre(16)[0][None]) + 4, fineness)
     share = np.tile([below, *weights, above], rows) / total
     return Mixture(np.tile([0, *nodes, 1], rows), share, is_estimate=True)
 

@@ -2,7 +2,7 @@
 
 The regret is a sum over states (the performance difference lemma):
 
-    h(1, 0) − V(1, 0) = Σ P(visit s)·(h(s) − Q*(s, the policy's action in s)).
+    V*(1, 0) − V(1, 0) = Σ P(visit s)·(V*(s) − Q*(s, the policy's action in s)).
 """
 
 from dataclasses import dataclass
@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.adapters.choice import Policy
+from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.evaluator.evaluation import Evaluation, summarise
-from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS, ForwardPass
+from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.solver.solution import reference_solution
-from chlamydia_baselines.views.reading import EnvLike
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import whole_number
 
 
 class Visits(NamedTuple):
@@ -35,13 +35,13 @@ class Visits(NamedTuple):
     regret: Floats
 
 
-def trace_visits(
+def compute_visits(
     checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS
 ) -> tuple[Visits, ForwardPass]:
     forward = checked.forward(negligible)
     solution = reference_solution(checked.model, checked.view.encoding.action_levels)
     columns = []
-    for (x, y, mass), t, actions in forward.fronts():
+    for (x, y, mass), t, actions in forward.batches():
         generation = np.full(len(x), t)
         loss = solution.value(x, y, generation) - solution.backup(x, y, generation, actions)
         optimal_p = solution.action(x, y, generation)
@@ -101,6 +101,6 @@ def diagnose(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Dia
     """The visits, values and regret of a policy, state by state. Arguments as in `evaluate`."""
     with CheckedPolicy(policy, env, deterministic).checking() as checked:
         values = PolicyValues(checked.model, checked.choose)
-        visits, forward = trace_visits(checked)
+        visits, forward = compute_visits(checked)
         values.fill()
         return Diagnosis(summarise(forward, checked), visits, values, checked)

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from chlamydia_baselines.adapters.choice import Policy
+from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.gaussian import MOVED_MASS
-from chlamydia_baselines.evaluator.forward import ForwardPass
+from chlamydia_baselines.evaluator.forward_pass import ForwardPass
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.solver.induction import ROUNDING_ULPS
+from chlamydia_baselines.solver.backward_induction import ROUNDING_ULPS
 from chlamydia_baselines.solver.solution import reference_solution
-from chlamydia_baselines.views.reading import EnvLike
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.checks import positive_share, real_number
 
 _COARSER = 0.7
 _SAME_SHARE = 1e-12  # relative: sums of probabilities round
@@ -89,7 +89,7 @@ def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
     mean, ebs = forward.expected_return, np.arange(len(forward.returns))
     integration_error, moved = 0.0, 0.0
     if forward.is_estimate:
-        # Gauss rules converge so fast that the coarser rule's error dwarfs the finer one's.
+        # Gauss quadrature converges so fast that the coarser one's error dwarfs the finer one's.
         coarse = checked.forward(fineness=_COARSER).run()
         integration_error, moved = abs(coarse.expected_return - mean), MOVED_MASS * model.horizon
 
@@ -97,7 +97,7 @@ def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
     solution = reference_solution(model, levels)
     optimum = solution.optimal_return
     # With an independent death time each hazard is a quotient of sums, which rounds more.
-    ulps = ROUNDING_ULPS + model.timed * model.horizon / 2
+    ulps = ROUNDING_ULPS + model.horizon / 2 if model.timed else ROUNDING_ULPS
     rounding = ulps * np.finfo(float).eps * model.horizon
     bound = float((forward.dropped + moved + rounding) * ebs[-1])
     bound += solution.error_at_start + integration_error

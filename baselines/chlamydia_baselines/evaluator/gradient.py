@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.adapters.choice import Policy
-from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS
+from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
-from chlamydia_baselines.views.reading import EnvLike
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import Floats, to_numpy, tolerance_of
-from chlamydia_env.support.checks import real_number
 
 _BATCH = 16384
 

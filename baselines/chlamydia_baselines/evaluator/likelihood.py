@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.adapters.choice import Policy
+from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.base import to_ends
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.views.reading import EnvLike
+from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.support.arrays import (
     Floats,
@@ -51,7 +51,7 @@ def log_likelihood(
     checked = _OnObservations(policy, env, deterministic, observations)
     actions = np.atleast_1d(to_numpy(actions))
     if len(actions) != checked.count:
-        hint = "; leave out each episode's last observation" * (len(actions) < checked.count)
+        hint = "; leave out each episode's last observation" if len(actions) < checked.count else ""
         raise ValueError(f"got {checked.count} observations and {len(actions)} actions{hint}")
     with checked.checking():
         return log_likelihood_in(checked, np.outer(np.arange(checked.count), [1, 0, 0]), actions)

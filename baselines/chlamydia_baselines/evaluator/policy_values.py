@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from chlamydia_baselines.backup.lattice import new_table, slots
-from chlamydia_baselines.backup.mixture import Chooser, Mixture
-from chlamydia_baselines.backup.values import (
+from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.backup.state_tables import new_table, slots
+from chlamydia_baselines.backup.value_function import (
     BLOCK,
     ValueFunction,
     blocks,
     expectations,
-    worth,
+    next_values,
 )
-from chlamydia_baselines.evaluator.forward import Visited
+from chlamydia_baselines.evaluator.forward_pass import Visited
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 
@@ -50,7 +50,7 @@ class PolicyValues(ValueFunction):
     def fill_visited(self, visited: Visited, least_mass: float) -> None:
         """Fill in only the states with this much mass, and the light ones only roughly.
 
-        The others count as worthless.
+        The others get a value of 0.
         """
         held = np.flatnonzero(visited.mass >= least_mass)
         x, y = visited.x[held], visited.y[held]
@@ -64,9 +64,11 @@ class PolicyValues(ValueFunction):
         """Fill in only these states, of a deterministic policy. Returns ∂Q/∂p in each state."""
         slopes = np.empty(len(x))
         for low, t, rows in blocks(x, y, generation):
-            actions, lane = Mixture.certain(p[rows]), x[rows] + y[rows] - low
-            lines = self._fill_block(x[rows], y[rows], low, t, actions)
-            slopes[rows] = x[rows] * expectations(np.diff(lines), lane, x[rows] - 1, actions)
+            actions, diagonal = Mixture.certain(p[rows]), x[rows] + y[rows] - low
+            by_divisions = self._fill_block(x[rows], y[rows], low, t, actions)
+            slopes[rows] = x[rows] * expectations(
+                np.diff(by_divisions), diagonal, x[rows] - 1, actions
+            )
         return slopes
 
     def _fill_block(
@@ -79,30 +81,36 @@ class PolicyValues(ValueFunction):
         importance: Floats | None = None,
     ) -> Floats:
         """Returns the g of each diagonal. Within a block, g needs only the states with small x."""
-        table, lane, lines = self._tables[generation], x + y - low, np.zeros((BLOCK, low + BLOCK))
+        table, diagonal, by_divisions = (
+            self._tables[generation],
+            x + y - low,
+            np.zeros((BLOCK, low + BLOCK)),
+        )
 
         def fill(rows: Ints) -> None:
             if len(rows):
                 own = None if importance is None else importance[rows]
-                values = expectations(lines, lane[rows], x[rows], actions.where(rows), own)
+                values = expectations(
+                    by_divisions, diagonal[rows], x[rows], actions.where(rows), own
+                )
                 table[slots(x[rows], y[rows])] = values
 
         is_small = x < (0 if self.model.timed else 2 * BLOCK)
         small = np.flatnonzero(is_small)
-        for n in reversed((low + np.unique(lane)).tolist()):
-            lines[n - low, : n + 1] = self._worth(n, generation)
-            fill(small[lane[small] == n - low])
+        for n in reversed((low + np.unique(diagonal)).tolist()):
+            by_divisions[n - low, : n + 1] = self._next_values(n, generation)
+            fill(small[diagonal[small] == n - low])
         if self.model.timed and generation == self.model.horizon - 1:
             table[slots(x, y)] = x + y - x * actions.mean  # death is certain: g is linear
         else:
             fill(np.flatnonzero(~is_small))
-        return lines
+        return by_divisions
 
-    def _worth(self, n: int, generation: int) -> Floats:
+    def _next_values(self, n: int, generation: int) -> Floats:
         if n >= self._limits[generation]:
             raise ValueError(f"{n} bacteria cannot occur in generation {generation}")
-        following = generation + self.model.timed
-        return worth(self.model, n, generation, self._tables[following], self._limits[following])
+        later = generation + 1 if self.model.timed else 0
+        return next_values(self.model, n, generation, self._tables[later], self._limits[later])
 
     def _value(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         values = np.empty(len(x))

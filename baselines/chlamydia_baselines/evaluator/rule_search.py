@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from chlamydia_baselines.backup.mixture import Mixture
-from chlamydia_baselines.evaluator.forward import ForwardPass, largest_return
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.evaluator.forward_pass import ForwardPass, largest_return
 from chlamydia_baselines.policies.rules import RULES, Rule
-from chlamydia_baselines.views.reading import EnvLike, view_of
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.arrays import Ints
-from chlamydia_env.support.checks import one_of
 
 _SEARCH_NEGLIGIBLE_EBS = 1e-10
 

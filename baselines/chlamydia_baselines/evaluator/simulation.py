@@ -6,13 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.choice import Policy, actor_for
+from chlamydia_baselines.adapters.dispatch import Policy, actor_for
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.views.reading import EnvLike, view_of
-from chlamydia_env.batch import Batch
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints, take
-from chlamydia_env.support.checks import whole_number
 from chlamydia_env.support.files import PathLike, atomic_write
 
 MAX_EPISODES = 10_000_000
@@ -41,7 +41,7 @@ def simulate(
     episodes = whole_number("episodes", episodes, 1, MAX_EPISODES)
     rng = np.random.default_rng(whole_number("seed", seed))
     with CheckedPolicy(policy, env, deterministic).checking(may_be_random=True) as checked:
-        view, batch = checked.view, Batch(Encoding(checked.model), episodes)
+        view, batch = checked.view, EpisodeBatch(Encoding(checked.model), episodes)
         batch.reset(np.arange(episodes))
         history = []
         while True:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from chlamydia_baselines.evaluator.curves import Curves
+from chlamydia_baselines.evaluator.generation_curves import Curves
 from chlamydia_baselines.evaluator.simulation import Episodes
 from chlamydia_baselines.presentation.plotting import (
     P_COLOURS,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.evaluator.curves import Curves, generation_curves
 from chlamydia_baselines.evaluator.evaluation import evaluate
+from chlamydia_baselines.evaluator.generation_curves import Curves, generation_curves
 from chlamydia_baselines.evaluator.simulation import simulate
 from chlamydia_baselines.paper import published
 from chlamydia_baselines.policies.rules import Rule

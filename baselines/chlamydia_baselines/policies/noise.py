@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import Actor, Delegating
-from chlamydia_baselines.adapters.choice import Policy, actor_for
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.dispatch import Policy, actor_for
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import Uniform, epsilon_greedy
-from chlamydia_baselines.views.reading import EnvLike, view_of
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import arrays_in, batch_size, map_arrays, to_numpy
-from chlamydia_env.support.checks import real_number
 
 
-class NoisyPolicy(Delegating):
+class NoisyPolicy(PolicyWrapper):
     """A policy with exploration, which `evaluate` scores exactly and `predict` samples from.
 
     Args:

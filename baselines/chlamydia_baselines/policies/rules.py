@@ -3,9 +3,9 @@
 import numpy as np
 
 from chlamydia_baselines.policies.state_policy import StatePolicy
-from chlamydia_baselines.views.reading import EnvLike, view_of
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import one_of, real_number, whole_number
 
 RULES = {"constant": "p", "bang-bang": "doublings", "hold": "K"}  # and their parameters
 

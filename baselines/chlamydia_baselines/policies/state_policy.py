@@ -5,15 +5,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.adapters.actor import Actor, Delegating
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
-from chlamydia_env.support.checks import Refusal
 
 
-class StatePolicy(Delegating):
+class StatePolicy(PolicyWrapper):
     """A policy written for states, which speaks the encoding of the env it was made for."""
 
     def __init__(self, view: EnvView) -> None:

@@ -39,5 +39,6 @@ def use_fallback_fonts(figure: Figure) -> None:
     """For text that went through `drawable`."""
     for text in figure.findobj(Text) if _fallbacks else ():  # the search makes every tick
         families = {_family_with(character) for character in text.get_text()} - {_DEFAULT}
-        if fallbacks := sorted(filter(None, families)):
+        fallbacks = sorted(filter(None, families))
+        if fallbacks:
             text.set_fontfamily([_DEFAULT, *fallbacks])

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from chlamydia_baselines.evaluator.curves import Curves
+from chlamydia_baselines.evaluator.generation_curves import Curves
 from chlamydia_baselines.presentation.fonts import drawable, use_fallback_fonts
 from chlamydia_env.rendering.style import EB_COLOUR, RB_COLOUR
 from chlamydia_env.support.files import atomic_write

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.backup.binomial import reach
+from chlamydia_baselines.backup.binomial import tail_distance
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.compiled import kernel
+from chlamydia_env.support.numba_kernels import kernel
 
 LANES = 32
 
@@ -31,7 +31,7 @@ _MAX_RADIUS = 0.01
 
 
 @kernel
-def climb(g: Floats, spread: float, tolerance: float, work: Floats) -> None:
+def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> None:
     """Move each lane from its P towards a local maximum; lanes with X = 0 are left out.
 
     `spread` is at least the range of g. Where GAP comes back finite, Q has a true local maximum
@@ -92,7 +92,7 @@ def _window(work: Floats, log_odds: float) -> tuple[int, int, int]:
             variance, longest = max(variance, x * p * (1 - p)), max(longest, x)
     if longest == 0:
         return 0, 0, 0
-    distance = reach(variance + _MAX_RADIUS, log_odds) + _MAX_RADIUS
+    distance = tail_distance(variance + _MAX_RADIUS, log_odds) + _MAX_RADIUS
     return max(0, int(least - distance)), int(min(longest - 2, most + distance + 1)), int(longest)
 
 

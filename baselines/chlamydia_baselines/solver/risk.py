@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.backup.lattice import check_size
+from chlamydia_baselines.backup.state_tables import check_size
 from chlamydia_baselines.policies.state_policy import StatePolicy
-from chlamydia_baselines.solver.induction import backward_induction, solve_front
+from chlamydia_baselines.solver.backward_induction import backward_induction, solve_first_group
+from chlamydia_baselines.solver.progress import solver_progress
 from chlamydia_baselines.solver.solution import Solution, _Tabulated
-from chlamydia_baselines.solver.waiting import watched
-from chlamydia_baselines.views.reading import EnvLike, view_of
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
-from chlamydia_env.support.checks import positive_share
-from chlamydia_env.support.compiled import announcing
+from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.progress import progress_bar
 
 _TIE = 1e-9  # a b that cannot gain more than this is not solved
@@ -99,7 +99,7 @@ def solve_risk(
             _warn_of("the level is so low", best.error)
         return RiskSolution(best)
     payoff = _tabulated(utility, view.model.capacity)
-    with watched(view.model.capacity, progress) as report:
+    with solver_progress(view.model.capacity, progress) as report:
         best = _best_expectation(view, payoff, report)
     steps = np.diff(np.unique(payoff))  # a scale for an optimum near 0
     if len(steps) and best.error > _LOOSE * max(abs(best.value), steps.min()):
@@ -156,7 +156,7 @@ def _best_cvar(view: EnvView, level: float, progress: bool | None) -> _Best:
     ceilings, is_open = np.array([b, b]), b > 0  # of V_b: without the errors, and with them
     trial, best = len(b) - 1, None
     with (
-        announcing(None if progress is False else solve_front, "the solver"),
+        announcing_compilation(None if progress is False else solve_first_group, "the solver"),
         progress_bar("solving", len(b), progress) as bar,
     ):
         while is_open.any():

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.backup.lattice import check_size, slots
-from chlamydia_baselines.backup.mixture import Mixture
-from chlamydia_baselines.backup.values import ValueFunction, diagonals, worth
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.backup.state_tables import check_size, slots
+from chlamydia_baselines.backup.value_function import ValueFunction, diagonals, next_values
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.solver import storage
-from chlamydia_baselines.solver.induction import (
+from chlamydia_baselines.solver.backward_induction import (
     Tables,
     backward_induction,
     solve_states,
     state_tolerance,
 )
-from chlamydia_baselines.solver.waiting import watched
-from chlamydia_baselines.views.reading import EnvLike, view_of
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.solver.progress import solver_progress
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import BUILT_IN_MODELS, DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
@@ -47,7 +47,7 @@ class Solution(ValueFunction, StatePolicy):
 
     @property
     def optimal_return(self) -> float:
-        """h(1, 0)."""
+        """V*(1, 0)."""
         return float(self.value(1, 0))
 
     @property
@@ -99,8 +99,8 @@ class _Tabulated(Solution):
         super().__init__(view)
         self._tables, self._payoff, self.error_bound = tables, payoff, tables.error_bound
 
-    def _worth(self, n: int, generation: int) -> Floats:
-        return worth(
+    def _next_values(self, n: int, generation: int) -> Floats:
+        return next_values(
             self.model, n, generation, self._tables.values, self.model.capacity, self._payoff
         )
 
@@ -111,13 +111,13 @@ class _Tabulated(Solution):
         levels, tolerance = self.encoding.action_levels or 0, state_tolerance(self.model.capacity)
         for n, t, rows in diagonals(x[odd], y[odd], generation[odd]):
             counts, repeats = np.unique(x[odd[rows]], return_inverse=True)
-            answers = solve_states(self._worth(n, t), counts, levels, tolerance)
+            answers = solve_states(self._next_values(n, t), counts, levels, tolerance)
             p[odd[rows]], value[odd[rows]] = answers[:, repeats]
         return p, value
 
 
 class _ClosedForm(Solution):
-    """Theorem 1, from any state: h = y + x·max over k of 2^k·P(T > t + k | T > t)."""
+    """Theorem 1, from any state: V* = y + x·max over k of 2^k·P(T > t + k | T > t)."""
 
     def __init__(self, view: EnvView) -> None:
         super().__init__(view)
@@ -141,7 +141,7 @@ class _ClosedForm(Solution):
         value: Floats = dividing.clip(1.0) * x + y
         return (dividing > 1 + self._rounding).astype(float), value
 
-    def _worth(self, n: int, generation: int) -> Floats:
+    def _next_values(self, n: int, generation: int) -> Floats:
         return n + np.arange(n + 1) * (self._dividing[generation] - 1)
 
     def backup(self, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
@@ -159,7 +159,7 @@ def solve(env: EnvLike, *, progress: bool | None = None) -> Solution:
     if view.model.timed:
         return _ClosedForm(view)
     check_size(view.model.capacity)
-    with watched(view.model.capacity, progress) as report:
+    with solver_progress(view.model.capacity, progress) as report:
         tables = backward_induction(view.model, view.encoding.action_levels or 0, report)
     return _Tabulated(view, tables)
 

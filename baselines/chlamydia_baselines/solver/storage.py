@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.backup.lattice import check_size, slot
-from chlamydia_baselines.solver.induction import Tables
+from chlamydia_baselines.backup.state_tables import check_size, slot
+from chlamydia_baselines.solver.backward_induction import Tables
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import CustomDeath, DeathModel
 from chlamydia_env.model.instances import as_instance, instance_model

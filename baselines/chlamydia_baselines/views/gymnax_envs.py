@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from chlamydia_baselines.views.cores import unreliable_rate
-from chlamydia_baselines.views.view import EnvView
-from chlamydia_env.support.origins import is_a
+from chlamydia_baselines.views.base_env_check import unreliable_rate
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.introspection import is_a
 
 _OURS = "chlamydia_env.gymnax.environment:ChlamydiaGymnax"
 _WRAPPERS = "gymnax.wrappers.purerl"

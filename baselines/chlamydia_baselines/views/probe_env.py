@@ -12,19 +12,19 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.views.hidden_records import (
+from chlamydia_baselines.views.known_wrappers import STEPPING
+from chlamydia_baselines.views.recorder_placeholders import (
     HiddenRead,
     HiddenRecord,
     HiddenRenderer,
     reading_of,
     records_of,
 )
-from chlamydia_baselines.views.stack import Stack
-from chlamydia_baselines.views.wrappers import STEPPING
-from chlamydia_env.core import BatchedCoreEnv
-from chlamydia_env.model.process import START
+from chlamydia_baselines.views.wrapper_stack import WrapperStack
+from chlamydia_env.base_env import BatchedBaseEnv
+from chlamydia_env.model.transition import START
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
-from chlamydia_env.support.generators import generator_states, kept_generators
+from chlamydia_env.support.random_state import generator_states, preserved_random_state
 
 WRITES_TO_THE_ENV = (
     "a wrapper writes to the env's model or state as it steps; "
@@ -34,7 +34,7 @@ _MUCH_LATER = 10**9
 _FORWARDED = (*STEPPING, "env_method", "get_attr", "call")
 
 
-class ChangedProcess(Exception):
+class EnvWasChanged(Exception):
     """A wrapper wrote to the model or the state of the env inside it."""
 
 
@@ -66,17 +66,17 @@ def call_wrapper(function: Callable[..., Any], *arguments: Any) -> Any:
 class ProbeEnv:
     """Use it only inside `running()`. It goes on from where it was each time."""
 
-    def __init__(self, env: Any, stack: Stack) -> None:
+    def __init__(self, env: Any, stack: WrapperStack) -> None:
         self.env, self._stack = env, stack
-        first = stack.cores[0]
-        self.size = first._batch.size if isinstance(first, BatchedCoreEnv) else len(stack.cores)
+        first = stack.base_envs[0]
+        self.size = first._batch.size if isinstance(first, BatchedBaseEnv) else len(stack.base_envs)
         self._states = np.tile(START, (self.size, 1))
         self._p, self._ebs = np.zeros((2, self.size))
         self._base_steps, self._reward_failed = 0, False
         self._got_options = False
         self.base_actions: Any = [None] * self.size  # the last that arrived
         self._attributes = {id(layer): self._probe_attributes(layer) for layer in stack.layers}
-        self._models = [core.model for core in stack.cores]
+        self._models = [base_env.model for base_env in stack.base_envs]
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -86,7 +86,7 @@ class ProbeEnv:
                 object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
             for layer, flag in self._stack.learning_flags if self._stack.frozen else ():
                 setattr(layer, flag, False)
-            with kept_generators(), warnings.catch_warnings(action="ignore"):
+            with preserved_random_state(), warnings.catch_warnings(action="ignore"):
                 yield
         finally:
             for layer, attributes in own:
@@ -108,15 +108,15 @@ class ProbeEnv:
         """Whatever the actions, go to these states: a row of x, y and the generation for each."""
         self._states, self._p = states, np.full(self.size, np.nan)
         self._base_steps, self._reward_failed = 0, False
-        most = self._stack.cores[0].encoding.scale - 1.0
+        most = self._stack.base_envs[0].encoding.scale - 1.0
         self._ebs = np.where(states[:, 0] > 0, states[:, 0] + states[:, 1] - 1.0, most)
         sent = take(actions, 0) if isinstance(self.env, gym.Env) else actions
         observations, rewards, *ends, infos = call_wrapper(self.env.step, sent)
-        if [core.model for core in self._stack.cores] != self._models:
-            raise ChangedProcess
+        if [base_env.model for base_env in self._stack.base_envs] != self._models:
+            raise EnvWasChanged
         has_stepped = self._base_steps == self.size
         if has_stepped and self._base_states() != states.tolist():
-            raise ChangedProcess
+            raise EnvWasChanged
         is_one_step = has_stepped and not any(to_numpy(end).any() for end in ends)
         rewards = to_numpy(np.nan if self._reward_failed else rewards).astype(float).ravel()
         rewards = np.resize(rewards, self.size)
@@ -130,7 +130,7 @@ class ProbeEnv:
         return {
             (id(layer), name): float(np.sum(value))
             for layer in self._stack.layers
-            if layer not in self._stack.cores
+            if layer not in self._stack.base_envs
             for name, value in self._attributes[id(layer)].items()
             if type(value) in (int, float, np.int64)
             or (type(value) is np.ndarray and value.dtype == np.int64)
@@ -146,14 +146,16 @@ class ProbeEnv:
             if recorder is layer:
                 return _skipping(recorder, inner)
         attributes = self._stack.copied_state(layer)
-        if isinstance(layer, BatchedCoreEnv):
+        if isinstance(layer, BatchedBaseEnv):
             self._script_batch(attributes["_batch"])
-        elif layer in self._stack.cores:
-            attributes |= self._single_script(layer, self._stack.cores.index(layer))
+        elif layer in self._stack.base_envs:
+            attributes |= self._single_script(layer, self._stack.base_envs.index(layer))
         elif layer in self._stack.reward_wrappers:
             method = "reward" if isinstance(layer, gym.Env) else "rewards"
             attributes[method] = self._forgiving(getattr(layer, method))
-        if layer in self._stack.cores:  # unlike the user's, so that a wrapper that reads them shows
+        if (
+            layer in self._stack.base_envs
+        ):  # unlike the user's, so that a wrapper that reads them shows
             attributes |= {"_np_random": np.random.default_rng(0), "_np_random_seed": _MUCH_LATER}
         return attributes
 
@@ -169,29 +171,29 @@ class ProbeEnv:
 
         return reward
 
-    def _single_script(self, core: Any, row: int) -> dict[str, Any]:
+    def _single_script(self, base_env: Any, row: int) -> dict[str, Any]:
         def show() -> tuple[Any, dict[str, int]]:
-            core.state = tuple(self._states[row].tolist())
-            core._paid = core.state[1] if core.encoding.reward == "dense" else 0
-            return core.encoding.observe(*core.state), {"generation": core.state[2]}
+            base_env.state = tuple(self._states[row].tolist())
+            base_env._paid = base_env.state[1] if base_env.encoding.reward == "dense" else 0
+            return base_env.encoding.observe(*base_env.state), {"generation": base_env.state[2]}
 
         def reset(*, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, int]]:
             self._got_options |= bool(options)
-            core._np_random_seed += 1
+            base_env._np_random_seed += 1
             return show()
 
         def step(action: Any) -> tuple[Any, ...]:
-            self._p[row], self.base_actions[row] = core.encoding.probability(action), action
+            self._p[row], self.base_actions[row] = base_env.encoding.probability(action), action
             self._base_steps += 1
             observation, info = show()
             return observation, float(self._ebs[row]), False, False, info
 
-        return {"reset": reset, "step": step, "_renderer": core._renderer and HiddenRenderer()}
+        return {"reset": reset, "step": step, "_renderer": base_env._renderer and HiddenRenderer()}
 
     def _script_batch(self, batch: Any) -> None:
         def reset(*ignored: Any) -> None:
             batch.x, batch.y, batch.generation = self._states.T.copy()
-            batch.paid = batch.y * (batch.encoding.reward == "dense")
+            batch.paid = batch.y.copy() if batch.encoding.reward == "dense" else 0 * batch.y
 
         def step(actions: Any, rng: Any) -> tuple[Any, Any]:
             self._p[:] = batch.encoding.probabilities(actions, batch.size)
@@ -204,9 +206,12 @@ class ProbeEnv:
         batch.renderers = [HiddenRenderer() for _ in batch.renderers]
 
     def _base_states(self) -> list[list[int]]:
-        if isinstance(core := self._stack.cores[0], BatchedCoreEnv):
-            return np.column_stack([core._batch.x, core._batch.y, core._batch.generation]).tolist()
-        return [list(vars(core)["state"]) for core in self._stack.cores]
+        base_env = self._stack.base_envs[0]
+        if isinstance(base_env, BatchedBaseEnv):
+            return np.column_stack(
+                [base_env._batch.x, base_env._batch.y, base_env._batch.generation]
+            ).tolist()
+        return [list(vars(base_env)["state"]) for base_env in self._stack.base_envs]
 
     def _as_batch(self, observations: Any) -> Any:
         copied = map_arrays(lambda array: to_numpy(array).copy(), observations)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.views.cores import scattered_states
+from chlamydia_baselines.views.base_env_check import scattered_states
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_env import ProbeEnv, WrapperError
-from chlamydia_baselines.views.view import EnvView
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints, concatenated, map_arrays
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, map_arrays, to_numpy
-from chlamydia_env.support.checks import Refusal
 
 MOST_STATES = 5_000_000
 _ROUNDING = 2e-6  # relative, of an observation that was stored in float32

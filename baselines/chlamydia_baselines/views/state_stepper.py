@@ -11,22 +11,22 @@ from numpy.typing import NDArray
 
 from chlamydia_baselines.views.probe_env import (
     WRITES_TO_THE_ENV,
-    ChangedProcess,
+    EnvWasChanged,
     ProbeEnv,
     Step,
     WrapperError,
     call_wrapper,
 )
-from chlamydia_baselines.views.stack import Stack
+from chlamydia_baselines.views.wrapper_stack import WrapperStack
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Ints, concatenated, take, to_numpy
-from chlamydia_env.support.checks import Refusal
 
 _MASK_METHOD = "action_masks"
 _INFO_OF_THE_BASE_ENV = ("generation", "TimeLimit.truncated")
 _LONGEST_EPISODE = 64
 
 
-class Shown(NamedTuple):
+class EnvOutputs(NamedTuple):
     """What an env shows in a batch of states."""
 
     observations: Any
@@ -44,25 +44,27 @@ class Shown(NamedTuple):
         return np.all([self.action_masks, *fitting], axis=0)
 
 
-def joined(parts: list[Any]) -> Shown:
+def joined(parts: list[Any]) -> EnvOutputs:
     """Info that is not there at every step is left out."""
     names = set.intersection(*(set(info) for _, _, info in parts))
-    return Shown(*concatenated([(*rest, {n: info[n] for n in names}) for *rest, info in parts]))
+    return EnvOutputs(
+        *concatenated([(*rest, {n: info[n] for n in names}) for *rest, info in parts])
+    )
 
 
-def has_mask_method(stack: Stack) -> bool:
+def has_mask_method(stack: WrapperStack) -> bool:
     return any(getattr_static(layer, _MASK_METHOD, None) is not None for layer in stack.layers)
 
 
 class StateStepper:
     """For discrete actions. States are rows of x, y and the generation. Use it in `running()`."""
 
-    def __init__(self, env: Any, stack: Stack, space: Any) -> None:
+    def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
         self.probe, self._space, self._member = ProbeEnv(env, stack), space, stack.member
         self._has_mask_method = has_mask_method(stack)
-        self._most_steps = min(stack.cores[0].model.horizon, _LONGEST_EPISODE)
+        self._most_steps = min(stack.base_envs[0].model.horizon, _LONGEST_EPISODE)
         self._rng = np.random.default_rng(0)
-        self._now: Shown | None = None
+        self._now: EnvOutputs | None = None
         self._steps = 0
 
     @contextmanager
@@ -72,15 +74,15 @@ class StateStepper:
                 yield
         except WrapperError as error:
             raise Refusal(f"a wrapper or the action mask of this env {error}") from error.__cause__
-        except ChangedProcess:
+        except EnvWasChanged:
             raise Refusal(WRITES_TO_THE_ENV) from None
 
-    def read(self, states: Ints) -> Shown:
+    def read(self, states: Ints) -> EnvOutputs:
         parts, order = [], []
         for rows, envs in self.groups(states):
             parts.append(take(self.go_to(states[rows]), envs))
             order.append(rows[envs])
-        return Shown(*take(joined(parts), np.concatenate(order).argsort()))
+        return EnvOutputs(*take(joined(parts), np.concatenate(order).argsort()))
 
     def groups(self, states: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Rows of the states, one for each env of a vector env, and the envs that count."""
@@ -94,7 +96,7 @@ class StateStepper:
                     group = rows[start : start + size]
                     yield np.resize(group, size), np.arange(len(group))
 
-    def go_to(self, states: Ints) -> Shown:
+    def go_to(self, states: Ints) -> EnvOutputs:
         """One state for each env: either all are the start, or none is."""
         if states[0, :2].tolist() == [1, 0]:
             return self.reset()
@@ -102,12 +104,12 @@ class StateStepper:
             self.reset()
         return self.step_to(states)
 
-    def reset(self) -> Shown:
+    def reset(self) -> EnvOutputs:
         self._steps, self._now = 0, None
         self._now = self._shown(_require_one_step(self.probe.reset()))
         return self._now
 
-    def step_to(self, states: Ints) -> Shown:
+    def step_to(self, states: Ints) -> EnvOutputs:
         """By an allowed action, since a wrapper may raise for any other."""
         assert self._now is not None
         allowed = self._now.allowed()
@@ -119,14 +121,14 @@ class StateStepper:
         self._steps, self._now = self._steps + 1, None
         return _require_one_step(self.probe.step(self._space.start + levels, states))
 
-    def _shown(self, step: Step) -> Shown:
+    def _shown(self, step: Step) -> EnvOutputs:
         env, shape = self.probe.env, (self.probe.size, self._space.n)
         masks = np.ones(shape, bool)
         if self._has_mask_method:
             masks = to_numpy(call_wrapper(_ask_for_masks, env)) != 0
             if masks.size != shape[0] * shape[1]:
                 raise Refusal(f"action_masks() must give {shape[1]} values, one for each action")
-        return Shown(step.observations, masks.reshape(shape), _added_info(step.infos, env))
+        return EnvOutputs(step.observations, masks.reshape(shape), _added_info(step.infos, env))
 
 
 def _require_one_step(step: Step) -> Step:

@@ -8,9 +8,9 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 
-from chlamydia_baselines.views.hidden_records import records_of
-from chlamydia_baselines.views.wrappers import is_recorder
-from chlamydia_env.support.origins import is_a
+from chlamydia_baselines.views.known_wrappers import is_recorder
+from chlamydia_baselines.views.recorder_placeholders import records_of
+from chlamydia_env.support.introspection import is_a
 
 SUBPROCESS_ENVS = (
     "gymnasium.vector:AsyncVectorEnv",

@@ -8,12 +8,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import batch_size, to_numpy
-from chlamydia_env.support.origins import is_a, replaced_method
+from chlamydia_env.support.introspection import is_a, replaced_method
 
 # Exact classes. The first add entries that no scorable policy reads, or change only rewards.
-_BYSTANDERS = {
+_PASS_THROUGH = {
     *("VecGymEnvTransform", "StepCounter", "InitTracker", "RewardSum", "TrajCounter"),
     *("RewardScaling", "RewardClipping", "BinarizeReward"),
 }
@@ -44,7 +44,8 @@ def gymnasium_env_in(env: Any) -> Any:
 def read_torchrl_env(env: Any, view: EnvView) -> None:
     """Add all of TorchRL's layers to the view of the Gymnasium env inside them."""
     name = f"TorchRL's {type(env).__name__}"
-    if method := replaced_method(env, _ENV_METHODS, ("torchrl",)):
+    method = replaced_method(env, _ENV_METHODS, ("torchrl",))
+    if method:
         view.note_unknown_wrapper(name, f"overrides {method}(); pass an env that does not")
     if not is_a(env, "torchrl.envs:TransformedEnv"):
         if env.wrapper_frame_skip != 1:
@@ -85,7 +86,7 @@ def _read_transform(transform: Any, view: EnvView) -> None:
     is_own = is_own and not replaced_method(
         transform, _TRANSFORM_METHODS, ("torchrl", "tensordict")
     )
-    if is_own and kind in _BYSTANDERS:
+    if is_own and kind in _PASS_THROUGH:
         view.note_time_limit(transform.max_steps if kind == "StepCounter" else None)
         if _OBSERVATION not in transform.out_keys:
             return
@@ -104,13 +105,13 @@ def _read_transform(transform: Any, view: EnvView) -> None:
             only_shows_more=kind in ("CatFrames", "VecNorm", "VecNormV2"),
         )
         return
-    twin = copy.deepcopy(transform.clone())
-    twin.set_missing_tolerance(True)  # rewards and flags are not among our entries
+    copied = copy.deepcopy(transform.clone())
+    copied.set_missing_tolerance(True)  # rewards and flags are not among our entries
     if kind != "ActionScaling":
         view.hides_state = True
-        view.observation_maps.append(partial(_observations, twin))
+        view.observation_maps.append(partial(_observations, copied))
     if _ACTION in (transform.in_keys_inv or ()):
-        view.action_maps.insert(0, partial(_actions, twin))
+        view.action_maps.insert(0, partial(_actions, copied))
 
 
 def _as_tensordict(entries: dict[str, Any]) -> Any:

@@ -4,25 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.views.hidden_records import reading_of, records_of
-from chlamydia_baselines.views.probe_env import ChangedProcess, ProbeEnv, WrapperError, call_wrapper
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.probe_env import EnvWasChanged, ProbeEnv, WrapperError, call_wrapper
 from chlamydia_baselines.views.probe_rollout import ProbeRollout, probe_rollout
-from chlamydia_baselines.views.stack import Stack
-from chlamydia_baselines.views.view import EnvView
+from chlamydia_baselines.views.recorder_placeholders import reading_of, records_of
+from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.arrays import is_same_array, map_arrays, same_rows, take, to_numpy
-from chlamydia_env.support.generators import kept_generators
-from chlamydia_env.support.origins import within_reach
+from chlamydia_env.support.introspection import referenced_objects
+from chlamydia_env.support.random_state import preserved_random_state
 
 _MOST_ROWS = 4096
 
 
-def wrapper_fault(env: Any, view: EnvView, stack: Stack) -> str | None:
+def wrapper_fault(env: Any, view: EnvView, stack: WrapperStack) -> str | None:
     """What steps through the env do that the view does not predict, if anything.
 
     Raises:
-        ChangedProcess: If a wrapper writes to the env.
+        EnvWasChanged: If a wrapper writes to the env.
     """
-    if fault := held_record([w for w in stack.mappers if w not in stack.reward_wrappers], stack):
+    fault = held_record(
+        [w for w in stack.mapping_wrappers if w not in stack.reward_wrappers], stack
+    )
+    if fault:
         return fault
     try:
         played = probe_rollout(ProbeEnv(env, stack), view)
@@ -30,11 +33,11 @@ def wrapper_fault(env: Any, view: EnvView, stack: Stack) -> str | None:
         return str(error)
     # Backwards, and with the env at rest: a map that needs the past or the env now goes wrong.
     rows = np.arange(len(played.p))[::-1]
-    if stack.member is not None and len(stack.cores) > 1:
+    if stack.member is not None and len(stack.base_envs) > 1:
         rows = rows[rows % played.envs == stack.member]
     rows = rows[:: 1 + len(rows) // _MOST_ROWS]
     try:
-        with kept_generators():
+        with preserved_random_state():
             predicted = call_wrapper(_predict, view, played, rows)
             again = take(call_wrapper(_predict, view, played, rows[::-1]), slice(None, None, -1))
     except WrapperError as error:
@@ -57,11 +60,11 @@ def wrapper_fault(env: Any, view: EnvView, stack: Stack) -> str | None:
     return None
 
 
-def held_record(wrappers: list[Any], stack: Stack) -> str | None:
+def held_record(wrappers: list[Any], stack: WrapperStack) -> str | None:
     """A probe cannot hide a recorder's list or array from a wrapper that holds it directly."""
     if not stack.recorders:
         return None
-    held = {id(x) for one in wrappers for x in within_reach(one, skipping=stack.layers)}
+    held = {id(x) for one in wrappers for x in referenced_objects(one, skipping=stack.layers)}
     for recorder, _ in stack.recorders:
         for name, value in records_of(recorder).items():
             if id(value) in held and hasattr(type(value), "__setitem__"):
@@ -69,11 +72,11 @@ def held_record(wrappers: list[Any], stack: Stack) -> str | None:
     return None
 
 
-def measured_reward_unit(env: Any, view: EnvView, stack: Stack) -> float | None:
+def measured_reward_unit(env: Any, view: EnvView, stack: WrapperStack) -> float | None:
     """The EBs that a reward of 1 stands for, if rewards are proportional to EBs."""
     try:
         played = probe_rollout(ProbeEnv(env, stack), view)
-    except (ChangedProcess, WrapperError):
+    except (EnvWasChanged, WrapperError):
         return None
     stepped = ~np.isnan(played.p)
     ebs, rewards = played.ebs[stepped], played.rewards[stepped]

@@ -2,9 +2,9 @@ import numpy as np
 import torch
 
 from chlamydia_agents import load, train
-from chlamydia_agents.learners.fitted_q.experience import END, Experience, Steps
-from chlamydia_agents.learners.fitted_q.memory import corrected, most_visited
 from chlamydia_agents.learners.fitted_q.network import LEVELS, _search
+from chlamydia_agents.learners.fitted_q.q_table import corrected, most_visited
+from chlamydia_agents.learners.fitted_q.replay_buffer import END, ReplayBuffer, Transitions
 from chlamydia_baselines import best_rule, evaluate
 
 
@@ -21,8 +21,8 @@ def test_the_table_follows_clear_evidence_and_ignores_noise():
     rng, size = np.random.default_rng(0), 40_000
     state, action = rng.integers(1, 3, size), rng.integers(LEVELS + 1, size=size)
     sure, lucky = np.where(action > 56, 0.6, 0.5), rng.random(size) < 0.5
-    steps = Steps(state, action, np.where(state == 1, sure, lucky), np.full(size, END))
-    experience = Experience([steps])
+    steps = Transitions(state, action, np.where(state == 1, sure, lucky), np.full(size, END))
+    experience = ReplayBuffer([steps])
     states, flat = most_visited(experience, 5), np.full((2, 2, LEVELS + 1), 0.5)
     memory = corrected(states, flat, experience, *experience.targets(np.ones(1)))
     assert memory.q[0].argmax() > 56 and abs(memory.values[0] - 0.6) < 0.02

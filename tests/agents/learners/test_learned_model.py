@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chlamydia_agents import load, train
-from chlamydia_agents.learners.learned_model.hazard import Hazard
+from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel
 from chlamydia_baselines import evaluate
 
 
@@ -12,7 +12,7 @@ def ridge(x, y):
 
 
 def test_the_fit_finds_a_rate_of_any_shape():
-    rng, hazard = np.random.default_rng(0), Hazard(300)
+    rng, hazard = np.random.default_rng(0), DeathRateModel(300)
     total = rng.integers(2, 300, 4000)
     x = rng.integers(1, total + 1)
     y, arrivals = total - x, np.full(len(x), 50)

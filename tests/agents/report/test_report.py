@@ -10,7 +10,7 @@ import pytest
 
 from chlamydia_agents import Experiment, compare, write_report
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.report import drawing_ahead
+from chlamydia_agents.report import parallel_drawing
 from chlamydia_baselines import Rule
 from references import TINY
 from toy_learners import guesses
@@ -139,7 +139,8 @@ def test_a_panel_that_cannot_be_drawn_costs_no_other(
 ):
     # The search for the best rules is slow on so long a pmf, and no part of this.
     monkeypatch.setattr(
-        "chlamydia_agents.experiments.results.best_rule", lambda name, env: Rule(name, 1, env)
+        "chlamydia_agents.experiments.reference_policies.best_rule",
+        lambda name, env: Rule(name, 1, env),
     )
     reply = chlamydia(f"compare --agents a2c --steps 20 --seeds 1 --out o {options}")
     page = (workdir / "o/report.html").read_text("utf-8")
@@ -182,8 +183,10 @@ def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
     scenarios = [{"scenario": "threshold", "capacity": capacity} for capacity in (10, 12)]
     results = compare(Experiment(["a2c"], scenarios, 1, 10), tmp_path, workers=1)
     alone = write_report(results, tmp_path / "alone").read_text("utf-8")
-    monkeypatch.setattr(drawing_ahead, "_SECTIONS_A_WORKER", 1)
-    monkeypatch.setattr(drawing_ahead, "usable_cores", lambda: 3)
+    monkeypatch.setattr(parallel_drawing, "_SECTIONS_A_WORKER", 1)
+    monkeypatch.setattr(parallel_drawing, "usable_cpus", lambda: 3)
     monkeypatch.setattr(Future, "cancel", lambda self: False)
-    monkeypatch.setattr("chlamydia_agents.report.panels.overview", None)  # so not in this process
+    monkeypatch.setattr(
+        "chlamydia_agents.report.policy_panels.overview", None
+    )  # so not in this process
     assert write_report(results, tmp_path / "shared").read_text("utf-8") == alone

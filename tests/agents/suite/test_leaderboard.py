@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from chlamydia_agents import Results, Suite, write_report
-from chlamydia_agents.report.standings import regret_curves
-from chlamydia_agents.runs.entry import SuiteRun
-from chlamydia_agents.runs.rules import SEEDS, TASKS
-from chlamydia_agents.suite import published
-from chlamydia_agents.suite.entering import plan_entry
+from chlamydia_agents.report.charts import leaderboard_curves
+from chlamydia_agents.runs.scored_run import ScoredRun
+from chlamydia_agents.suite import published_entries
+from chlamydia_agents.suite.benchmark import plan_entry
 from chlamydia_agents.suite.leaderboard import Leaderboard
+from chlamydia_agents.suite.protocol import SEEDS, TASKS
 
 
 def entry(name, score, **changes):
@@ -21,15 +21,15 @@ def entry(name, score, **changes):
         own = score(i, seed)
         curve = [[1000, own / 2], [100_000, own]]
         runs.append(
-            SuiteRun("100k-v0", name, task, seed, own, 10**5, True, curve, "samples", {}, [], 1)
+            ScoredRun("100k-v0", name, task, seed, own, 10**5, True, curve, "samples", {}, [], 1)
         )
     return [replace(run, **changes) for run in runs]
 
 
 @pytest.fixture
 def only_steady_is_published(monkeypatch, tmp_path):
-    monkeypatch.setattr(published, "FOLDER", tmp_path / "published")
-    published.publish(entry("steady", lambda task, seed: 0.97 + seed / 1000))
+    monkeypatch.setattr(published_entries, "FOLDER", tmp_path / "published")
+    published_entries.publish(entry("steady", lambda task, seed: 0.97 + seed / 1000))
 
 
 @pytest.mark.usefixtures("only_steady_is_published")
@@ -50,7 +50,9 @@ def test_the_mean_decides_though_the_interquartile_mean_is_better():
 
 def test_a_newcomer_stands_out_among_the_published_curves():
     board = Leaderboard("100k-v0", entry("mine", lambda *_: 0.5))
-    *others, boldest = sorted(regret_curves(board).axes[0].lines, key=lambda line: line.get_lw())
+    *others, boldest = sorted(
+        leaderboard_curves(board).axes[0].lines, key=lambda line: line.get_lw()
+    )
     assert list(boldest.get_ydata()) == [75, 50]
     assert boldest.get_lw() >= 2 * others[-1].get_lw()
     colours = [line.get_color() for line in (*others, boldest)]
@@ -78,7 +80,7 @@ def test_names_that_look_alike_are_told_apart():
 def test_what_breaks_a_rule_stands_apart_with_the_reason(change, reason):
     first, *rest = entry("mine", lambda task, seed: 1.0)
     board = Leaderboard("100k-v0", change(first) + rest)
-    (mine,) = [own for own in board.apart if not own.published]
+    (mine,) = [own for own in board.unranked if not own.published]
     assert board.rank(mine) is None and len(mine.reasons) == 1 and reason in mine.reasons[0]
 
 
@@ -116,7 +118,7 @@ def test_a_users_file_is_kept_when_a_report_first_needs_its_name(tmp_path):
     assert [kept.read_text() for kept in tmp_path.glob("*.kept-*")] == ["my notes"]
 
 
-@pytest.mark.parametrize("suite", [folder.name for folder in published.FOLDER.iterdir()])
+@pytest.mark.parametrize("suite", [folder.name for folder in published_entries.FOLDER.iterdir()])
 def test_the_published_entries_are_whole_current_and_kept_the_rules(suite, repository):
     board, page = Suite(suite).leaderboard(), (repository / "docs/suite.md").read_text("utf-8")
     for own in board.entries:
@@ -124,5 +126,5 @@ def test_the_published_entries_are_whole_current_and_kept_the_rules(suite, repos
         if own.uses != "model":
             planned = next(iter(plan_entry(own.name, suite, None, {}, TASKS[0]).values()))
             assert planned.as_json()["settings"] == own.runs[0].settings
-    assert board.ranked and not board.apart
+    assert board.ranked and not board.unranked
     assert all(run.counted for own in board.entries for run in own.runs)

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from chlamydia_agents import tune
-from chlamydia_agents.training.stopping import Terminated, explained_stop
+from chlamydia_agents.training.stopping import Terminated, stop_message
 from references import TINY
 from toy_learners import Guess
 
@@ -28,7 +28,7 @@ def in_bare_except():
 @pytest.mark.parametrize("swallow", [InDestructor, in_bare_except])
 def test_a_swallowed_signal_comes_again_and_cleaning_up_is_not_disturbed(swallow):
     done = []
-    with pytest.raises(Terminated), explained_stop(lambda: "nothing"):
+    with pytest.raises(Terminated), stop_message(lambda: "nothing"):
         try:
             swallow()
             for _ in range(1000):

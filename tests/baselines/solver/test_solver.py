@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import evaluate, solve
-from chlamydia_baselines.solver import induction
-from chlamydia_baselines.solver.induction import solve_states
+from chlamydia_baselines.solver import backward_induction
+from chlamydia_baselines.solver.backward_induction import solve_states
 from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, optimal_value, tiny_death
 
@@ -152,8 +152,8 @@ def test_theorem_1(weights):
 def test_the_number_of_threads_changes_no_bit(monkeypatch):
     model, tables = make_env(capacity=700, c0=0.001).unwrapped.model, []
     for cores in 1, 3:
-        monkeypatch.setattr(induction, "usable_cores", lambda cores=cores: cores)
-        tables.append(induction.backward_induction(model, 0))
+        monkeypatch.setattr(backward_induction, "usable_cpus", lambda cores=cores: cores)
+        tables.append(backward_induction.backward_induction(model, 0))
     np.testing.assert_equal(*tables)
 
 
@@ -220,7 +220,9 @@ def test_solving_leaves_torch_and_fork_alone(python):
 
 def test_kernels_compile_where_nothing_can_be_cached(python):
     """numba finds no place to cache a function without a file, as on a read-only install."""
-    code = "from chlamydia_env.support.compiled import kernel\nprint(kernel(lambda x: x + 1)(1))"
+    code = (
+        "from chlamydia_env.support.numba_kernels import kernel\nprint(kernel(lambda x: x + 1)(1))"
+    )
     assert python(code) == "2"
 
 

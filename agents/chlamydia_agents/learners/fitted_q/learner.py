@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from chlamydia_agents.learners.counting_envs import counting_envs
-from chlamydia_agents.learners.fitted_q.experience import END, Experience, Steps
-from chlamydia_agents.learners.fitted_q.memory import Memory, corrected, most_visited
 from chlamydia_agents.learners.fitted_q.network import GRID, LEVELS, TWINS, TwinQ
+from chlamydia_agents.learners.fitted_q.q_table import QTable, corrected, most_visited
+from chlamydia_agents.learners.fitted_q.replay_buffer import END, ReplayBuffer, Transitions
+from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import ThresholdDeath
+from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import real_number, whole_number
+from chlamydia_env.support.moved_names import loading_renamed
 
 _FITS_A_ROUND, _BATCH_SIZE = 3, 256
 _AVERAGING = 0.03  # how far the averaged weights move at each update
@@ -34,11 +35,15 @@ class FittedQ:
         rounds: Of playing and fitting.
         updates: Gradient steps in each fit.
         learning_rate: It falls to 0 over the second half.
-        detail: The weight of the networks' sines and cosines.
-        remembered: The most states in the table.
+        fourier_weight: The weight of the networks' sines and cosines.
+        table_size: The most states in the table.
         temperature: Of the hottest env, as a share of a state's value.
-        jitter: The largest std of the noise that half of all actions get.
+        action_noise: The largest std of the noise that half of all actions get.
     """
+
+    __setstate__ = loading_renamed(
+        _jitter="_action_noise", _remembered="_table_size", _memory="_table"
+    )
 
     def __init__(
         self,
@@ -48,91 +53,91 @@ class FittedQ:
         rounds: int = 30,
         updates: int = 150,
         learning_rate: float = 5e-3,
-        detail: float = 0.5,
-        remembered: int = 1000,
+        fourier_weight: float = 0.5,
+        table_size: int = 1000,
         temperature: float = 0.3,
-        jitter: float = 0.1,
+        action_noise: float = 0.1,
     ) -> None:
         self._rounds = whole_number("rounds", rounds, 1)
         self._updates = whole_number("updates", updates, 1)
         self._rate = real_number("learning_rate", learning_rate)
-        self._remembered = whole_number("remembered", remembered)
-        self._jitter = real_number("jitter", jitter)
+        self._table_size = whole_number("table_size", table_size)
+        self._action_noise = real_number("action_noise", action_noise)
         hottest = real_number("temperature", temperature, _COLDEST)
         size = whole_number("envs", envs, TWINS)
-        self._envs, self._capacity = counting_envs("fitted-q", size, env_keywords)
+        self._envs, self._capacity = raw_observation_envs("fitted-q", size, env_keywords)
         self._temperatures = np.geomspace(_COLDEST, hottest, size)[:, None]
         self._scaling = Encoding(ThresholdDeath(self._capacity), "scaled")
         self._states = self._numbered(self._envs.reset(seed=seed)[0])
         self._rng = np.random.default_rng(seed)
-        self._fitted = TwinQ(real_number("detail", detail))
+        self._fitted = TwinQ(real_number("fourier_weight", fourier_weight))
         self._network = copy.deepcopy(self._fitted).requires_grad_(False)  # its moving average
-        self._memory = Memory()
+        self._table = QTable()
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         optimiser = torch.optim.Adam(self._fitted.parameters(), betas=(0.9, 0.99), fused=True)
-        parts: list[Steps] = []
+        parts: list[Transitions] = []
         known, known_values = np.zeros(0, np.int64), np.zeros(0)
         for done in range(self._rounds):
             while len(parts) * self._envs.num_envs < steps * ((done + 1) / self._rounds) ** 1.5:
                 parts.append(self._step())
-            experience = Experience(parts)
-            values = np.full(len(experience.following), np.nan)
-            values[np.searchsorted(experience.following, known)] = known_values
-            frequent = most_visited(experience, self._remembered)
+            buffer = ReplayBuffer(parts)
+            values = np.full(len(buffer.next_state), np.nan)
+            values[np.searchsorted(buffer.next_state, known)] = known_values
+            frequent = most_visited(buffer, self._table_size)
             for fit in range(_FITS_A_ROUND):
                 progress = (done + fit / _FITS_A_ROUND) / self._rounds
                 optimiser.param_groups[0]["lr"] = self._rate * min(1, 2.02 - 2 * progress)
-                self._refresh(values, experience)
-                sums, squares = experience.targets(values)
-                self._fit(optimiser, experience, sums / experience.count)
+                self._refresh(values, buffer)
+                sums, squares = buffer.targets(values)
+                self._fit(optimiser, buffer, sums / buffer.count)
                 if len(frequent):
                     table = self._in_batches(self._network.table, frequent, 16)
-                    self._memory = corrected(frequent, table, experience, sums, squares)
-            known, known_values = experience.following, values
+                    self._table = corrected(frequent, table, buffer, sums, squares)
+            known, known_values = buffer.next_state, values
             report(len(parts) * self._envs.num_envs)
 
-    def _step(self) -> Steps:
-        """Draw among the candidates by Boltzmann's rule, which reaches any other hill of Q."""
+    def _step(self) -> Transitions:
+        """Draw among the candidates by Boltzmann's rule, which reaches any other peak of Q."""
         rng, states, size = self._rng, self._states, len(self._states)
         distinct, index = np.unique(states, return_inverse=True)
         candidates, q = (column[index] for column in self._candidates(distinct))
         preference = q / (q[:, -1:].clip(0.01) * self._temperatures) + rng.gumbel(size=q.shape)
         actions = candidates[np.arange(size), preference.argmax(axis=1)]
-        spread = LEVELS * self._jitter * rng.random(size) * (rng.random(size) < 0.5)
+        spread = LEVELS * self._action_noise * rng.random(size) * (rng.random(size) < 0.5)
         actions = rng.normal(actions, spread).round().clip(0, LEVELS).astype(np.int64)
 
         observations, rewards, ended, _, _ = self._envs.step(actions[:, None] / LEVELS)
-        following = np.where(ended, END, self._numbered(observations))
+        next_state = np.where(ended, END, self._numbered(observations))
         if ended.any():
             observations, _ = self._envs.reset(options={"reset_mask": ended})
         self._states = self._numbered(observations)
-        return Steps(states, actions, rewards / self._capacity, following)
+        return Transitions(states, actions, rewards / self._capacity, next_state)
 
     def _candidates(self, states: Ints) -> tuple[Ints, Floats]:
         """As the networks' own, but from the table where that has the state."""
         parts = [self._network.candidates(batch) for batch in self._scaled(states).split(128)]
         actions, q = (torch.cat(column).numpy() for column in zip(*parts, strict=True))
-        held, rows = self._memory.find(states)
-        table = self._memory.q[rows]
+        held, rows = self._table.find(states)
+        table = self._table.q[rows]
         actions[held, -1] = table.argmax(axis=1)
         q[held] = np.column_stack([table[:, GRID.numpy()], table.max(axis=1)])
         return actions, q
 
-    def _refresh(self, values: Floats, experience: Experience) -> None:
+    def _refresh(self, values: Floats, buffer: ReplayBuffer) -> None:
         """Those that are missing, and a sample of the others by how often they are needed."""
         missing = np.isnan(values)
-        urgency = experience.arrivals / self._rng.exponential(size=len(values))
+        urgency = buffer.arrivals / self._rng.exponential(size=len(values))
         due = np.argsort(np.where(missing, -np.inf, -urgency))[: max(_REFRESHED, missing.sum())]
-        values[due] = self._in_batches(self._network.values, experience.following[due], 128)
-        held, rows = self._memory.find(experience.following)
-        values[held] = self._memory.values[rows]
+        values[due] = self._in_batches(self._network.values, buffer.next_state[due], 128)
+        held, rows = self._table.find(buffer.next_state)
+        values[held] = self._table.values[rows]
 
-    def _fit(self, optimiser: torch.optim.Optimizer, experience: Experience, means: Floats) -> None:
+    def _fit(self, optimiser: torch.optim.Optimizer, buffer: ReplayBuffer, means: Floats) -> None:
         shape = (self._updates, _BATCH_SIZE)
-        rows = np.stack([self._rng.choice(experience.rows_of(t), shape) for t in range(TWINS)], 1)
-        observations = self._scaled(experience.state[rows].ravel()).view(*rows.shape, -1)
-        actions = torch.from_numpy(experience.action[rows, None])
+        rows = np.stack([self._rng.choice(buffer.rows_of(t), shape) for t in range(TWINS)], 1)
+        observations = self._scaled(buffer.state[rows].ravel()).view(*rows.shape, -1)
+        actions = torch.from_numpy(buffer.action[rows, None])
         targets = torch.from_numpy(means[rows, None].clip(0, 1)).float()
         averaged, fitted = [*self._network.parameters()], [*self._fitted.parameters()]
         for seen, action, target in zip(observations, actions, targets, strict=True):
@@ -160,9 +165,9 @@ class FittedQ:
 
     def get_weights(self) -> dict[str, np.ndarray]:
         network = {name: tensor.numpy() for name, tensor in self._network.state_dict().items()}
-        return network | {"memory.states": self._memory.states, "memory.q": self._memory.q}
+        return network | {"memory.states": self._table.states, "memory.q": self._table.q}
 
     def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
-        self._memory = Memory(weights["memory.states"], weights["memory.q"][:, None])
+        self._table = QTable(weights["memory.states"], weights["memory.q"][:, None])
         for network in self._fitted, self._network:
             network.load_state_dict({n: torch.tensor(weights[n]) for n in network.state_dict()})

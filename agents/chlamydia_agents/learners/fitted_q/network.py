@@ -11,6 +11,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from chlamydia_env.support.moved_names import loading_renamed
+
 LEVELS = 64  # p = action / LEVELS
 GRID = torch.arange(0, LEVELS + 1, 8)
 TWINS = 2
@@ -30,11 +32,13 @@ class _TwinLinear(nn.Module):
 
 
 class TwinQ(nn.Module):
-    """`detail` is the weight of the inputs' sines and cosines."""
+    """`fourier_weight` is the weight of the inputs' sines and cosines."""
 
-    def __init__(self, detail: float) -> None:
+    __setstate__ = loading_renamed(_detail="_fourier_weight")
+
+    def __init__(self, fourier_weight: float) -> None:
         super().__init__()
-        self._detail = detail
+        self._fourier_weight = fourier_weight
         self.offset = _TwinLinear(_INPUTS * (1 + 2 * len(_FREQUENCIES)), _WIDTH)
         self.slope = _TwinLinear(_INPUTS, _WIDTH)
         hidden, last = _TwinLinear(_WIDTH, _WIDTH), _TwinLinear(_WIDTH, 1)
@@ -47,8 +51,8 @@ class TwinQ(nn.Module):
         """
         seen = observations.expand(TWINS, -1, -1)
         angles = (seen[..., None] * _FREQUENCIES).flatten(2)
-        waves = self._detail * torch.cat([angles.sin(), angles.cos()], dim=2)
-        offset = self.offset(torch.cat([_GAIN * seen, waves], dim=2))[:, :, None]
+        fourier = self._fourier_weight * torch.cat([angles.sin(), angles.cos()], dim=2)
+        offset = self.offset(torch.cat([_GAIN * seen, fourier], dim=2))[:, :, None]
         slope = self.slope(_GAIN * (seen + 1))[:, :, None]
 
         def logits(actions: Tensor) -> Tensor:
@@ -77,14 +81,14 @@ class TwinQ(nn.Module):
         return self.logits_in(observations)(torch.arange(LEVELS + 1)).sigmoid().transpose(0, 1)
 
 
-def _search(worth: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """Actions and their worth: the whole grid, and last its best point, refined by halving."""
-    on_grid = worth(GRID)
+def _search(q: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """Actions and their Q: the whole grid, and last its best point, refined by halving."""
+    on_grid = q(GRID)
     grid, join = GRID.expand_as(on_grid), partial(torch.cat, dim=2)
     height, index = on_grid.max(2, keepdim=True)
     best = grid.gather(2, index)
     for distance in 4, 2, 1:
         near = (best + torch.tensor([-distance, distance])).clamp(0, LEVELS)
-        height, index = join([height, worth(near)]).max(2, keepdim=True)
+        height, index = join([height, q(near)]).max(2, keepdim=True)
         best = join([best, near]).gather(2, index)
     return join([grid, best]), join([on_grid, height])

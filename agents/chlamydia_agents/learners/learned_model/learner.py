@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_agents.learners.counting_envs import counting_envs
-from chlamydia_agents.learners.learned_model.hazard import Hazard
+from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel
+from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_baselines import Solution, solve
 from chlamydia_env import make_env
-from chlamydia_env.model.process import successor
+from chlamydia_env.model.transition import successor
+from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import real_number, whole_number
+from chlamydia_env.support.moved_names import loading_renamed
 
 _ENVS = 8
 _FIRST_ROUND = 200
@@ -26,29 +27,32 @@ class LearnedModel:
 
     Args:
         rounds: Of playing and fitting. Their lengths grow geometrically.
-        jitter: The std of the noise on p while it learns, once there are more than 8 RBs.
-        boldness: The spread of the drawn death rates, as a multiple of the posterior's.
+        action_noise: The std of the noise on p while it learns, once there are more than 8 RBs.
+        posterior_scale: The spread of the drawn death rates, as a multiple of the posterior's.
     """
 
     uses_model = True  # a part of it
     _theta: Floats
     _plan: Solution | None  # for `_theta`, once it has been asked for
+    __setstate__ = loading_renamed(
+        _jitter="_action_noise", _boldness="_posterior_scale", _hazard="_death_model"
+    )
 
     def __init__(
         self,
         env_keywords: dict[str, Any],
         seed: int,
         rounds: int = 16,
-        jitter: float = 0.1,
-        boldness: float = 1.0,
+        action_noise: float = 0.1,
+        posterior_scale: float = 1.0,
     ) -> None:
         self._rounds = whole_number("rounds", rounds, 1)
-        self._jitter = real_number("jitter", jitter)
-        self._boldness = real_number("boldness", boldness)
-        self._envs, self._capacity = counting_envs("learned-model", _ENVS, env_keywords)
-        self._hazard, self._rng = Hazard(self._capacity), np.random.default_rng(seed)
+        self._action_noise = real_number("action_noise", action_noise)
+        self._posterior_scale = real_number("posterior_scale", posterior_scale)
+        self._envs, self._capacity = raw_observation_envs("learned-model", _ENVS, env_keywords)
+        self._death_model, self._rng = DeathRateModel(self._capacity), np.random.default_rng(seed)
         self._observations, _ = self._envs.reset(seed=seed)
-        self.set_weights({"theta": self._hazard.prior_mean})
+        self.set_weights({"theta": self._death_model.prior_mean})
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         seen: list[Ints] = []
@@ -65,15 +69,17 @@ class LearnedModel:
                     np.bincount(index).astype(float),
                     np.bincount(index, died[at_risk]).astype(float),
                 )
-                posterior = self._hazard.fit(*divmod(states, self._capacity), *counts, self._theta)
+                posterior = self._death_model.fit(
+                    *divmod(states, self._capacity), *counts, self._theta
+                )
                 self.set_weights({"theta": posterior.mode})
-                belief = posterior.draw(self._rng, self._boldness)
+                belief = posterior.draw(self._rng, self._posterior_scale)
             report(len(seen) * _ENVS)
 
     def _step(self, plan: Solution) -> Ints:
         """The x and y that each env arrived in, and whether its episode ended there."""
         x, y = self._observations.T.astype(np.int64)
-        p = plan.action(x, y) + (x > 8) * self._rng.normal(0, self._jitter, _ENVS)
+        p = plan.action(x, y) + (x > 8) * self._rng.normal(0, self._action_noise, _ENVS)
         self._observations, _, ended, _, _ = self._envs.step(p[:, None])
         converted = self._observations[:, 1].astype(np.int64) - y  # a dead host shows no RBs
         if ended.any():
@@ -81,7 +87,7 @@ class LearnedModel:
         return np.stack([*successor(x, y, x - converted), ended])
 
     def _solved(self, theta: Floats) -> Solution:
-        env = make_env(death_rate=self._hazard.death_rate(theta), capacity=self._capacity)
+        env = make_env(death_rate=self._death_model.death_rate(theta), capacity=self._capacity)
         return solve(env, progress=False)
 
     def predict(self, observation: Any, deterministic: bool = True) -> Any:
@@ -93,5 +99,5 @@ class LearnedModel:
         return {"theta": self._theta}
 
     def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
-        self._theta = weights["theta"].reshape(self._hazard.prior_mean.shape)
+        self._theta = weights["theta"].reshape(self._death_model.prior_mean.shape)
         self._plan = None

@@ -11,7 +11,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
-from chlamydia_env.support.checks import known_keys, one_of, suggestion
+from chlamydia_env.support.argument_checks import known_keys, one_of, suggestion
 
 _ALGORITHMS = {
     name: value

@@ -13,7 +13,7 @@ import torch
 from chlamydia_agents.learners.sb3.learner import SB3Learner
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_baselines import policy_gradient
-from chlamydia_baselines.views.reading import view_of
+from chlamydia_baselines.views.env_reader import view_of
 
 _NEGLIGIBLE_EBS = 1e-6
 

@@ -19,11 +19,11 @@ from chlamydia_agents.learners.sb3.algorithms import (
     algorithm_keywords,
     torch_device,
 )
-from chlamydia_agents.learners.sb3.features import Waves
+from chlamydia_agents.learners.sb3.fourier_features import FourierFeatures
 from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
 from chlamydia_agents.learners.settings import AgentSettings
-from chlamydia_baselines.adapters.actor import Actor, Delegating
-from chlamydia_baselines.adapters.choice import actor_for
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_env import ChlamydiaEnv
@@ -52,7 +52,7 @@ class _Hooks(BaseCallback):
         return True
 
 
-class SB3Learner(Delegating):
+class SB3Learner(PolicyWrapper):
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         self._settings = settings
         scale = ChlamydiaEnv(**env_keywords).encoding.scale
@@ -69,7 +69,7 @@ class SB3Learner(Delegating):
             if "features_extractor_class" not in accepted:
                 raise ValueError(f"features have no effect on {algorithm.__name__}; leave them out")
             keywords["policy_kwargs"] |= {
-                "features_extractor_class": Waves,
+                "features_extractor_class": FourierFeatures,
                 "features_extractor_kwargs": settings.features,
             }
         device = torch_device(settings.device)
@@ -119,7 +119,7 @@ class SB3Learner(Delegating):
         return getattr(model, "n_steps", 1) * model.n_envs
 
     def least_budget(self) -> tuple[int, str]:
-        """The steps below which it makes no update worth the name, and why."""
+        """The steps below which it makes no real update, and why."""
         model, rollout = self.model, self.rollout_steps()
         if isinstance(model, OnPolicyAlgorithm) and model.lr_schedule(0) == 0:
             return (

@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from chlamydia_env import ChlamydiaEnv
-from chlamydia_env.batch import Batch
-from chlamydia_env.core import BatchedCoreEnv
-from chlamydia_env.model.process import start_state
+from chlamydia_env.base_env import BatchedBaseEnv
+from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
+from chlamydia_env.model.transition import start_state
+from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import Ints
-from chlamydia_env.support.checks import real_number
 
 _SETTABLE = ("model", *MODEL_KEYWORDS)
 
 
-class ChlamydiaVecEnv(BatchedCoreEnv, VecEnv):
+class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     """`num_envs` copies of `ChlamydiaEnv`, whose keywords it takes, stepped in NumPy.
 
     Two aids to training, neither of which knows the death rate or the solution:
@@ -39,7 +39,7 @@ class ChlamydiaVecEnv(BatchedCoreEnv, VecEnv):
         self._single = ChlamydiaEnv(scenario, **keywords)
         self.reward_unit = real_number("reward_unit", reward_unit, 1e-9)
         self.exploring_starts = real_number("exploring_starts", exploring_starts, 0, 1)
-        self._batch = Batch(self._single.encoding, num_envs, self._single.render_mode)
+        self._batch = EpisodeBatch(self._single.encoding, num_envs, self._single.render_mode)
         self._rng = np.random.default_rng()
         self._actions: Any = None
         super().__init__(

@@ -1,4 +1,4 @@
-"""A policy on an env, as every entrance gets hold of the two: converted once, and checked."""
+"""A policy on an env, as every public function holds the two: converted once, and checked."""
 
 from collections.abc import Iterator, Set
 from contextlib import contextmanager
@@ -6,21 +6,21 @@ from functools import partial
 from typing import Any, NoReturn, Self
 
 from chlamydia_baselines.adapters.actor import is_from_the_policy
-from chlamydia_baselines.adapters.choice import Policy, actor_for
-from chlamydia_baselines.backup.mixture import Mixture
+from chlamydia_baselines.adapters.dispatch import Policy, actor_for
+from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, joined
 from chlamydia_baselines.distributions.discrete import Certain
-from chlamydia_baselines.evaluator.flows import lines_of
-from chlamydia_baselines.evaluator.forward import NEGLIGIBLE_EBS, ForwardPass
+from chlamydia_baselines.evaluator.forward_kernels import division_masses
+from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass
 from chlamydia_baselines.evaluator.policy_checks.determinism import DeterminismCheck
 from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_baselines.policies.noise import NoisyPolicy
-from chlamydia_baselines.views.reading import EnvLike, view_of
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, take
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.compiled import announcing
-from chlamydia_env.support.generators import kept_generators
-from chlamydia_env.support.origins import replaced_method
+from chlamydia_env.support.introspection import replaced_method
+from chlamydia_env.support.numba_kernels import announcing_compilation
+from chlamydia_env.support.random_state import preserved_random_state
 
 
 class CheckedPolicy:
@@ -48,13 +48,13 @@ class CheckedPolicy:
     @contextmanager
     def checking(self, may_be_random: bool = False) -> Iterator[Self]:
         """On leaving, the policy is refused if it does not stand by its answers."""
-        reach = self.actor.reach()
+        reach = self.actor.held_objects()
         self._modules = modules = ModuleSnapshot([self.actor.network(), *reach])
         self._one_at_a_time = modules.quantises_by_the_batch()
         self._determinism = DeterminismCheck(
             self._answers, reach, may_be_random, self._PLACE, modules
         )
-        with kept_generators(), announcing(lines_of, "the evaluator"):
+        with preserved_random_state(), announcing_compilation(division_masses, "the evaluator"):
             try:
                 yield self
                 self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
@@ -74,9 +74,9 @@ class CheckedPolicy:
         drawn = self._ask(x, y, generation)
         if self._determinism:
             self._determinism.record(x, y, generation, self._numbers(drawn, len(x)))
-        if self.view.masked_env and self.view.is_stepped:
+        if self.view.mask_reader and self.view.is_stepped:
             possible = drawn.possible_actions(self.view.action_space, len(x))
-            self.view.masked_env.check_actions(self._states(x, y, generation), possible)
+            self.view.mask_reader.check_actions(self._states(x, y, generation), possible)
         return drawn
 
     def masks_beside_observations(self, x: Ints, y: Ints, generation: Ints | int) -> Any:

@@ -11,11 +11,11 @@ import numpy as np
 from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
 from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_env import ChlamydiaEnv
-from chlamydia_env.model.process import START
+from chlamydia_env.model.transition import START
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.checks import Refusal
-from chlamydia_env.support.generators import generator_states
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.random_state import generator_states
 
 _COPIES_OF_START = 128
 _ROWS_ASKED_AGAIN = 2048
@@ -74,7 +74,7 @@ class DeterminismCheck:
             self._compare(copies, answers[:1].repeat(len(copies), axis=0), self._opening[1])
 
     def conclude(self, history_up_to: int | None = None) -> None:
-        """Ask again: many times over, in other company, and after up to so many elapsed steps."""
+        """Ask again: many times over, in other batches, and after up to so many elapsed steps."""
         if self._opening is None:
             return
         states, answers = np.concatenate(self._states), np.concatenate(self._answers)
@@ -118,7 +118,9 @@ class DeterminismCheck:
                     (2, env.model.capacity // 2, 1),
                 ):
                     env.state = other
-                    if (differs := _differs(usual, now := self._ask(states), _SAME_BATCH)).any():
+                    now = self._ask(states)
+                    differs = _differs(usual, now, _SAME_BATCH)
+                    if differs.any():
                         raise self._refusal(states, usual, now, differs, _READING)
             finally:
                 env.state = own
@@ -135,12 +137,14 @@ class DeterminismCheck:
         if is_slight and np.abs(before - now).max(axis=1).mean() < _ON_AVERAGE:
             return
         # Rounding can also flip an argmax at a near tie, so a stray state among many gets through.
-        if len(np.unique(copy_of[differs])) > (len(first) > 8) + len(first) // 200:
+        allowed = 1 + len(first) // 200 if len(first) > 8 else 0
+        if len(np.unique(copy_of[differs])) > allowed:
             raise self._refusal(states, before, now, differs, _MIXING)
 
     def _require_same(self, states: Ints, before: Floats) -> None:
         now = self._ask(states)
-        if (differs := _differs(before, now, _SAME_BATCH)).any():
+        differs = _differs(before, now, _SAME_BATCH)
+        if differs.any():
             raise self._refusal(states, before, now, differs, _RANDOM)
 
     def _refusal(

@@ -4,7 +4,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from chlamydia_env.support.origins import is_a
+from chlamydia_env.support.introspection import is_a
 
 _CURE = "call eval() on the network to score it, and train() afterwards"
 # They appear in a module's import path, or in the code of a scripted or traced one.

@@ -1,0 +1,218 @@
+"""Commands that take one policy: evaluate, simulate, diagnose and dataset."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import chlamydia_baselines as baselines
+from chlamydia_agents.commands.console import (
+    ALL_OPTIONS,
+    Json,
+    Seed,
+    count,
+    env_options,
+    input_files,
+    print_json,
+    print_table,
+)
+from chlamydia_agents.commands.cvar_option import Level, cvar_rows, cvar_summary
+from chlamydia_agents.commands.named_policies import POLICY_HELP, NamedPolicy, named_policy
+from chlamydia_baselines.views.env_reader import view_of
+from chlamydia_env import make_env
+from chlamydia_env.support.files import refuse_to_overwrite
+
+Policy = Annotated[str, typer.Argument(help=POLICY_HELP)]
+Stochastic = Annotated[
+    bool, typer.Option("--stochastic", help="Use the distribution that the agent samples from.")
+]
+Noise = Annotated[float, typer.Option(help="Add Gaussian noise with this std to each action.")]
+Epsilon = Annotated[float, typer.Option(help="The chance of a uniformly random action.")]
+AllowCode = Annotated[
+    bool,
+    typer.Option("--allow-code", help="Load an SB3 .zip. It is a pickle and can run any code."),
+]
+
+
+def _identity(chosen: NamedPolicy) -> dict[str, Any]:
+    return {"policy": chosen.label, "scenario": chosen.scenario}
+
+
+def _title(chosen: NamedPolicy) -> str:
+    return f"{chosen.label} on {chosen.scenario}"
+
+
+def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str, str]]:
+    rows = [
+        ("expected return", f"{result['expected_return']:.6f}"),
+        ("std of a return", f"{result['std']:.6f}"),
+        ("optimum", f"{result['continuous_optimal_return']:.6f}"),
+        ("share of the optimum", f"{result['share_of_optimum']:.4%}"),
+    ]
+    if levels:
+        rows.append((f"optimum with {levels} levels", f"{result['optimal_return']:.6f}"))
+    rows.append(("regret to that" if levels else "regret", f"{result['regret']:.6f}"))
+    return [*rows, ("error bound", f"{result['error_bound']:.1e}")]
+
+
+@env_options(*ALL_OPTIONS)
+def evaluate(
+    env: dict[str, Any],
+    policy: Policy,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+    cvar: Level = None,
+) -> None:
+    """Score a policy exactly, without sampling."""
+    chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
+    best = None if cvar is None else baselines.solve_risk(chosen.env, cvar=cvar)
+    score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
+    risk = cvar_summary(cvar, best, score) if cvar and best else {}
+    if as_json:
+        return print_json(_identity(chosen) | score.summary() | risk)
+    levels = chosen.env_keywords.get("action_levels")
+    rows = _score_rows(score.summary(), levels)
+    rows += cvar_rows(risk, "this policy", levels) if risk else []
+    return print_table(_title(chosen), ["", ""], rows)
+
+
+@env_options(*ALL_OPTIONS)
+def simulate(
+    env: dict[str, Any],
+    policy: Policy = "optimal",
+    episodes: Annotated[
+        int, typer.Option(parser=count, metavar="N", help="How many to play.")
+    ] = 1000,
+    seed: Seed = 0,
+    gif: Annotated[Path | None, typer.Option(help="Animate one more episode here.")] = None,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Play episodes: show the first, and the mean return with its sampling error."""
+    chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
+    if gif is not None and stochastic:
+        raise ValueError("--gif cannot go with --stochastic")
+    refuse_to_overwrite([gif] if gif else [], input_files(env, policy))
+    played = baselines.simulate(
+        chosen.policy, chosen.env, episodes, seed=seed, deterministic=not stochastic
+    )
+    mean = float(played.returns.mean())
+    error = float(played.returns.std(ddof=1) / np.sqrt(episodes)) if episodes > 1 else None
+    first = [
+        {"generation": t, "x": int(played.rbs[t, 0]), "y": int(played.ebs[t, 0])}
+        | {"p": float(played.p[t, 0]) if played.rbs[t, 0] else None}
+        for t in range(played.lengths[0] + 1)
+    ]
+    if gif is not None:
+        shown = make_env(**chosen.env_keywords, render_mode="rgb_array")
+        baselines.animate(chosen.policy, shown, gif, seed=seed)
+    if as_json:
+        figures = {"episodes": episodes, "seed": seed, "mean_return": mean, "standard_error": error}
+        return print_json(_identity(chosen) | figures | {"first_episode": first})
+    rows = [
+        (*list(step.values())[:3], "" if step["p"] is None else f"{step['p']:.4f}")
+        for step in first
+    ]
+    print_table(f"{_title(chosen)}: the first episode", ["generation", "RBs", "EBs", "p"], rows, 0)
+    spread = "" if error is None else f" ± {error:.2f} (standard error)"
+    return print(f"Mean return of {episodes}: {mean:.2f}{spread}")
+
+
+@env_options(*ALL_OPTIONS)
+def diagnose(
+    env: dict[str, Any],
+    policy: Policy,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The figure's folder. By default the run's, or else the working one."),
+    ] = None,
+    top: Annotated[int, typer.Option(min=0, help="How many of the costliest states to list.")] = 10,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Show where a policy loses its EBs, what exploring costs it, and how wrong its critic is."""
+    from chlamydia_agents.diagnostics.policy_summary import (
+        gradient_norm,
+        optimal_curves,
+        sampling_visits,
+        summarise_policy,
+    )
+    from chlamydia_agents.report.policy_panels import overview
+    from chlamydia_baselines.presentation.plotting import save_figure
+
+    chosen = named_policy(policy, env, allow_code)
+    found = baselines.diagnose(chosen.policy, chosen.env)
+    view = view_of(chosen.env)
+    exploring = sampling_visits(chosen.policy, view)
+    seen = summarise_policy(
+        chosen.policy, chosen.env, found.visits, optimal_curves(view), exploring
+    )
+    extra = {
+        "return_when_exploring": None if exploring is None else exploring.expected_return,
+        "gradient_norm": gradient_norm(chosen.policy, view),
+    }
+    stem = (out or Path(policy if Path(policy).is_dir() else ".")) / "diagnosis"
+    save_figure(overview(_title(chosen), seen), stem)
+
+    score, states = found.evaluation.summary(), found.costliest(top)
+    if as_json:
+        details = {"costliest": states, "critic": seen.critic.summary(), "figure": f"{stem}.png"}
+        return print_json(_identity(chosen) | score | extra | details)
+    rows = _score_rows(score, chosen.env_keywords.get("action_levels"))
+    rows += [(name.replace("_", " "), f"{v:.6f}") for name, v in extra.items() if v is not None]
+    print_table(_title(chosen), ["", ""], rows)
+    columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".4f"}
+    columns |= {"optimal_p": ".4f", "value": ".3f", "regret": ".4f"}
+    if not found.visits.generation.any():
+        del columns["generation"]
+    cells = [[format(state[name], form) for name, form in columns.items()] for state in states]
+    print_table("The costliest states", [name.replace("_", " ") for name in columns], cells, 0)
+    return print(f"{seen.critic.in_words()}\nThe figure is {stem}.png, and .pdf")
+
+
+@env_options(*ALL_OPTIONS)
+def dataset(
+    env: dict[str, Any],
+    policy: Policy,
+    dataset_id: Annotated[str, typer.Argument(help="Such as chlamydia/optimal-v0.")],
+    episodes: Annotated[
+        int, typer.Option(parser=count, metavar="N", help="How many to record.")
+    ] = 1000,
+    seed: Seed = 0,
+    stochastic: Stochastic = False,
+    noise: Noise = 0.0,
+    epsilon: Epsilon = 0.0,
+    allow_code: AllowCode = False,
+    as_json: Json = False,
+) -> None:
+    """Record a Minari data set, labelled with the exact value of its behaviour policy.
+
+    It goes where Minari looks: $MINARI_DATASETS_PATH, or ~/.minari/datasets.
+    """
+    from chlamydia_agents.datasets import record_dataset
+
+    chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
+    recorded = record_dataset(
+        dataset_id,
+        chosen.policy,
+        episodes=episodes,
+        seed=seed,
+        deterministic=not stochastic,
+        policy_name=chosen.label,
+        **chosen.env_keywords,
+    )
+    score, path = recorded.storage.metadata["chlamydia"], str(recorded.storage.data_path.parent)
+    if as_json:
+        size = {"episodes": episodes, "steps": int(recorded.total_steps), "path": path}
+        return print_json(_identity(chosen) | {"dataset": dataset_id} | size | {"behaviour": score})
+    print_table(
+        _title(chosen), ["", ""], _score_rows(score, chosen.env_keywords.get("action_levels"))
+    )
+    return print(f"{episodes} episodes, {recorded.total_steps} steps, are in {path}")

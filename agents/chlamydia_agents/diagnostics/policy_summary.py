@@ -1,0 +1,66 @@
+"""All that is drawn about one policy: its regret by state, mean counts, critic and training."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
+from chlamydia_agents.diagnostics.sb3_critics import is_sb3_model
+from chlamydia_agents.runs.agent import Agent
+from chlamydia_baselines import generation_curves, policy_gradient
+from chlamydia_baselines.evaluator.diagnosis import Visits
+from chlamydia_baselines.evaluator.forward_pass import Visited
+from chlamydia_baselines.evaluator.generation_curves import Curves
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.solver.solution import reference_solution
+from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
+
+
+@dataclass(frozen=True, eq=False)
+class PolicySummary:
+    visits: Visits
+    curves: Curves
+    optimal_curves: Curves
+    critic: CriticError
+    training: list[dict[str, float]]  # the checkpoints of a run; empty for other policies
+
+
+def optimal_curves(view: EnvView) -> Curves:
+    optimal = reference_solution(view.model)
+    return generation_curves(optimal, EnvView.plain(optimal.encoding))
+
+
+def summarise_policy(
+    policy: Any, env: EnvLike, visits: Visits, optimal: Curves, exploring: Visited | None = None
+) -> PolicySummary:
+    view = view_of(env)
+    own_run = (
+        isinstance(policy, Agent) and policy.encoding.model.describe() == view.model.describe()
+    )
+    return PolicySummary(
+        visits=visits,
+        curves=generation_curves(policy, view),
+        optimal_curves=optimal,
+        critic=measure_critic(policy, env, exploring=exploring),
+        training=policy.run.curve if own_run else [],
+    )
+
+
+def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
+    """For an SB3 agent that explores: the states that it visits as it samples."""
+    model = policy.model if isinstance(policy, Agent) else policy
+    if not is_sb3_model(model) or model.use_sde:
+        return None
+    if isinstance(policy, Agent) and policy.run.uses_model:
+        return None
+    with CheckedPolicy(policy, view, deterministic=False).checking() as checked:
+        return checked.forward().visited()
+
+
+def gradient_norm(policy: Any, view: EnvView) -> float | None:
+    """For an SB3 agent with continuous actions: the length of its exact policy gradient."""
+    model = policy.model if isinstance(policy, Agent) else policy
+    if not is_sb3_model(model) or view.encoding.action_levels:
+        return None
+    gradients = policy_gradient(model, view).gradients.values()
+    return sum(float(part.square().sum()) for part in gradients) ** 0.5

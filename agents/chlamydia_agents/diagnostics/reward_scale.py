@@ -1,0 +1,92 @@
+"""What a Stable-Baselines3 model's rewards stood for in training, as far as that is known."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chlamydia_agents.runs.sb3_zip import TRAINING_REWARDS
+from chlamydia_baselines.adapters.sb3 import OFF_POLICY, trained_on_normalised
+from chlamydia_baselines.views.env_reader import EnvLike, frozen, reward_unit
+from chlamydia_env.support.introspection import is_a
+
+_STATE_IT = "if you know it, pass reward_unit, the EBs that a reward of 1 stood for"
+
+
+class UnknownRewards(Exception):
+    """Its text says why."""
+
+
+class RewardScale(NamedTuple):
+    unit: float  # the EBs that a reward of 1 stood for
+    are_dense: bool
+    are_assumed: bool  # those of the given env, since the model's own is gone
+
+
+def training_rewards(model: Any, env: EnvLike, stated_unit: float | None) -> RewardScale:
+    # Loading with an env, or setting one, forgets the last observation: it has not trained there.
+    has_own_env = model.get_env() is not None and (
+        model._last_obs is not None or not model.num_timesteps
+    )
+    source = model.get_env() if model.get_env() is not None else env
+    if stated_unit is not None:
+        return RewardScale(stated_unit, _are_dense(source, env), False)
+    if hasattr(model, TRAINING_REWARDS) and model._last_obs is None:  # it has not trained on since
+        unit, kind = getattr(model, TRAINING_REWARDS)
+        return RewardScale(unit, kind == "dense", False)
+    if model.get_vec_normalize_env() is None and _trained_with_normaliser(model, frozen(env)):
+        raise UnknownRewards(
+            f"it trained inside a VecNormalize whose reward scale is not at hand; {_STATE_IT}"
+        )
+    try:
+        unit = reward_unit(source)
+    except (TypeError, ValueError):
+        raise UnknownRewards(
+            f"the rewards of the env that it trained on cannot be inspected; {_STATE_IT}"
+        ) from None
+    if unit is None:
+        raise UnknownRewards("a wrapper bends or clips the rewards, so the target is not in EBs")
+    _check_against_buffer(model, unit)
+    return RewardScale(unit, _are_dense(source, env), not has_own_env)
+
+
+def _are_dense(source: Any, fallback: EnvLike) -> bool:
+    try:
+        return frozen(source).encoding.reward == "dense"
+    except (TypeError, ValueError):
+        return frozen(fallback).encoding.reward == "dense"
+
+
+def _trained_with_normaliser(model: Any, view: Any) -> bool:
+    raw, seen = model._last_original_obs, model._last_obs
+    if raw is None or not is_a(model, OFF_POLICY):
+        return raw is not None
+    # Without one, `raw` is from the step before `seen`: equal only if both are an episode's start.
+    if np.array_equal(raw, seen):
+        start = view.encoding.observe(1, 0, 0)
+        return np.shape(raw)[1:] == start.shape and not (raw == start).all()
+    return trained_on_normalised(model, view)
+
+
+def _check_against_buffer(model: Any, unit: float) -> None:
+    """An env pays whole EBs, so the rewards in a model's buffer show a scale that has changed."""
+    normaliser = model.get_vec_normalize_env()
+    buffer = getattr(model, "replay_buffer" if is_a(model, OFF_POLICY) else "rollout_buffer")
+    stored = buffer.rewards[: buffer.size()] if buffer is not None else np.zeros(0)
+    stored = stored[stored != 0].astype(float)
+    if normaliser is None:
+        agrees = _are_whole(stored * unit)
+    elif not len(stored):
+        agrees = normaliser.norm_reward or not model.num_timesteps
+    elif is_a(model, OFF_POLICY):  # it stores raw rewards, and scales them as it draws them
+        agrees = normaliser.norm_reward
+    else:
+        agrees = _are_whole(stored * (reward_unit(normaliser.venv) or 0)) != normaliser.norm_reward
+    if not agrees:
+        raise UnknownRewards(
+            "the rewards that it trained on may not be those that its env pays now, as when "
+            f"VecNormalize's norm_reward is switched afterwards; {_STATE_IT}"
+        )
+
+
+def _are_whole(ebs: np.ndarray) -> bool:
+    return np.allclose(ebs, ebs.round(), rtol=1e-5, atol=1e-5)

@@ -1,0 +1,164 @@
+"""A run that was trained here: what was asked for, what came of it, and its folder.
+
+The folder holds weights.npz and run.json. The latter is written last, so a folder with it is
+complete. Neither is a pickle.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from chlamydia_agents.learners.factory import build_learner
+from chlamydia_agents.learners.seeding import seeded
+from chlamydia_agents.learners.settings import LEARNED_MODEL_ALGORITHM, AgentSettings
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
+from chlamydia_env.model.stored_keywords import live_keywords
+from chlamydia_env.support.argument_checks import real_number, whole_number
+from chlamydia_env.support.files import PathLike, check_format, read_json, write_arrays, write_json
+
+FORMAT, VERSION = "chlamydia-run", 2  # version 1 is the same without `suite` and `conduct`
+RECORD, WEIGHTS, ERROR = "run.json", "weights.npz", "error.txt"
+SAMPLES, LEARNED_MODEL, MODEL = USES = ("samples", "learned model", "model")  # what an agent uses
+_FIGURES = ("expected_return", "regret", "optimal_return", "share_of_optimum")
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    """Everything that decides a run's result."""
+
+    agent: str  # its name in tables
+    settings: AgentSettings
+    problem: dict[str, Any]  # the scenario and its keywords, as JSON
+    seed: int
+    checkpoints: int
+    model: dict[str, Any]  # what the problem came to; this sees a change in a user's death rate
+    source_hash: str | None  # of a user's algorithm
+    suite: str | None = None  # a label: runs with one are stored and listed apart from the others
+
+    @property
+    def scenario(self) -> str:
+        return scenario_label(**self.problem)
+
+    def env_keywords(self) -> dict[str, Any]:
+        return live_keywords(self.problem) | self.settings.env
+
+    def untrained_learner(self) -> Any:
+        """On the CPU, since this machine may lack the device that it trains on."""
+        with seeded(self.seed):
+            return build_learner(
+                replace(self.settings, device="cpu"), self.env_keywords(), self.seed
+            )
+
+    def as_json(self) -> dict[str, Any]:
+        content = asdict(self)
+        if self.settings.device == "cpu":
+            del content["settings"]["device"]
+        if self.suite is None:
+            del content["suite"]
+        return content
+
+    def difference(self, other: "RunSpec", ignore: tuple[str, ...] = ()) -> str | None:
+        """The first setting in which `other` differs, in words."""
+        mine, theirs = (
+            dict(flattened_settings(self.as_json())),
+            dict(flattened_settings(other.as_json())),
+        )
+        for key in mine | theirs:
+            is_ignored = key.partition(".")[0] in ignore or key == "settings.device"
+            if not is_ignored and mine.get(key, ...) != theirs.get(key, ...):
+                if key == "source_hash":
+                    return (
+                        f"source_hash differs, so the code of {self.settings.algorithm} has changed"
+                    )
+                name = key.removeprefix("settings.")
+                return f"{name} is {mine.get(key, 'unset')}, not {theirs.get(key, 'unset')}"
+        return None
+
+
+def flattened_settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from flattened_settings(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+@dataclass(frozen=True)
+class Run:
+    """What was asked for, and the exact scores that came of it."""
+
+    spec: RunSpec
+    uses_model: bool
+    result: dict[str, float]  # `Evaluation.summary()` of the final deterministic policy
+    curve: list[dict[str, float]]  # steps, expected_return and regret at each checkpoint
+    seconds: float  # of processor time, checkpoints included
+    versions: dict[str, str]
+    conduct: dict[str, Any] | None = None  # where steps were counted: as in `ScoredRun`
+
+    @property
+    def uses(self) -> str:
+        """`samples`, `learned model` or `model`."""
+        if self.spec.settings.algorithm == LEARNED_MODEL_ALGORITHM:
+            return LEARNED_MODEL
+        return MODEL if self.uses_model else SAMPLES
+
+    @property
+    def score(self) -> float:
+        """The final return as a share of the continuous optimum."""
+        return self.result["share_of_optimum"]
+
+    @property
+    def steps(self) -> int:
+        """The steps really taken. An algorithm finishes its last rollout, so this may be more."""
+        return int(self.curve[-1]["steps"])
+
+    def save(self, folder: PathLike, weights: Mapping[str, Any]) -> None:
+        write_arrays(Path(folder, WEIGHTS), weights)
+        content = asdict(self) | {"spec": self.spec.as_json()}
+        if self.spec.suite is None:
+            del content["conduct"]
+        version = VERSION if self.spec.suite else 1  # what earlier releases can read, they may
+        write_json(Path(folder, RECORD), {"format": FORMAT, "version": version} | content)
+        Path(folder, ERROR).unlink(missing_ok=True)
+
+
+def read_run(folder: PathLike) -> Run:
+    path = Path(folder, RECORD)
+    if not path.is_file():
+        raise ValueError(f"{folder} is not a run folder: it has no {RECORD}")
+    content = read_json(path)
+    check_format(content, FORMAT, VERSION, path)
+    del content["format"], content["version"]
+    try:
+        spec = content.pop("spec")
+        run = Run(RunSpec(**spec | {"settings": AgentSettings(**spec["settings"])}), **content)
+        _check_values(run)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from None
+    return run
+
+
+def _check_values(run: Run) -> None:
+    """All that tables and figures will read."""
+    spec = run.spec
+    whole_number("the seed", spec.seed)
+    whole_number("steps", run.steps)
+    real_number("seconds", run.seconds)
+    real_number("the optimum", run.result["continuous_optimal_return"], 1e-9)
+    for name in {*_FIGURES, *run.result}:
+        real_number(name, run.result[name], -math.inf)
+    for point in run.curve:
+        for name in ("steps", "expected_return", "regret"):
+            real_number(name, point[name], -math.inf)
+    Encoding(SCENARIOS["balanced"], **spec.settings.env)
+    texts = [spec.agent, spec.scenario, spec.model["death"], *run.versions.values()]
+    flags = [run.uses_model]
+    if spec.suite is not None:
+        conduct: Any = run.conduct
+        texts += [spec.suite, *conduct["breaches"]]
+        flags.append(conduct["counted"])
+    if not all(isinstance(text, str) for text in texts) or {*map(type, flags)} != {bool}:
+        raise TypeError("a name is no text")

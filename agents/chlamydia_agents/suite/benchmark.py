@@ -1,0 +1,94 @@
+"""Running the suite for a preset, a Stable-Baselines3 algorithm or a `Learner`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from chlamydia_agents.experiments.comparison import run_all
+from chlamydia_agents.experiments.results import Results
+from chlamydia_agents.experiments.scan_runs import scan_runs
+from chlamydia_agents.runs.folders import run_folder, with_stored_settings
+from chlamydia_agents.runs.training_run import RunSpec
+from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
+from chlamydia_agents.suite.protocol import (
+    SEEDS,
+    TASKS,
+    TUNING_TASKS,
+    suite_name,
+    track_of,
+    track_preset,
+)
+from chlamydia_env.support.argument_checks import one_of
+from chlamydia_env.support.files import PathLike
+
+
+def benchmark(
+    agent: str | type,
+    track: str = "100k",
+    *,
+    out: PathLike,
+    name: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    tasks: Sequence[str] | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool | None = None,
+    tensorboard: PathLike | None = None,
+) -> Results:
+    """Train the runs of the suite that a folder lacks. `write_report` ranks what it returns.
+
+    Args:
+        agent: As for `train`. A preset has no settings for single scenarios here, and `ppo`, `sac`,
+            `td3` and `dqn` stand for the track's own, such as `ppo-100k`.
+        track: As for `Suite`.
+        out: The folder.
+        name: On the leaderboard. By default, the agent's.
+        settings: Changes to the agent's `AgentSettings`.
+        tasks: Only these, for now. An entry is ranked once it has all.
+        workers: As for `compare`.
+        cluster: As for `compare`.
+        progress: As for `compare`.
+        tensorboard: As for `compare`.
+    """
+
+    def plan() -> dict[str, RunSpec]:
+        runs = plan_entry(agent, track, name, settings or {}, tasks)
+        first = next(iter(runs.values()))
+        if first.settings.exploring_starts:
+            warnings.warn(
+                "exploring starts break the suite's protocol, so these runs will have no rank; "
+                "to have one, set exploring_starts=0",
+                stacklevel=4,
+            )
+        # On the tasks that are not asked for now too, or the entry would end with no rank.
+        for folder, run in scan_runs([Path(out)]).runs.items():
+            if (run.spec.suite, run.spec.agent) == (first.suite, first.agent):
+                with_stored_settings(first, folder, run.spec, ignore=("problem", "model", "seed"))
+        return runs
+
+    return run_all(plan, Path(out), workers, cluster, progress, tensorboard, execute_counted)
+
+
+def plan_entry(
+    agent: str | type,
+    track: str,
+    name: str | None,
+    settings: Mapping[str, Any],
+    tasks: Sequence[str] | None,
+) -> dict[str, RunSpec]:
+    """Every run, checked, by its folder."""
+    suite = suite_name(track)
+    agent = track_preset(agent, track_of(suite))
+    runs: dict[str, RunSpec] = {}
+    chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
+    if not len(chosen):
+        raise ValueError("tasks is empty; leave it out to run all")
+    for task in chosen:
+        if task.lower() in TUNING_TASKS:
+            raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
+        problem = {"scenario": one_of("task", task.lower(), TASKS)}
+        first = checked_budget(build_track_spec(suite, agent, problem, 0, settings, name=name))
+        runs |= {run_folder(spec): spec for spec in (replace(first, seed=seed) for seed in SEEDS)}
+    return runs

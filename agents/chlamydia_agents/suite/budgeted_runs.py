@@ -1,0 +1,53 @@
+"""An ordinary run, held to a track: one setting for all tasks, and a budget that is counted."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from chlamydia_agents.learners.factory import is_plain_class
+from chlamydia_agents.runs.training_run import Run, RunSpec
+from chlamydia_agents.suite.counted_envs import counting_steps
+from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
+from chlamydia_agents.suite.step_counter import Event, StepCounter
+from chlamydia_agents.training.execution import execute
+from chlamydia_agents.training.run_specs import build_run_spec, checked_run
+from chlamydia_env import ChlamydiaEnv
+
+
+def build_track_spec(
+    suite: str, agent: str, problem: Any, seed: int, changes: Mapping[str, Any], **options: Any
+) -> RunSpec:
+    changes = {"steps": BUDGETS[suite], **changes}
+    spec = build_run_spec(agent, problem, seed, changes, tuned_for_scenario=False, **options)
+    return replace(spec, suite=suite)
+
+
+def checked_budget(spec: RunSpec) -> RunSpec:
+    """As `checked_run`, and the last rollout must end within the track's limit."""
+    suite, steps = str(spec.suite), spec.settings.steps
+    check_steps(suite, steps)
+    checked_run(spec)
+    if not is_plain_class(spec.settings.algorithm):
+        rollout = spec.untrained_learner().rollout_steps()
+        cure = f"; a rollout takes {rollout:,} steps, so lower num_envs, or set fewer steps"
+        check_steps(suite, -(-steps // rollout) * rollout, cure)
+    return spec
+
+
+def execute_counted(
+    spec: RunSpec, progress: Callable[[int], None], tensorboard: Path | None
+) -> tuple[Run, dict[str, Any]]:
+    """As `execute`, with the run's violations of the protocol."""
+    suite, encoding = str(spec.suite), ChlamydiaEnv(**spec.env_keywords()).encoding
+    counter = StepCounter(step_limit(suite), encoding.model)
+
+    def check_progress(steps: int) -> None:
+        check_steps(suite, steps)
+        progress(steps)
+
+    with counting_steps(counter):
+        run, weights = execute(spec, check_progress, tensorboard, lambda: counter.steps)
+    if counter.stepped_only_others(encoding):
+        counter.note(Event.OTHER_ENCODING)
+    return replace(run, conduct=counter.finish(run.steps)), weights

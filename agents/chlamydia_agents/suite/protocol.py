@@ -1,0 +1,45 @@
+"""The suite's tasks, seeds and budgets. They are frozen: any others get a new version."""
+
+from chlamydia_agents.learners.presets import agent_name, presets
+from chlamydia_env.support.argument_checks import suggestion
+
+BUDGETS = {"100k-v0": 100_000, "1m-v0": 1_000_000}
+SEEDS = (0, 1, 2)
+
+# In seed order from 1000, and from 2000: the first instances on which the best rule policy is below
+# 95% of the optimum, and then the first on which it is from 95% to 99%.
+_TESTED, _TUNED_ON = (1001, 1023, 1033, 1042, 1002, 1003, 1004, 1005), (2005, 2013, 2000, 2002)
+TASKS = ("balanced", "toxic-eb", "toxic-rb", "threshold", *(f"instance-{n}" for n in _TESTED))
+TUNING_TASKS = tuple(f"instance-{n}" for n in _TUNED_ON)
+
+
+def suite_name(track: str) -> str:
+    """A track with its version. Without one it is version 0, in every release."""
+    text = str(track).strip().lower()
+    for name in text, f"{text}-v0":
+        if name in BUDGETS:
+            return name
+    raise ValueError(f"unknown track {track!r}; {suggestion(text, [*map(track_of, BUDGETS)])}")
+
+
+def track_of(suite: str) -> str:
+    return suite.partition("-")[0]
+
+
+def step_limit(suite: str) -> int:
+    """A last rollout may go 5% over the budget."""
+    return BUDGETS[suite] * 105 // 100
+
+
+def check_steps(suite: str, steps: int, cure: str = "") -> None:
+    if steps > step_limit(suite):
+        raise ValueError(
+            f"{steps:,} steps are over the budget of the {track_of(suite)} track, which is "
+            f"{BUDGETS[suite]:,}, or {step_limit(suite):,} with a last rollout{cure}"
+        )
+
+
+def track_preset(agent: str | type, track: str) -> str:
+    """`ppo` stands for `ppo-100k` on that track. An agent with no such preset stays as it is."""
+    name = agent_name(agent)
+    return f"{name}-{track}" if f"{name}-{track}" in presets() else name

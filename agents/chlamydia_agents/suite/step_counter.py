@@ -1,0 +1,105 @@
+"""Counting a run's env steps against its budget, and noting where it breaks the protocol."""
+
+import json
+import os
+import tempfile
+import uuid
+from enum import Enum
+from pathlib import Path
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+from chlamydia_env.encoding import Encoding
+
+_counters_by_id: "WeakValueDictionary[str, StepCounter]" = WeakValueDictionary()
+
+
+class Event(Enum):
+    OTHER_START = "it started episodes in other states than (1, 0)"
+    OTHER_MODEL = "it stepped an env with another death rate than the task's"
+    OTHER_ENCODING = "it trained on another encoding than that of its env_keywords, which is scored"
+    OTHER_PROCESS = "it took steps in another process"  # allowed, but they cannot be counted
+
+
+class Spaces(NamedTuple):
+    """The parts of an encoding that a policy depends on."""
+
+    observation: str
+    action: str
+    action_levels: int | None
+
+    @classmethod
+    def of(cls, encoding: Encoding) -> "Spaces":
+        return cls(encoding.observation, encoding.action, encoding.action_levels)
+
+
+class StepCounter:
+    """Shared by a run's envs, and by their copies.
+
+    A copy in another process cannot add to the count. It writes what it sees to a file instead.
+    """
+
+    def __init__(self, limit: int, model: object, copy_of: str | None = None) -> None:
+        self.steps, self._limit, self._model = 0, limit, model
+        self.why_closed: str | None = None
+        self._id = copy_of or uuid.uuid4().hex
+        self._process = None if copy_of else os.getpid()
+        self._log = Path(tempfile.gettempdir(), f"chlamydia-steps-{self._id}")
+        self._seen: set[Event | Spaces] = set()
+        self._encodings: dict[int, Encoding] = {}  # of the envs that stepped, by identity
+        _counters_by_id[self._id] = self
+
+    def count(self, steps: int, encoding: Encoding) -> None:
+        if self.why_closed:
+            raise ValueError(self.why_closed)
+        if os.getpid() != self._process:
+            self.note(Event.OTHER_PROCESS)
+        elif self.steps + steps > self._limit:
+            raise ValueError(
+                f"the budget is spent: this step would make {self.steps + steps:,}, and "
+                f"{self._limit:,} is the most; a vector step counts once for each of its envs"
+            )
+        else:
+            self.steps += steps
+        if not self.has_stepped(encoding):
+            self._encodings[id(encoding)] = encoding
+            self.note(Spaces.of(encoding))
+            if encoding.model != self._model:
+                self.note(Event.OTHER_MODEL)
+
+    def note(self, what: Event | Spaces) -> None:
+        if what not in self._seen and os.getpid() != self._process:
+            with self._log.open("a", encoding="utf-8") as file:
+                print(json.dumps(what.name if isinstance(what, Event) else what), file=file)
+        self._seen.add(what)
+
+    def seen(self) -> set[Event | Spaces]:
+        """In any process."""
+        lines = self._log.read_text("utf-8").splitlines() if self._log.exists() else []
+        logged = map(json.loads, lines)
+        return self._seen | {Event[x] if isinstance(x, str) else Spaces(*x) for x in logged}
+
+    def has_stepped(self, encoding: Encoding) -> bool:
+        """Whether the very env that holds this encoding took a step in this process."""
+        return id(encoding) in self._encodings
+
+    def stepped_only_others(self, encoding: Encoding) -> bool:
+        """Whether envs took steps, and none of them with such observations and actions."""
+        spaces = {what for what in self.seen() if isinstance(what, Spaces)}
+        return bool(spaces) and Spaces.of(encoding) not in spaces
+
+    def finish(self, steps: int) -> dict[str, Any]:
+        """For a run that claims so many steps: whether all were counted, and its violations."""
+        self._seen = self.seen()
+        self._log.unlink(missing_ok=True)
+        events = {what for what in self._seen if isinstance(what, Event)}
+        violations = sorted(event.value for event in events - {Event.OTHER_PROCESS})
+        is_counted = steps == self.steps and Event.OTHER_PROCESS not in events
+        return {"counted": is_counted, "breaches": violations}  # the keys that are stored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared_counter, (self._limit, self._model, self._id)
+
+
+def _shared_counter(limit: int, model: object, counter_id: str) -> StepCounter:
+    return _counters_by_id.get(counter_id) or StepCounter(limit, model, counter_id)

@@ -1,0 +1,83 @@
+"""Training one agent into a folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from chlamydia_agents.learners.presets import agent_name
+from chlamydia_agents.runs.agent import Agent, load
+from chlamydia_agents.runs.folders import complete_run, locked, set_aside
+from chlamydia_agents.runs.training_run import FORMAT, RECORD
+from chlamydia_agents.training.execution import execute
+from chlamydia_agents.training.run_specs import (
+    CHECKPOINTS,
+    build_run_spec,
+    check_device,
+    checked_run,
+)
+from chlamydia_agents.training.stopping import stop_message
+from chlamydia_agents.training.tensorboard import log_folder
+from chlamydia_env.encoding import ENCODING_KEYWORDS
+from chlamydia_env.model.scenarios import Scenario
+from chlamydia_env.support.files import PathLike, check_writable, read_json
+from chlamydia_env.support.progress import progress_bar
+
+
+def train(
+    agent: str | type = "ppo",
+    scenario: Scenario = "balanced",
+    *,
+    out: PathLike,
+    seed: int = 0,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    checkpoints: int = CHECKPOINTS,
+    progress: bool | None = None,
+    tensorboard: PathLike | None = None,
+    **env_keywords: Any,
+) -> Agent:
+    """Train an agent into a run folder, or load it if that run is there already.
+
+    Args:
+        agent: A preset, any Stable-Baselines3 or sb3-contrib algorithm, or a `Learner`.
+        scenario: As for `make_env`.
+        out: The run folder.
+        seed: Fixes the run.
+        steps: The budget of env steps. By default, the preset's.
+        settings: Changes to the agent's `AgentSettings`.
+        checkpoints: How many exact scores to record.
+        progress: Whether to show a bar. By default, in a terminal.
+        tensorboard: A folder to log to, with the exact regret at each checkpoint.
+        **env_keywords: Those of `ChlamydiaEnv`.
+    """
+    changes = dict(settings or {})
+    if steps is not None:
+        changes["steps"] = steps
+    encoding = {key: env_keywords.pop(key) for key in ENCODING_KEYWORDS if key in env_keywords}
+    changes["env"] = changes.get("env", {}) | encoding
+    problem = {"scenario": scenario, **env_keywords}
+    spec = checked_run(build_run_spec(agent_name(agent), problem, seed, changes, checkpoints))
+    folder = Path(out)
+    if complete_run(folder, spec) is None:
+        _refuse_other_format(folder)
+        check_device(spec)
+        check_writable(folder)
+        logs = None if tensorboard is None else log_folder(Path(tensorboard), folder)
+        again = "this run was not finished, and the same command or call starts it again"
+        with stop_message(lambda: again), locked(folder):
+            if complete_run(folder, spec) is None:  # another command may have done it meanwhile
+                set_aside(folder)
+                label = f"{spec.agent} on {spec.scenario}"
+                with progress_bar(label, spec.settings.steps, progress) as bar:
+                    run, weights = execute(spec, bar, logs)
+                run.save(folder, weights)
+    return load(folder)
+
+
+def _refuse_other_format(folder: Path) -> None:
+    try:
+        content = read_json(folder / RECORD)
+    except (OSError, ValueError):  # absent, or damaged
+        return
+    if content.get("format") != FORMAT:
+        raise ValueError(f"{folder / RECORD} is not one of our runs; use another output folder")

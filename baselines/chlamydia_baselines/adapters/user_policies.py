@@ -1,0 +1,301 @@
+"""Users' own policies: functions of NumPy or JAX, torch modules, and objects with `predict`."""
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import cached_property, partial
+from inspect import Parameter
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from chlamydia_baselines.adapters.actor import (
+    FOR_A_BATCH,
+    MASKABLE,
+    OWN_DISTRIBUTION,
+    RECURRENT,
+    Actor,
+    PolicyWrapper,
+    call_padded,
+    call_policy,
+    checked_actions,
+)
+from chlamydia_baselines.adapters.library_distributions import is_distribution, read_distribution
+from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights
+from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import batch_size, to_numpy
+from chlamydia_env.support.introspection import is_a, origin, referenced_objects, replaced_method
+
+_ANY_KEYWORD = "**"
+_OURS = ("chlamydia_baselines", "chlamydia_agents")
+
+
+def is_torch_module(policy: Any) -> bool:
+    return is_a(policy, "torch.nn:Module")
+
+
+class FunctionActor(Actor):
+    """Anything that is called with observations, a torch module included."""
+
+    failure_advice: str | None = FOR_A_BATCH
+
+    def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
+        super().__init__(policy, space)
+        self._is_module = is_torch_module(policy)
+        # A function of JAX looks like any other, and padding harms none.
+        self._padded = "jax" in sys.modules and not self._is_module
+        self._options = _asking_for_determinism(self._function())
+        self._has_warned, self.answers_anywhere = False, self._is_module
+        if self._is_module:
+            self.failure_advice = None
+
+    def network(self) -> Any:
+        return self.policy if self._is_module else None
+
+    def held_objects(self) -> list[Any]:
+        return referenced_objects(self.policy)
+
+    def extra_inputs(self, view: EnvView) -> set[str]:
+        takes_masks = view.has_action_masks and "action_masks" in _parameters(self._function())
+        return {"action_masks"} if takes_masks else set()
+
+    def act(self, observations: Any, **extras: Any) -> np.ndarray:
+        return self._ask(self._actions, observations, extras)
+
+    def distribution(self, observations: Any, **extras: Any) -> Distribution:
+        return self._ask(self._distribution, observations, extras)
+
+    def differentiable(self, observations: Any) -> Any:
+        if not self._is_module:
+            return super().differentiable(observations)
+        output = self._main_part(self._call(observations, **self._options))
+        return _centre(output) if is_distribution(output) else output
+
+    @cached_property
+    def _tensor_inputs(self) -> TensorInputs:
+        return TensorInputs()
+
+    def _function(self) -> Any:
+        return self.policy.forward if self._is_module else self.policy
+
+    def _ask(self, question: Callable[..., Any], observations: Any, extras: dict[str, Any]) -> Any:
+        with sys.modules["torch"].no_grad() if self._is_module else nullcontext():
+            if not self._padded:
+                return question(observations, **extras)
+            return call_padded(lambda both: question(both[0], **both[1]), (observations, extras))
+
+    def _call(self, observations: Any, **options: Any) -> Any:
+        if not self._is_module:
+            return call_policy(self.policy, observations, **options)
+        if origin(self.policy, "forward") == "torch:":
+            raise Refusal(
+                f"{type(self.policy).__name__} has no forward(); pass the part of it that maps "
+                "observations to actions, such as agent.actor_mean"
+            )
+        if "action_masks" in options:
+            masks = sys.modules["torch"].as_tensor(options["action_masks"])
+            options["action_masks"] = masks.to(like_weights(self.policy).device)
+        forward = partial(call_policy, self.policy, **options)
+        return self._tensor_inputs.call(forward, observations, self.policy)
+
+    def _actions(self, observations: Any, **extras: Any) -> np.ndarray:
+        output = self._main_part(self._call(observations, **self._options, **extras))
+        return self._as_actions(output, observations)
+
+    def _as_actions(self, output: Any, observations: Any) -> np.ndarray:
+        if is_distribution(output):
+            output = read_distribution(output, self.space).mode(
+                self.space, batch_size(observations)
+            )
+        actions = checked_actions(to_numpy(output), observations)
+        if isinstance(self.space, gym.spaces.Discrete) and actions.shape[1:] == (self.space.n,):
+            raise Refusal(
+                f"expected one action a state, got shape {actions.shape}; if these are Q-values "
+                "or logits, pass a function that returns their argmax over the last axis"
+            )
+        return actions
+
+    def _distribution(self, observations: Any, **extras: Any) -> Distribution:
+        output = self._call(observations, **extras)
+        parts = output if isinstance(output, tuple | list) else [output]
+        if not any(map(is_distribution, parts)):
+            raise Refusal(f"deterministic=False needs to know what is sampled; {OWN_DISTRIBUTION}")
+        return read_distribution(self._main_part(output), self.space)
+
+    def _main_part(self, output: Any) -> Any:
+        """The actions or their distribution, among all that a network returns."""
+        if hasattr(output, "_asdict"):
+            output = (
+                output._asdict() if {"action", "actions"} & {*output._fields} else tuple(output)
+            )
+        if isinstance(output, Mapping):
+            names = [name for name in ("action", "actions") if name in output]
+            if len(names) != 1:
+                raise Refusal(
+                    f"of the entries {list(output)}, pass a function that picks the action"
+                )
+            return output[names[0]]
+        if not isinstance(output, tuple) or all(map(np.isscalar, output)):
+            return output
+        parts = [part for part in output if part is not None]
+        main = parts[0]
+        if isinstance(main, tuple) or any(map(is_distribution, parts[1:])):
+            raise Refusal(
+                "cannot tell which of the parts that the policy returns is its action; "
+                "pass a function that picks the action, or its distribution"
+            )
+        for other in parts[1:]:
+            shape = getattr(other, "shape", None)
+            if shape is None or np.prod(shape[1:]) > 1:
+                raise Refusal(
+                    f"the policy also returns what may be its memory, and {RECURRENT}; "
+                    "if it is none, pass a function that picks the action"
+                )
+        if len(parts) > 1 and not is_distribution(main) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"the policy returns {len(parts)} arrays, and the first is taken for the action, "
+                "as it is; if it is not, pass a function that returns the action",
+                stacklevel=1,
+            )
+        return main
+
+
+class ObjectActor(FunctionActor):
+    """An object with `predict`, in Stable-Baselines3's manner, or with `action_distribution`."""
+
+    def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
+        super().__init__(policy, space)
+        self._predicts = hasattr(policy, "predict")
+        if self._predicts:
+            self._predict_options = _asking_for_determinism(policy.predict, or_any_keyword=True)
+        self._inner = policy._inner_actor() if isinstance(policy, PolicyWrapper) else None
+        if isinstance(policy, PolicyWrapper):
+            like = self._inner or Actor
+            self._padded, self.answers_anywhere = False, like.answers_anywhere
+            self.gets_history, self.failure_advice = like.gets_history, like.failure_advice
+
+    def check_fit(self, view: EnvView) -> None:
+        own = getattr(self.policy, "encoding", None)
+        if isinstance(own, Encoding) and not (view.hides_state or view.action_maps):
+            for key in ("observation", "action", "action_levels"):
+                if getattr(own, key) != getattr(view.encoding, key):
+                    raise Refusal(
+                        f"the policy was made for {key}={getattr(own, key)!r}, "
+                        f"and this env has {key}={getattr(view.encoding, key)!r}"
+                    )
+        if self._inner is not None:
+            self.check_space(self._inner.space)
+            self._inner.check_fit(view)
+
+    def network(self) -> Any:
+        return super().network() if self._inner is None else self._inner.network()
+
+    def held_objects(self) -> list[Any]:
+        if not isinstance(self.policy, PolicyWrapper):
+            return super().held_objects()
+        return [] if self._inner is None else self._inner.held_objects()
+
+    def differentiable(self, observations: Any) -> Any:
+        if self._inner is None:
+            return super().differentiable(observations)
+        return self._inner.differentiable(observations)
+
+    def extra_inputs(self, view: EnvView) -> set[str]:
+        if isinstance(self.policy, PolicyWrapper):
+            return set() if self._inner is None else self._inner.extra_inputs(view)
+        names = {name for parameters in self._signatures.values() for name in parameters}
+        wanted = {"episode_start"} & names
+        passes_masks_on = _ANY_KEYWORD in names and any(
+            is_a(x, *MASKABLE) for x in self.held_objects()
+        )
+        if view.has_action_masks and ("action_masks" in names or passes_masks_on):
+            wanted.add("action_masks")
+        return wanted | super().extra_inputs(view) if callable(self.policy) else wanted
+
+    def masks(self, observations: Any, **extras: Any) -> Any:
+        if self._inner is None:
+            return super().masks(observations, **extras)
+        return self._inner.masks(observations, **extras)
+
+    @cached_property
+    def _signatures(self) -> dict[str, Mapping[str, Any]]:
+        methods = (
+            name for name in ("predict", "action_distribution") if hasattr(self.policy, name)
+        )
+        return {name: _parameters(getattr(self.policy, name)) for name in methods}
+
+    @cached_property
+    def _is_ours(self) -> bool:
+        is_delegating = isinstance(self.policy, PolicyWrapper)
+        return is_delegating and not replaced_method(self.policy, (*self._signatures,), _OURS)
+
+    def _call_method(self, name: str, observations: Any, extras: Any, **options: Any) -> Any:
+        parameters = self._signatures[name]
+        taken = {k: v for k, v in extras.items() if k in parameters or _ANY_KEYWORD in parameters}
+        if "action_masks" in extras and "action_masks" not in taken:
+            raise Refusal(f"this policy uses action masks, so its {name}() must take action_masks")
+        if "state" in list(parameters)[1:] and parameters["state"].default is Parameter.empty:
+            taken["state"] = None
+        method = getattr(self.policy, name)
+        if self._is_ours:
+            return method(observations, **options, **taken)
+        return call_policy(method, observations, **options, **taken)
+
+    def _actions(self, observations: Any, **extras: Any) -> np.ndarray:
+        if not self._predicts:
+            if callable(self.policy):
+                extras.pop("episode_start", None)
+                return super()._actions(observations, **extras)
+            raise TypeError("this policy has only an action_distribution; pass deterministic=False")
+        actions = self._call_method("predict", observations, extras, **self._predict_options)
+        if isinstance(actions, tuple) and len(actions) == 2:
+            actions, memory = actions
+            if memory is not None:
+                raise Refusal(
+                    f"predict() returns a state beside the actions, and {RECURRENT}; "
+                    "if that is something else, return the actions alone"
+                )
+        return self._as_actions(self._main_part(actions), observations)
+
+    def _distribution(self, observations: Any, **extras: Any) -> Distribution:
+        if hasattr(self.policy, "action_distribution"):
+            drawn = self._call_method("action_distribution", observations, extras)
+            return read_distribution(drawn, self.space)
+        if self._predicts:
+            raise Refusal(f"deterministic=False needs to know what is sampled; {OWN_DISTRIBUTION}")
+        return super()._distribution(observations, **extras)
+
+
+def _parameters(function: Any) -> Mapping[str, Parameter]:
+    """By name, with any keywords under `**`."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # compiled code has no signature
+        return {}
+    return {_ANY_KEYWORD if p.kind is p.VAR_KEYWORD else p.name: p for p in parameters}
+
+
+def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict[str, bool]:
+    if isinstance(function, partial) and "deterministic" in function.keywords:
+        return {}
+    parameters = _parameters(function)
+    is_named = "deterministic" in parameters and parameters["deterministic"].default is not True
+    takes_any = or_any_keyword and _ANY_KEYWORD in parameters
+    return {"deterministic": True} if is_named or takes_any else {}
+
+
+def _centre(distribution: Any) -> Any:
+    """The mode of a torch distribution that we can read, with its graph."""
+    if not hasattr(distribution, "base_dist"):
+        return distribution.mean
+    centre = _centre(distribution.base_dist)
+    for transform in getattr(distribution, "transforms", ()):
+        centre = transform(centre)
+    return centre

@@ -1,0 +1,87 @@
+"""Tables over states, and the sequence g that all states of one diagonal share.
+
+After the start x is even. A table holds the even states below some limit on x + y, diagonal by
+diagonal. From any state with x + y = n, j divisions lead to the same place, (2j, n − j). So
+
+    Q(x, n − x, p) = E g(Binomial(x, p)),   g(j) = d·(n − j) + (1 − d)·value(2j, n − j),
+
+where d is the death rate of that place, and g(0) = n. For an expected utility, the payoff u(n − j)
+stands in place of n − j.
+"""
+
+import numpy as np
+
+from chlamydia_env.model import transition
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.numba_kernels import kernel
+
+MAX_CAPACITY = 20_000  # the solver's two tables then take 1.6 GB
+
+successor = kernel(transition.successor)
+
+
+def check_size(limit: int, what: str = "capacity") -> None:
+    if limit > MAX_CAPACITY:
+        raise ValueError(
+            f"{what} {limit} is beyond the limit of {MAX_CAPACITY} for exact results; "
+            "such an env can still be simulated"
+        )
+
+
+@kernel
+def slot(x: int, y: int) -> int:
+    """Where an even state stands in a table."""
+    return (x + y + 1) ** 2 // 4 + x // 2
+
+
+def slots(x: Ints, y: Ints) -> Ints:
+    return slot.py_func(x, y)  # type: ignore[attr-defined]
+
+
+def new_table(limit: int) -> Floats:
+    check_size(limit, "a population of")
+    return np.zeros(slot(0, limit))
+
+
+def diagonal(table: Floats, n: int) -> Floats:
+    """A view of the entries for x = 0, 2, 4, ... on the diagonal x + y = n."""
+    return table[slot(0, n) : slot(0, n + 1)]
+
+
+@kernel
+def successor_count(n: int, limit: int) -> int:
+    """How many of j = 1, 2, ... lead from the diagonal n to a state below the limit."""
+    return max(0, min(n, limit - 1 - n))
+
+
+@kernel
+def _successors(high: int, low: int, limit: int) -> tuple[Ints, Ints]:
+    count = 0
+    for n in range(low, high + 1):
+        count += successor_count(n, limit)
+    x, y = np.empty(count, np.int64), np.empty(count, np.int64)
+    i = 0
+    for n in range(high, low - 1, -1):
+        for j in range(1, successor_count(n, limit) + 1):
+            x[i], y[i] = successor(n, 0, j)
+            i += 1
+    return x, y
+
+
+def successor_death_rates(
+    model: DeathModel, high: int, low: int, limit: int, generation: int
+) -> Floats:
+    """The death rates that `fill_next_values` needs for the diagonals high, high − 1, ..., low."""
+    rates = model.rate(*_successors(high, low, limit), generation + 1)
+    return np.require(rates, requirements=["C", "W"])  # any other layout would compile anew
+
+
+@kernel
+def fill_next_values(g: Floats, n: int, values: Floats, rates: Floats, payoff: Floats) -> None:
+    """Write g(0..n). `rates` covers the successors that `values` holds; all others are fatal."""
+    for j in range(n + 1):
+        g[j] = payoff[np.uint64(successor(n, 0, j)[1])]
+    for i in range(len(rates)):
+        x, y = successor(n, 0, i + 1)
+        g[i + 1] += (1.0 - rates[i]) * (values[np.uint64(slot(x, y))] - g[i + 1])

@@ -1,0 +1,247 @@
+"""The forward pass: probability mass pushed from (1, 0) to the ends of all episodes."""
+
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.backup.gaussian_quadrature import nodes_for
+from chlamydia_baselines.backup.state_tables import check_size, new_table
+from chlamydia_baselines.backup.value_function import BLOCK
+from chlamydia_baselines.evaluator.forward_kernels import (
+    Actions,
+    MassTables,
+    collect,
+    push,
+    push_in_order,
+    successors,
+    survive,
+)
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import Floats, Ints
+
+NEGLIGIBLE_EBS = 1e-14  # a state that can add less than this to the return is dropped
+MAX_TIMED_HORIZON = 23
+MAX_STATES_PER_GENERATION = 20_000_000
+_BATCH = 4096
+_WIDEST_KEPT = 16
+
+
+class States(NamedTuple):
+    """States with a living host, and the probability of each."""
+
+    x: Ints
+    y: Ints
+    mass: Floats
+
+    def where(self, rows: "np.ndarray | slice") -> "States":
+        return States(self.x[rows], self.y[rows], self.mass[rows])
+
+
+class StateBatch(NamedTuple):
+    """States that the policy was asked about together."""
+
+    states: States
+    generation: int  # 0 where it is not followed
+    actions: Mixture
+
+
+class Visited(NamedTuple):
+    """Columns with one row for each state that holds mass."""
+
+    x: Ints
+    y: Ints
+    generation: Ints  # 0 unless death depends on it
+    mass: Floats
+    p: Floats  # the policy's; its mean if the policy is random
+    expected_return: float
+    actions: Mixture | None  # unless they would take too much memory
+
+
+def largest_return(model: DeathModel) -> int:
+    if not model.timed:
+        check_size(model.capacity)
+        return model.capacity - 1
+    if model.horizon > MAX_TIMED_HORIZON:
+        raise ValueError(
+            f"a death_time_pmf of length {model.horizon} is beyond the limit of "
+            f"{MAX_TIMED_HORIZON} for exact evaluation; it can still be solved and simulated"
+        )
+    return 2 ** (model.horizon - 1)
+
+
+class ForwardPass:
+    """Iterate over `batches()` or `generations()`; `returns` and `dropped` fill up meanwhile.
+
+    With `ask_ahead`, the policy is also asked about some states that may turn out to hold no mass.
+    That saves most of the calls.
+    """
+
+    def __init__(
+        self,
+        model: DeathModel,
+        choose: Chooser,
+        negligible: float = NEGLIGIBLE_EBS,
+        ask_ahead: bool = False,
+    ) -> None:
+        self.model, self._choose, self._ask_ahead = model, choose, ask_ahead
+        largest = largest_return(model)
+        self.returns = np.zeros(largest + 1)  # P(return = i)
+        self.is_estimate = (
+            False  # whether a quadrature was used whose error `dropped` does not cover
+        )
+        self._masses = MassTables(np.empty(0), self.returns, np.zeros(1), negligible / largest)
+        self._start = States(np.array([1]), np.array([0]), np.array([1.0]))
+
+    @property
+    def dropped(self) -> float:
+        """A bound on the mass that was lost or misplaced."""
+        return float(self._masses.lost[0])
+
+    @property
+    def expected_return(self) -> float:
+        return float(self.returns @ np.arange(len(self.returns)))
+
+    def run(self) -> "ForwardPass":
+        for _ in self.batches():
+            pass
+        return self
+
+    def visited(self) -> Visited:
+        """Run the pass, and keep its states."""
+        rows, kept = [], []
+        for (x, y, mass), generation, actions in self.batches():
+            rows.append((x, y, np.full(len(x), generation), mass, actions.mean))
+            if actions.p.shape[1] <= _WIDEST_KEPT:
+                kept.append(actions)
+        x, y, generations, mass, p = map(np.concatenate, zip(*rows, strict=True))
+        all_actions = Mixture.joined(kept) if len(kept) == len(rows) else None
+        return Visited(x, y, generations, mass, p, self.expected_return, all_actions)
+
+    def batches(self) -> Iterator[StateBatch]:
+        """Every state that holds mass, once, with its probability of being visited."""
+        return self.generations() if self.model.timed else self._diagonals()
+
+    def generations(self) -> Iterator[StateBatch]:
+        """The states of generation 0, 1, ...: slower, since one state can occur in many."""
+        states, generation = self._start, 0
+        while len(states.x):
+            survivors, count = [], 0
+            for part in self._parts(states):
+                batch, arrivals = self._advance(part, generation)
+                yield batch
+                survivors.append(arrivals)
+                count += len(arrivals.x)
+                if count > MAX_STATES_PER_GENERATION:
+                    raise ValueError(
+                        f"generation {generation + 1} has more states than the limit of "
+                        f"{MAX_STATES_PER_GENERATION} for exact evaluation"
+                    )
+            states = States(*map(np.concatenate, zip(*survivors, strict=True)))
+            states = self._significant(states)
+            states = states.where(np.argsort(states.x + states.y, kind="stable"))
+            generation += 1
+
+    def _diagonals(self) -> Iterator[StateBatch]:
+        """Block by block. Most states of a block have all their mass by the time it is reached."""
+        capacity = self.model.capacity
+        self._masses = self._masses._replace(arrived=new_table(capacity))
+        yield from self._visit(self._start)
+        is_busy = False
+        for low in range(2, capacity, BLOCK):
+            high = min(low + BLOCK, capacity)
+            for n in range(low, high):
+                known = self._settled(n, high if n == low else n + 1, n)
+                # A block that feeds itself, or follows one that did, is done with one call.
+                if self._ask_ahead and (is_busy if n == low else len(known.x)):
+                    ahead = _fed_within_block(low, high, n)
+                    actions = self._ask_with(known, ahead)
+                    if actions:
+                        is_busy = yield from self._visit_with(known, ahead, actions)
+                        break
+                yield from self._visit(known)
+
+    def _settled(self, low: int, high: int, settled: int) -> States:
+        x, y = collect(self._masses.arrived, low, high, settled)
+        if not len(x):
+            return States(x, y, np.zeros(0))
+        mass = survive(self._masses, x, y, self._death(x, y))
+        return States(x, y, mass).where(mass > 0)
+
+    def _visit(self, known: States) -> Iterator[StateBatch]:
+        if len(known.x):
+            actions = self._ask(known.x, known.y, 0)
+            push(self._masses, *known, _for_kernels(actions, known.x))
+            yield StateBatch(known, 0, actions)
+
+    def _ask_with(self, known: States, ahead: tuple[Ints, Ints]) -> Mixture | None:
+        """None if that fails: a policy need not be defined in states that it never reaches."""
+        if not len(ahead[0]):
+            return None
+        try:
+            return self._ask(np.append(known.x, ahead[0]), np.append(known.y, ahead[1]), 0)
+        except Refusal:
+            raise
+        except (TypeError, ValueError):
+            self._ask_ahead = False
+            return None
+
+    def _visit_with(
+        self, known: States, ahead: tuple[Ints, Ints], actions: Mixture
+    ) -> Generator[StateBatch, None, bool]:
+        """Push the known states, and then those ahead. Returns whether any of those held mass."""
+        count, x = len(known.x), np.append(known.x, ahead[0])
+        first, later = actions.where(slice(count)), actions.where(slice(count, None))
+        if count:
+            push(self._masses, *known, _for_kernels(first, x))
+            yield StateBatch(known, 0, first)
+        mass = push_in_order(self._masses, *ahead, self._death(*ahead), _for_kernels(later, x))
+        held = mass > 0
+        if held.any():
+            yield StateBatch(States(*ahead, mass).where(held), 0, later.where(held))
+        return bool(held.any())
+
+    def _death(self, x: Ints, y: Ints) -> Floats:
+        return np.require(self.model.rate(x, y), float, ["C", "W"])
+
+    def _ask(self, x: Ints, y: Ints, generation: int) -> Mixture:
+        actions = self._choose(x, y, generation)
+        self.is_estimate |= actions.is_estimate
+        return actions
+
+    def _significant(self, states: States) -> States:
+        keep = states.mass >= self._masses.cutoff
+        self._masses.lost[0] += states.mass.sum(where=~keep)
+        return states.where(keep)
+
+    @staticmethod
+    def _parts(states: States) -> Iterator[States]:
+        """Pieces of bounded size. A diagonal stays whole, so that no successor is listed twice."""
+        total, start = states.x + states.y, 0
+        while start < len(total):
+            end = int(total.searchsorted(total[min(start + _BATCH, len(total)) - 1], "right"))
+            yield states.where(slice(start, end))
+            start = end
+
+    def _advance(self, states: States, generation: int) -> tuple[StateBatch, States]:
+        """One step: episodes that end go to `returns`, and the others come back."""
+        actions = self._ask(states.x, states.y, generation)
+        x, y, mass = successors(self._masses, *states, _for_kernels(actions, states.x))
+        rate = self.model.rate(x, y, generation + 1)
+        np.add.at(self.returns, y, mass * rate)
+        survivors = States(x, y, mass * (1 - rate)).where(rate < 1)
+        return StateBatch(states, generation, actions), survivors
+
+
+def _fed_within_block(low: int, high: int, done: int) -> tuple[Ints, Ints]:
+    """The states of a block above the diagonal `done` whose mass is from within it, by x + y."""
+    steps, half = np.tril_indices(high - low, -1)
+    x, n = 2 * (half + 1), low + steps
+    wanted = (x <= n) & (n > done)
+    return x[wanted], (n - x)[wanted]
+
+
+def _for_kernels(actions: Mixture, x: Ints) -> Actions:
+    return Actions(actions.p, actions.share, actions.gaussian, nodes_for(x, actions.gaussian))

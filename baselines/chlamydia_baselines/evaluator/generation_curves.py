@@ -1,0 +1,44 @@
+"""Exact survival and mean counts, generation by generation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_env.support.arrays import Floats
+
+_RARE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Arrays indexed by generation, up to the first in which every episode has ended."""
+
+    survival: Floats  # P(the episode still runs): the host is alive and holds RBs
+    rbs: Floats  # means over all episodes, where one that has ended stays at (0, y)
+    ebs: Floats
+    rbs_alive: Floats  # means over the running episodes; NaN where survival is below 1e-9
+    ebs_alive: Floats
+
+
+def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Curves:
+    """The exact survival curve and mean counts. The arguments are those of `evaluate`."""
+    with CheckedPolicy(policy, env, deterministic).checking() as checked:
+        return compute_curves(checked)
+
+
+def compute_curves(checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS) -> Curves:
+    forward, horizon = checked.forward(negligible), checked.model.horizon
+    sums = np.zeros((horizon + 1, 3))  # of 1, x and y over the running episodes
+    released = np.zeros(horizon + 1)  # the EBs of the episodes that have ended
+    for (x, y, mass), generation, _ in forward.generations():
+        sums[generation] += mass.sum(), mass @ x, mass @ y
+        released[generation + 1] = forward.expected_return
+    survival, rbs, ebs = sums[: generation + 2].T
+    given_alive = np.where(survival >= _RARE, survival, np.nan)
+    return Curves(
+        survival, rbs, ebs + released[: generation + 2], rbs / given_alive, ebs / given_alive
+    )

@@ -1,0 +1,181 @@
+"""The global maximum of Q(p) = E g(Binomial(x, p)) for any g, at a cost in proportion to x.
+
+Expand g in the polynomials that are orthonormal under Binomial(x, p), with coefficients a₀, a₁, ….
+The squares from a₁ on sum to the variance of g, and moving the mean by t standard deviations gives
+
+    Q = Σ aₖ·tᵏ·√(C(x, k)/xᵏ).
+
+The first three terms are Q's parabola. By the Cauchy–Schwarz inequality the others add at most
+
+    r·√(exp(t²) − 1 − t² − t⁴/2),   r² = variance − a₁² − a₂².
+
+So one pass over the binomial shows how far to each side Q stays below the best value so far. The
+search covers [0, 1] with such intervals, and skips the means that are out of reach of any better g.
+
+g(0), where all RBs convert, often lies far below g(1). That dip would swell r, so it is taken
+apart: its term, −dip·(1 − p)ˣ, has a third derivative that is positive and falls with p.
+"""
+
+import math
+
+import numpy as np
+
+from chlamydia_baselines.backup.binomial import fill_weights, tail_distance
+from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.numba_kernels import kernel, summing_kernel
+
+# The t that are tried, and for each the factor on r·s² that bounds the remainder at all s ≤ t.
+_STRIDES = 4.0 * 0.88 ** np.arange(63.0, -1.0, -1.0)
+_GROWTH = np.array(
+    [t * math.sqrt(sum(t ** (2 * k) / math.factorial(k + 3) for k in range(80))) for t in _STRIDES]
+)
+_MOST_PIECES = 64
+
+
+@kernel
+def interval_search(
+    g: Floats, x: int, start: float, spread: float, tolerance: float, scratch: Floats
+) -> tuple[float, float, float]:
+    """p, Q(p), and a gap by which the maximum may be higher: the tolerance, or inf if it gave up.
+
+    `start` is the p to look at first, and `spread` is at least the largest g, which is ≥ 0.
+    """
+    best_mean, best = (0.0, g[0]) if g[0] >= g[x] else (float(x), g[x])
+    log_odds = math.log(8 * max(spread, 1.0) / tolerance)
+    pieces = np.empty((_MOST_PIECES, 3))  # ranges of the mean still to cover, and where to look
+    pieces[0, 0] = _clear_of_end(best - g[1], spread - best, x)
+    pieces[0, 1], pieces[0, 2] = x - _clear_of_end(best - g[x - 1], spread - best, x), start * x
+    count = 1
+    for _ in range(200 + int(100 * math.sqrt(x))):
+        if count == 0 or count + 2 > _MOST_PIECES:
+            break
+        count -= 1
+        low, high, mean = pieces[count, 0], pieces[count, 1], pieces[count, 2]
+        low, high = _within_reach(g, x, low, high, best + tolerance / 2, log_odds)
+        if low >= high:
+            continue
+        deviation = math.sqrt(low * (1 - low / x))
+        if not low < mean < high:
+            mean = min(low + max(deviation, 0.5), (low + high) / 2)
+        if not 0 < mean / x < 1:
+            return 0.0, 0.0, np.inf
+
+        value, slope, curve, rest, cubic = _expansion(
+            g, x, mean / x, spread, tolerance / 8, scratch
+        )
+        if value > best:
+            best_mean, best = mean, value
+        deviation, room = math.sqrt(mean * (1 - mean / x)), best + tolerance * 0.75 - value
+        # Where the parabola promises more than the best, its top is the next place to look.
+        uphill = min(abs(slope) / max(-2 * curve, 1e-300), 1.5)
+        climbs = uphill * (abs(slope) + curve * uphill) > room
+        for side in (-1.0, 1.0) if slope > 0 else (1.0, -1.0):  # the uphill side is taken first
+            stride = _stride(side * slope, curve, cubic * (side > 0), rest, room)
+            edge = mean + side * stride * deviation
+            ahead = uphill if climbs and side * slope > 0 else 1.8 * max(stride, 0.05)
+            first, last = (edge, high) if side > 0 else (low, edge)
+            if first < last:
+                look = mean + side * ahead * deviation
+                pieces[count, 0], pieces[count, 1] = first, last
+                pieces[count, 2] = look if first < look < last else (first + last) / 2
+                count += 1
+    return best_mean / x, best, tolerance if count == 0 else np.inf
+
+
+@kernel
+def _clear_of_end(shortfall: float, excess: float, x: int) -> float:
+    """A distance from an end within which Q is no higher than the better end.
+
+    The end's neighbour in g is `shortfall` below that height, and no g is more than `excess` above.
+    While x times the odds is some u ≤ 1, all further g weigh less than u times that neighbour.
+    """
+    u = min(max(shortfall, 0.0) / max(excess, 1e-300), 1.0)
+    return u / (1 + u / x)
+
+
+@kernel
+def _within_reach(
+    g: Floats, x: int, low: float, high: float, level: float, log_odds: float
+) -> tuple[float, float]:
+    """Trim a range of means to those whose binomial can reach a g above the level."""
+    nearest = min(max(x / 2, low), high)
+    distance = tail_distance(nearest * (1 - nearest / x), log_odds)
+    first, last = max(0, int(low - distance)), min(x, int(high + distance) + 1)
+    while first <= last and g[first] <= level:
+        first += 1
+    if first > last:
+        return high, low
+    while g[last] <= level:
+        last -= 1
+    return max(low, first - distance), min(high, last + distance)
+
+
+@kernel
+def _stride(slope: float, curve: float, cubic: float, rest: float, room: float) -> float:
+    """The longest of the strides over which Q rises by at most `room`, or 0."""
+    fits, fails = -1, len(_STRIDES)
+    while fails - fits > 1:
+        i = (fits + fails) // 2
+        t, bend = _STRIDES[i], curve + cubic * _STRIDES[i] + rest * _GROWTH[i]
+        if 0 < slope < -2 * bend * t:
+            t = slope / (-2 * bend)
+        if t * (slope + bend * t) <= room:
+            fits = i
+        else:
+            fails = i
+    return _STRIDES[fits] if fits >= 0 else 0.0
+
+
+@kernel
+def _expansion(
+    g: Floats, x: int, p: float, spread: float, slack: float, scratch: Floats
+) -> tuple[float, ...]:
+    """Q's value, slope and curve in t; r; and the dip's factor on t³.
+
+    Cut tails move the parabola by at most `slack`.
+    """
+    variance = x * p * (1 - p)
+    deviation, spread = math.sqrt(variance), max(spread, 1.0)
+    tail = slack / (4 * spread * (1 + _STRIDES[-1] * deviation) ** 2)
+    low, high, total = fill_weights(scratch, x - 2, p, tail)
+    centre = g[int(x * p)]
+    first = max(low, 1)
+    mean, rise, bend, square = _moments(scratch[first:high], g[first : high + 2], centre, p)
+    dip = max(g[1] - g[0], 0.0)
+    if low == 0:
+        zero, one, two = max(g[0], g[1]) - centre, g[1] - centre, g[2] - centre
+        mean, rise = mean + scratch[0] * zero, rise + scratch[0] * (one - zero)
+        bend += scratch[0] * ((two - one) - (one - zero))
+        square += scratch[0] * ((1 - p) ** 2 * zero**2 + 2 * p * (1 - p) * one**2 + p * p * two**2)
+    mean, rise, bend, square = mean / total, rise / total, bend / total, square / total
+
+    mean += p * (2 * rise + p * bend)
+    slope, curve = (rise + p * bend) * deviation, bend * (1 - 1 / x) * variance / 2
+    rest = square - mean**2 - slope**2 - 2 * curve**2 / (1 - 1 / x)
+    cut = tail * spread * (2 * spread + 32 * (1 + variance) * math.sqrt(square))
+    rest = math.sqrt(max(rest, 0.0) + cut + 1e-12 * square)
+
+    dip *= math.exp(x * math.log1p(-p))
+    pace = deviation / (1 - p)
+    slope, curve = slope + dip * pace, curve - dip * pace**2 * (1 - 1 / x) / 2
+    return centre + (mean - dip), slope, curve, rest, dip * pace**3 / 6
+
+
+@summing_kernel
+def _moments(weights: Floats, g: Floats, centre: float, p: float) -> tuple[float, ...]:
+    """Sums of g − centre, Δg and Δ²g, and of the mean of (g − centre)² over two more trials."""
+    mean, rise, bend, square = 0.0, 0.0, 0.0, 0.0
+    none, one, both = (1 - p) ** 2, 2 * p * (1 - p), p * p
+    for j in range(len(weights)):
+        first, second, third = _centred(g[j], g[j + 1], g[j + 2], centre)
+        mean += weights[j] * first
+        rise += weights[j] * (second - first)
+        bend += weights[j] * ((third - second) - (second - first))
+        square += weights[j] * (none * first**2 + one * second**2 + both * third**2)
+    return mean, rise, bend, square
+
+
+@kernel
+def _centred(first: float, second: float, third: float, centre: float) -> tuple[float, ...]:
+    """Apart from the sums, so that these subtractions are not reordered with them."""
+    return first - centre, second - centre, third - centre

@@ -1,0 +1,105 @@
+"""When a local maximum of Q(p) = E g(Binomial(x, p)) is the global one.
+
+Q − c changes sign no more often than the sequence g(0..x) − c. So at a height that g crosses only
+twice, Q has one peak, and a local maximum that high is the global one. Any height above the
+second-highest peak of g is such a height.
+
+Near the capacity g has ripples that Q is too smooth to follow. For p ≤ s, Binomial(x, p) is
+Binomial(x, p/s) with each success kept at the rate s. So the same argument holds for the thinned
+sequence k ↦ E g(Binomial(k, s)), which has lost those ripples and is the same for every x.
+"""
+
+import math
+
+import numpy as np
+
+from chlamydia_baselines.backup.binomial import expectation
+from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.numba_kernels import kernel
+
+_KEPT = 0.25
+_ROUNDING = 1e-14  # of the thinned sequence, relative to the largest g
+
+# Rows of the cache on a diagonal, which are filled when first needed.
+_TAIL_MAX, _THINNED = 0, 1
+
+
+@kernel
+def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats) -> None:
+    """For each x: where g(0..x) is highest, and the height of its second-highest peak."""
+    peak, first, second = 0, -np.inf, -np.inf
+    rising = True
+    peaks[0], second_peaks[0] = 0, -np.inf
+    for x in range(1, len(g)):
+        if rising and g[x] < g[x - 1]:
+            first, second = max(first, g[x - 1]), max(second, min(first, g[x - 1]))
+        rising = g[x] >= g[x - 1]
+        if g[x] > g[peak]:
+            peak = x
+        peaks[x] = peak
+        second_peaks[x] = max(second, min(first, g[x])) if rising else second
+
+
+@kernel
+def new_cache(g: Floats) -> Floats:
+    cache = np.empty((2, len(g)))
+    cache[:, 0] = np.nan
+    return cache
+
+
+@kernel
+def thinned_length(peaks: Ints) -> int:
+    """Thinning serves the states with a larger x: none, if too few would share the work."""
+    past = int((peaks[-1] + 2 * math.sqrt(peaks[-1]) + 2) / _KEPT)
+    return past if 2 * past <= len(peaks) else len(peaks)
+
+
+@kernel
+def is_only_peak(g: Floats, peaks: Ints, cache: Floats, x: int, value: float, gap: float) -> bool:
+    """Whether a local maximum of Q, within the gap of this value, is proved to be the highest."""
+    tail_max, thinned = cache[_TAIL_MAX], cache[_THINNED]
+    if np.isnan(tail_max[0]):
+        tail_max[-1] = g[-1]
+        for j in range(len(g) - 2, -1, -1):
+            tail_max[j] = max(g[j], tail_max[j + 1])
+    end = x + 1
+    while tail_max[end // 2] < value - gap and end > 1:
+        end //= 2
+    if _is_one_stretch(g[:end], peaks[x], value, gap):
+        return True
+
+    past = thinned_length(peaks)
+    if x <= past:
+        return False
+    if np.isnan(thinned[0]):
+        scratch = np.empty(past + 1)
+        for k in range(past):
+            thinned[k] = expectation(g, k, _KEPT, scratch)
+        # `tail_max` never rises, so this bounds all later k, and Q at every p > s.
+        thinned[past] = expectation(tail_max, past, _KEPT, scratch)
+    gap += _ROUNDING * tail_max[0]
+    is_bounded = thinned[past] < value - gap
+    return is_bounded and _is_one_stretch(thinned[:past], thinned[:past].argmax(), value, gap)
+
+
+@kernel
+def _is_one_stretch(heights: Floats, peak: int, value: float, gap: float) -> bool:
+    """Whether the sequence is above each level within the gap of this value on one stretch only."""
+    first = last = peak
+    if not (peak < len(heights) and heights[peak] > value + gap):
+        return False
+    while first > 0 and heights[first - 1] > value + gap:
+        first -= 1
+    while last + 1 < len(heights) and heights[last + 1] > value + gap:
+        last += 1
+    return _all_below(heights[: max(first - 1, 0)], value - gap) and _all_below(
+        heights[last + 2 :], value - gap
+    )
+
+
+@kernel
+def _all_below(heights: Floats, level: float) -> bool:
+    reached = 0
+    for j in range(len(heights)):
+        reached += heights[j] >= level
+    return reached == 0

@@ -1,0 +1,154 @@
+"""An env with action masks, of whose wrappers nothing is assumed.
+
+A mask is usually made from the env's own state, or in a wrapper's `step`, so no map gives it.
+The wrappers are stepped into each state that is asked about.
+"""
+
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chlamydia_baselines.views.probe_env import WrapperError
+from chlamydia_baselines.views.probe_rollout import episode_states
+from chlamydia_baselines.views.state_stepper import (
+    EnvOutputs,
+    StateStepper,
+    has_mask_method,
+    joined,
+)
+from chlamydia_baselines.views.wrapper_check import held_record
+from chlamydia_baselines.views.wrapper_stack import WrapperStack
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import Ints, arrays_in, same_rows, take, to_numpy
+
+_EPISODES, _EPISODES_IF_RANDOM, _MOST_COMPARED = 12, 160, 3000
+_AFTER_THE_START = (2, 0, 1)
+_NAMES = {"observations": "observation", "action_masks": "action mask", "info": "info"}
+
+
+class MaskReader:
+    """What a policy uses of it is checked on first use. The rest may be anything."""
+
+    def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
+        self._stack, self._levels, self._encoding = stack, int(space.n), stack.base_envs[0].encoding
+        self._new_stepper = partial(StateStepper, env, stack, space)
+        self._stepper = self._new_stepper()
+        self._rng = np.random.default_rng(0)
+        self._last: tuple[bytes, EnvOutputs] | None = None
+        self.has_mask_method = has_mask_method(stack)
+
+    def shows_a_mask(self) -> bool:
+        with suppress(Refusal), self._stepper.running():
+            return self.has_mask_method or bool(self._stepper.reset().other_masks())
+        return False
+
+    def show(self, part: str, states: Ints) -> Any:
+        """One field of `EnvOutputs`, for rows of x, y and the generation."""
+        if part in self._varying:
+            x, y, _ = self._varying[part]
+            raise Refusal(
+                f"the {_NAMES[part]} of this env differed between two visits to ({x}, {y}), so "
+                "it is no function of the state: it is random, depends on the episode's past or "
+                "on its generation, or differs between the envs of a vector env"
+            )
+        distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
+        if self._last is None or self._last[0] != distinct.tobytes():
+            with self._stepper.running():
+                self._last = distinct.tobytes(), self._stepper.read(distinct)
+        return take(getattr(self._last[1], part), copy_of)
+
+    @cached_property
+    def base_actions(self) -> NDArray[Any]:
+        """What the base env gets for each action, in a state where that action is allowed."""
+        stepper, table = self._stepper, {}
+        size = stepper.probe.size
+        member = min(self._stack.member or 0, size - 1)
+
+        def try_out(level: int, states: Ints) -> None:
+            stepper.step(np.full(size, level), np.maximum(states, _AFTER_THE_START))
+            table[level] = to_numpy(stepper.probe.base_actions[member]).item()
+
+        with stepper.running():
+            for state in self._episode(1, doubling=True, steps=64)[:-1, 0]:
+                states = np.tile(state, (size, 1))
+                for level in sorted(set(range(self._levels)) - table.keys()):
+                    if stepper.go_to(states).allowed()[member, level]:
+                        try_out(level, states)
+            for level in sorted(set(range(self._levels)) - table.keys()):
+                with suppress(WrapperError, Refusal):  # if it is played, `check_actions` decides
+                    stepper.go_to(states)
+                    try_out(level, states)
+        return np.array([table.get(level, 0) for level in range(self._levels)])
+
+    def check_actions(self, states: Ints, possible: NDArray[np.bool_]) -> None:
+        """Refuse unless each action that is possible in a state does the same there as anywhere."""
+        p = self._encoding.probabilities(self.base_actions, self._levels)
+        state_rows, levels = possible.nonzero()
+        pairs = np.unique(np.column_stack([states[state_rows], levels]), axis=0)
+        with self._stepper.running():
+            for rows, envs in self._stepper.groups(pairs):
+                here, sent = pairs[rows, :3], pairs[rows, 3]
+                self._stepper.go_to(here)
+                arrived = self._stepper.step(sent, np.maximum(here, _AFTER_THE_START)).p
+                for i in envs[np.abs(arrived - p[sent])[envs] > 1e-6]:
+                    raise Refusal(
+                        f"a wrapper turns action {sent[i]} into p = {arrived[i]:.6g} at "
+                        f"({here[i, 0]}, {here[i, 1]}), and into {p[sent[i]]:.6g} elsewhere; an "
+                        "action that the policy takes must do the same in every state"
+                    )
+
+    @cached_property
+    def _varying(self) -> dict[str, Ints]:
+        """For each field of `EnvOutputs` that is no function of the state, a state where that shows."""
+        stack = self._stack
+        skipped = [*stack.base_envs, *(recorder for recorder, _ in stack.recorders)]
+        fault = held_record([one for one in stack.layers if one not in skipped], stack)
+        if fault:
+            raise Refusal(f"a wrapper of this env {fault}")
+        states, played = self._play(self._new_stepper())
+        rows = self._rng.permutation(len(states))[:_MOST_COMPARED]
+        states = states[rows]
+        if not self._encoding.model.timed:
+            states[:, 2] = 0
+        reader = self._new_stepper()
+        with reader.running():
+            alone = reader.read(states)
+        varying = {}
+        for part, first, second in zip(EnvOutputs._fields, take(played, rows), alone, strict=True):
+            if arrays_in((first, second)) and not same_rows(first, second).all():
+                varying[part] = states[same_rows(first, second).argmin()]
+        return varying
+
+    def _play(self, stepper: StateStepper) -> tuple[Ints, EnvOutputs]:
+        """Short episodes, then one as long as any, then one with the counters put forward."""
+        probe, states, shown = stepper.probe, [], []
+        member = self._stack.member
+        envs = slice(None) if member is None or probe.size == 1 else [member]
+
+        def play(**options: Any) -> None:
+            for t, here in enumerate(self._episode(probe.size, **options)[:-1]):
+                shown.append(take(stepper.step_to(here) if t else stepper.reset(), envs))
+                states.append(here[envs])
+
+        with stepper.running():
+            stepper.reset()  # a seed that is waiting takes effect
+            generators, numbers = probe.generator_states(), probe.numbers()
+            for episode in range(_EPISODES):
+                play(doubling=episode == 0)
+            if probe.generator_states() != generators:
+                for _ in range(_EPISODES_IF_RANDOM // probe.size):
+                    play()
+            play(steps=self._encoding.model.horizon)
+            probe.advance_counters(numbers)
+            with suppress(WrapperError):  # what we took for a counter may be an index
+                play()
+        return np.concatenate(states), joined(shown)
+
+    def _episode(self, envs: int, **options: Any) -> Ints:
+        states = episode_states(self._encoding.model, self._rng, envs, **options)
+        later = states[1:]
+        later[later[..., 0] == 1] = _AFTER_THE_START  # only a reset leads to (1, 0)
+        return states

@@ -1,0 +1,72 @@
+"""Our three envs at the bottom of a stack, and whether they still are what we wrote."""
+
+import numpy as np
+
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.base_env import BaseEnv, BatchedBaseEnv
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import BUILT_IN_MODELS, DeathModel
+from chlamydia_env.support.arrays import Ints
+from chlamydia_env.support.introspection import replaced_method
+
+_TRUSTED = ("chlamydia_env", "chlamydia_agents", "gymnasium", "stable_baselines3")
+_ENV_METHODS = ("step", "step_async", "step_wait", "reset", "_restart", "np_random", "model")
+_PART_METHODS = ("step", "reset", "observe", "_features", "probability", "probabilities")
+_LARGEST_COMPARED = 20_000
+
+
+def read_base_env(env: BaseEnv) -> EnvView:
+    view = EnvView.plain(env.encoding)
+    parts = [env.encoding, env._batch] if isinstance(env, BatchedBaseEnv) else [env.encoding]
+    for part, methods in [(env, _ENV_METHODS), *((part, _PART_METHODS) for part in parts)]:
+        method = replaced_method(part, methods, _TRUSTED)
+        if method:
+            view.unknown_process = (
+                f"{type(part).__name__} overrides {method}(), so it may be another process; "
+                "pass an env from make_env(), with wrappers or a death_rate for what differs"
+            )
+    view.unknown_process = view.unknown_process or unreliable_rate(view.model)
+    view.note_time_limit(vars(env).get("max_episode_steps") if len(parts) > 1 else None)
+    return view
+
+
+def scattered_states(
+    model: DeathModel, rng: np.random.Generator, size: int
+) -> tuple[Ints, Ints, Ints]:
+    """States that (1, 0) could lead to, of all sizes."""
+    generation = rng.integers(model.horizon if model.timed else min(model.horizon, 30), size=size)
+    largest = 2**generation if model.timed else np.full(size, model.capacity - 1)
+    shares = rng.random(size)
+    total = np.where(rng.random(size) < 0.5, largest**shares, largest * shares)
+    total = np.ceil(total).astype(np.int64).clip(1, largest)
+    x = np.where(total > 1, 2 * rng.integers(1, np.maximum(total // 2, 1) + 1), 1)
+    return x, total - x, generation
+
+
+def unreliable_rate(model: DeathModel) -> str | None:
+    """The single env asks about one state at a time, and the exact passes about many."""
+    if type(model) in BUILT_IN_MODELS:
+        return None
+    states = scattered_states(model, np.random.default_rng(0), 32)
+    alone = [model.rate_at(*state) for state in np.transpose(states).tolist()]
+    if np.allclose(model.rate(*states), alone, rtol=1e-6, atol=1e-9):
+        return None
+    return (
+        "its death rate gave two answers for one state; it must not be random, keep state, "
+        "or depend on the other states in its arrays"
+    )
+
+
+def is_same_mdp(first: Encoding, second: Encoding) -> bool:
+    one, other = first.model, second.model
+    if first.keywords() != second.keywords() or one.describe() != other.describe():
+        return False
+    if one == other or vars(one) == vars(other):
+        return True
+    if one.capacity > _LARGEST_COMPARED:
+        return False
+    for n in range(1, one.capacity):  # two functions of the user's
+        x = np.arange(1, n + 1)
+        if not np.array_equal(one.rate(x, n - x), other.rate(x, n - x)):
+            return False
+    return True

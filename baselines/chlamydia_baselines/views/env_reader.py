@@ -1,0 +1,246 @@
+"""From whatever a user passes as an env to an `EnvView`.
+
+Each layer is claimed by its real type. What nothing claims is refused.
+"""
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from chlamydia_baselines.views.action_masks import MaskReader
+from chlamydia_baselines.views.base_env_check import (
+    is_same_mdp,
+    read_base_env,
+    scattered_states,
+)
+from chlamydia_baselines.views.batched_transforms import in_dtype_of, looked_up
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.gymnax_envs import is_gymnax_env, read_gymnax_env
+from chlamydia_baselines.views.known_wrappers import STEPPING, read_wrapper
+from chlamydia_baselines.views.probe_env import WRITES_TO_THE_ENV, EnvWasChanged
+from chlamydia_baselines.views.state_stepper import has_mask_method
+from chlamydia_baselines.views.subprocess_envs import SUBPROCESS_ENVS, local_copy
+from chlamydia_baselines.views.torchrl_envs import (
+    gymnasium_env_in,
+    is_torchrl_env,
+    read_torchrl_env,
+)
+from chlamydia_baselines.views.wrapper_check import measured_reward_unit, wrapper_fault
+from chlamydia_baselines.views.wrapper_stack import WrapperStack
+from chlamydia_env import make_env
+from chlamydia_env.base_env import BaseEnv
+from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
+from chlamydia_env.support.argument_checks import Refusal, whole_number
+from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
+from chlamydia_env.support.introspection import is_a, replaced_method
+
+
+class Steppable(Protocol):
+    """An env of Gymnasium, Stable-Baselines3 or TorchRL, single or vector, wrapped or not."""
+
+    def reset(self) -> Any: ...
+
+    def step(self, action: Any, /) -> Any: ...
+
+
+class Functional(Protocol):
+    """An env of gymnax."""
+
+    def step_env(self, key: Any, state: Any, action: Any, params: Any) -> Any: ...
+
+
+EnvLike = Steppable | Functional | tuple[Functional, Any] | Scenario | EnvView
+
+_SB3 = "stable_baselines3.common.vec_env"
+_IN_THIS_PROCESS = ("gymnasium.vector:SyncVectorEnv", f"{_SB3}:DummyVecEnv")
+_PICK_ONE = "score one of them, with chlamydia_baselines.frozen(envs, member=0)"
+
+
+def view_of(env: EnvLike) -> EnvView:
+    return env if isinstance(env, EnvView) else _checked_view(env, WrapperStack())
+
+
+def frozen(env: EnvLike, member: int | None = None) -> EnvView:
+    """An env as it is at this moment, for scoring a policy in the middle of training.
+
+    Normalisers keep the statistics that they have now. The env itself goes on learning.
+
+    Args:
+        env: As for `evaluate`.
+        member: Which env of a vector env, if each has statistics of its own.
+
+    Returns:
+        What every function here takes in place of an env.
+    """
+    if isinstance(env, EnvView):
+        return env
+    if member is not None:
+        member = whole_number("member", member)
+        if is_a(env, *_IN_THIS_PROCESS) and not _replaced_stepping(env):
+            return frozen(_members(env, member)[member])  # the others need not take part
+    return _checked_view(env, WrapperStack(frozen=True, member=member))
+
+
+def reward_unit(env: EnvLike) -> float | None:
+    """The EBs that a reward of 1 stands for now, or None if rewards are not proportional to EBs."""
+    if isinstance(env, EnvView) or is_torchrl_env(env) or is_gymnax_env(env):
+        raise ValueError("its rewards cannot be inspected")
+    env, stack = _real_env(env), WrapperStack(frozen=True)
+    view = _read(env, stack)
+    if view.obstacles:
+        view = frozen(env)  # an env with masks may be read in another way
+    view.require_exact()
+    return measured_reward_unit(env, view, stack)
+
+
+def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
+    if is_gymnax_env(env):
+        return read_gymnax_env(env)
+    if is_torchrl_env(env):  # only transforms that we know get through, so no user's code does
+        view = _checked_view(gymnasium_env_in(env), stack)
+        read_torchrl_env(env, view)
+        return view
+    env = _real_env(env)
+    view = _read(env, stack)
+    view.hides_state |= bool(view.observation_maps)
+    if stack.mapping_wrappers and not (view.obstacles or view.unknown_process):
+        try:
+            if wrapper_fault(env, view, stack):
+                view.obstacles.append(_faulty_layer(env, stack))
+        except EnvWasChanged:
+            view.unknown_process = WRITES_TO_THE_ENV
+    if not (view.unknown_process or view.time_limit or stack.is_learning):
+        _read_masks(env, view, stack)
+    return view
+
+
+def _faulty_layer(env: Any, stack: WrapperStack) -> str:
+    """The innermost layer at which the view goes wrong, and how."""
+    for layer in stack.layers:
+        is_vector = is_a(layer, *_IN_THIS_PROCESS)
+        if is_vector or layer is env or any(layer is mapper for mapper in stack.mapping_wrappers):
+            own = WrapperStack(stack.frozen, stack.member)
+            fault = wrapper_fault(layer, _read(layer, own), own)
+            if fault:
+                if is_vector:
+                    return f"the wrappers or their statistics differ between its envs; {_PICK_ONE}"
+                name = type(layer).__name__
+                return f"the wrapper {name} {fault}; make it a function of its input alone"
+    return "a wrapper is random now and then; pass the env without it"
+
+
+def _read_masks(env: Any, view: EnvView, stack: WrapperStack) -> None:
+    """Where maps cannot describe the wrappers of an env with masks, steps take their place."""
+    space = env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
+    if not (isinstance(space, gym.spaces.Discrete) and (view.obstacles or has_mask_method(stack))):
+        return
+    masked = MaskReader(env, stack, space)
+    if not view.obstacles:
+        view.mask_reader = masked
+    elif masked.shows_a_mask():
+        view.mask_reader, view.is_stepped, view.action_space = masked, True, space
+        view.obstacles, view.observation_maps, view.action_maps = [], [], []
+        try:
+            states = scattered_states(view.model, np.random.default_rng(0), 32)
+            shown = map_arrays(to_numpy, view.observe(*states))
+            view.hides_state = not is_same_array(shown, view.encoding.observe(*states))
+            levels = view.encoding.action_levels
+            if space.start or masked.base_actions.tolist() != list(range(levels or 0)):
+                view.action_maps = [partial(looked_up, masked.base_actions, space.start)]
+        except Refusal as refusal:
+            view.obstacles.append(str(refusal))
+
+
+def _real_env(env: Any) -> Any:
+    if isinstance(env, str | os.PathLike | Mapping):
+        return make_env(env)
+    if is_a(env, "gymnasium:Env", "gymnasium.vector:VectorEnv", f"{_SB3}:VecEnv"):
+        return env
+    # A proxy that hands out an env's own methods steps as that env does.
+    methods = {name: getattr(env, name) for name in STEPPING if hasattr(env, name)}
+    owner = getattr(methods.get("step"), "__self__", env)
+    if owner is not env and all(getattr(owner, name, None) == own for name, own in methods.items()):
+        return _real_env(owner)
+    if methods:
+        raise TypeError(
+            f"cannot know what {type(env).__name__} does in step() and reset(); pass the "
+            "Chlamydia env inside it, with Gymnasium wrappers for what it changes"
+        )
+    raise TypeError(f"expected a Chlamydia env, its id or a scenario, got {env!r}")
+
+
+def _read(env: Any, stack: WrapperStack) -> EnvView:
+    if issubclass(type(env), BaseEnv):
+        view = read_base_env(env)
+        stack.base_envs.append(env)
+    elif is_a(env, "gymnasium:Wrapper", "gymnasium.vector:VectorWrapper", f"{_SB3}:VecEnvWrapper"):
+        inner = _real_env(env.venv if is_a(env, f"{_SB3}:VecEnvWrapper") else env.env)
+        view = _read(inner, stack)
+        read_wrapper(env, inner, view, stack)
+        _warn_of_unused_keywords(env)
+    elif is_a(env, *_IN_THIS_PROCESS):
+        view = _read_members(env, stack)
+    elif is_a(env, *SUBPROCESS_ENVS) and not _replaced_stepping(env):
+        copy = local_copy(env)
+        view = _read(copy, stack)
+        stack.recorders.append((env, copy))  # a probe skips it, and steps the copy
+    elif is_a(env, "gymnasium.vector:VectorEnv", f"{_SB3}:VecEnv"):
+        raise ValueError(
+            f"cannot look inside a {type(env).__name__}; pass a single env, made as its own are"
+        )
+    else:
+        raise TypeError(
+            f"expected a Chlamydia env, got {env!r}; if that holds one, pass the one inside"
+        )
+    stack.layers.append(env)
+    return view
+
+
+def _warn_of_unused_keywords(wrapper: Any) -> None:
+    """SB3's `set_attr` writes to the outermost wrapper, where nothing reads it."""
+    if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
+        for name in vars(wrapper).keys() & {"model", *MODEL_KEYWORDS}:
+            warnings.warn(
+                f"{name} was set on the wrapper {type(wrapper).__name__}, where it changes "
+                "neither steps nor scores; set it with set_wrapper_attr, or on env.unwrapped",
+                stacklevel=1,
+            )
+
+
+def _replaced_stepping(envs: Any) -> str | None:
+    return replaced_method(envs, STEPPING, ("gymnasium", "stable_baselines3"))
+
+
+def _members(envs: Any, member: int | None) -> list[Any]:
+    whole_number("member", member or 0, 0, len(envs.envs) - 1)
+    return [_real_env(env) for env in envs.envs]
+
+
+def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
+    stack.has_many_members = len(envs.envs) > 1 and stack.member is None
+    views = [_read(env, stack) for env in _members(envs, stack.member)]
+    view = views[stack.member or 0]
+    for other in views[1:] if stack.member is None else ():
+        if not is_same_mdp(view.encoding, other.encoding):
+            raise ValueError(f"the envs in this vector env differ; {_PICK_ONE}")
+        if other.obstacles != view.obstacles:
+            view.obstacles += [f"in one of its envs, {o}; or {_PICK_ONE}" for o in other.obstacles]
+        view.unknown_process = view.unknown_process or other.unknown_process
+        view.unknown_wrapper = view.unknown_wrapper or other.unknown_wrapper
+        view.time_limit = view.time_limit or other.time_limit
+    method = _replaced_stepping(envs)
+    if method:
+        view.note_unknown_wrapper(
+            type(envs).__name__, f"overrides {method}(); pass one of its envs"
+        )
+    if view.observation_maps:
+        is_gymnasium = isinstance(envs, gym.vector.VectorEnv)
+        space = envs.single_observation_space if is_gymnasium else envs.observation_space
+        view.observation_maps.append(partial(in_dtype_of, space))
+    view.to_arrays = None  # it stores its members' observations in NumPy
+    return view

@@ -1,0 +1,182 @@
+"""What a policy sees of an env and what its actions do, wrappers included."""
+
+import warnings
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from chlamydia_baselines.views.batched_transforms import BatchMap
+from chlamydia_env.encoding import Encoding, finite_actions
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import Floats, Ints, map_arrays
+
+
+class MaskSource(Protocol):
+    """A `MaskReader`."""
+
+    has_mask_method: bool
+
+    def show(self, part: str, states: Ints) -> Any: ...
+
+    def check_actions(self, states: Ints, possible: Any) -> None: ...
+
+
+@dataclass
+class EnvView:
+    """Any env, as the solver and the evaluator see it. Its maps work on NumPy batches."""
+
+    encoding: Encoding
+    action_space: gym.Space[Any]  # of one env
+    observation_maps: list[BatchMap] = field(default_factory=list)  # innermost first
+    action_maps: list[BatchMap] = field(default_factory=list)  # outermost first
+    obstacles: list[str] = field(default_factory=list)  # why no policy can be scored exactly
+    hides_state: bool = False  # whether wrappers change observations, or might
+    time_limit: int | None = None  # only one that can cut an episode short
+    to_arrays: BatchMap | None = None  # into the array library that the policy gets, if not NumPy
+    unknown_process: str | None = None  # why even the optimum is unknown
+    unknown_wrapper: str | None = None  # one that may change the process, for all that we know
+    mask_reader: MaskSource | None = None
+    is_stepped: bool = False  # whether observations too come from `mask_reader`, and not from maps
+    observed_info: tuple[str, ...] = ()  # entries of the info that TorchRL adds to observations
+    masked_specs: tuple[tuple[Any, str], ...] = ()  # TorchRL's, each with the entry that masks it
+
+    @classmethod
+    def plain(cls, encoding: Encoding) -> "EnvView":
+        """The view of an env with no wrappers."""
+        return cls(encoding, encoding.action_space())
+
+    @property
+    def model(self) -> DeathModel:
+        return self.encoding.model
+
+    @property
+    def is_discrete(self) -> bool:
+        return isinstance(self.action_space, gym.spaces.Discrete)
+
+    def require_exact(self) -> None:
+        obstacle = self.unknown_process or next(iter(self.obstacles), None)
+        if obstacle:
+            raise ValueError(f"cannot score a policy exactly on this env: {obstacle}")
+
+    def require_known_process(self) -> None:
+        """For results that are about the process alone, whatever a policy sees of it."""
+        if self.unknown_process:
+            raise ValueError(f"the optimum of this env is unknown: {self.unknown_process}")
+        left_out = self.unknown_wrapper
+        if self.time_limit is not None:
+            left_out = f"the time limit of {self.time_limit} steps, which can end episodes"
+        if left_out:
+            warnings.warn(f"solving without {left_out}", stacklevel=3)
+
+    def note_time_limit(self, steps: int | None) -> None:
+        if steps is not None and steps < self.model.horizon:
+            self.time_limit = steps
+            self.obstacles.append(
+                f"its time limit of {steps} steps can cut an episode short; remove it, "
+                f"since an episode always ends by itself, within {self.model.horizon} steps"
+            )
+
+    def note_unknown_wrapper(self, name: str, why: str, only_shows_more: bool = False) -> None:
+        self.hides_state = True
+        if not only_shows_more:
+            self.unknown_wrapper = f"{name}, which may change the process"
+        self.obstacles.append(f"{name} {why}")
+
+    def observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        if self.mask_reader and self.is_stepped:
+            observations = self.mask_reader.show("observations", self.as_rows(x, y, generation))
+            if self.observed_info:
+                info = self.info(x, y, generation)
+                if not isinstance(observations, dict):
+                    observations = {"observation": observations}
+                observations |= {name: info[name] for name in self.observed_info if name in info}
+        else:
+            observations = self.encoding.observe(x, y, generation)
+        for transform in self.observation_maps:
+            observations = transform(observations)
+        return observations if self.to_arrays is None else map_arrays(self.to_arrays, observations)
+
+    @property
+    def has_action_masks(self) -> bool:
+        """Whether it has the method that sb3-contrib asks."""
+        return self.mask_reader is not None and self.mask_reader.has_mask_method
+
+    def extras(self, names: Set[str], x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
+        """Those of the named inputs that a library's loop would pass beside the observations."""
+        extras = {}
+        if "action_masks" in names and self.mask_reader:
+            states = self.as_rows(x, y, generation)
+            extras["action_masks"] = self.mask_reader.show("action_masks", states)
+        if "info" in names:
+            extras["info"] = self.info(x, y, generation)
+        if "episode_start" in names:
+            extras["episode_start"] = (x == 1) & (y == 0)
+        return extras
+
+    def info(self, x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
+        """The entries of the info that follow from the state."""
+        states = self.as_rows(x, y, generation)
+        info = {"generation": states[:, 2]} if self.model.timed else {}
+        if self.mask_reader and self.is_stepped:
+            info |= self.mask_reader.show("info", states)
+        return info
+
+    def as_rows(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
+        observed = generation if self.model.timed else 0
+        return np.column_stack([x, y, np.broadcast_to(observed, len(x))])
+
+    def without_env(self) -> "EnvView":
+        """For a policy to keep, which can then be pickled without the user's env."""
+        return replace(self, mask_reader=None, masked_specs=())
+
+    def probabilities(self, actions: Any, count: int) -> Floats:
+        return self.encoding.probabilities(self.base_actions(actions, count), count)
+
+    def base_actions(self, actions: Any, count: int) -> Any:
+        """What arrives at the env inside the wrappers."""
+        if self.action_maps:
+            finite_actions(actions)
+            actions, shape = np.array(actions), (count, *(self.action_space.shape or ()))
+            if actions.shape[:1] != (count,) or actions.size != np.prod(shape):
+                raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
+            actions = actions.reshape(shape)
+        for transform in self.action_maps:
+            actions = transform(actions)
+        return actions
+
+    def actions(self, p: Floats) -> Any:
+        """The actions that stand for these p."""
+        if not self.action_maps:
+            return self.encoding.actions(p)
+        offset, slope = self.action_line
+        return ((p - offset) / slope).astype(self.action_space.dtype)[:, None]
+
+    @cached_property
+    def action_line(self) -> tuple[float, float]:
+        """(offset, slope) in p = clip(offset + slope·action, 0, 1), if the wrappers keep it so."""
+        if not self.action_maps:
+            return self.encoding.action_map
+        space = self.action_space
+        if isinstance(space, gym.spaces.Box) and space.shape == (1,):
+            # Uneven points, since even ones could all fall on the steps of a staircase.
+            shares = np.append(np.random.default_rng(0).random(1000), [0, 1])
+            low, high = float(space.low[0]), float(space.high[0])
+            if space.is_bounded():
+                actions = low + (high - low) * shares
+            else:
+                actions = np.tan(3.14 * (shares - 0.5)).clip(low, high)
+            p = self.probabilities(actions, len(actions))
+            inside = (p > 0) & (p < 1)
+            if inside.sum() > 1 and np.ptp(p) > 1 - 1e-6:
+                slope, offset = np.polyfit(actions[inside], p[inside], 1).round(14)
+                if np.allclose((offset + slope * actions).clip(0, 1), p, rtol=0, atol=1e-6):
+                    return float(offset), float(slope)
+        raise Refusal(
+            "noise, gradients and policies written for p need action wrappers that map actions "
+            "linearly onto all of p in [0, 1]; a deterministic policy is scored through any map"
+        )

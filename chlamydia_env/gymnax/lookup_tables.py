@@ -1,0 +1,33 @@
+"""What JAX cannot trace, or would round otherwise, as tables that the NumPy code fills."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import DeathModel
+
+MAX_TABULATED_CAPACITY = 4096  # the table then takes 32 MB
+
+
+def death_table(model: DeathModel) -> NDArray[np.float32]:
+    """d at [x / 2, y], in all states that a step can lead to."""
+    if model.capacity > MAX_TABULATED_CAPACITY:
+        raise ValueError(
+            f"JAX cannot trace your death rate, so it is put in a table, for which the capacity "
+            f"must be at most {MAX_TABULATED_CAPACITY}; got {model.capacity}"
+        )
+    table = np.ones((model.capacity // 2 + 1, model.capacity), np.float32)
+    for x in range(2, model.capacity, 2):
+        y = np.arange(model.capacity - x)
+        table[x // 2, y] = model.rate(np.full_like(y, x), y)
+    return table
+
+
+def feature_table(encoding: Encoding) -> NDArray[np.float32]:
+    """At [generation, n], the scaled features of n RBs: linear, logarithmic, and the room left.
+
+    Each feature depends on one count alone, and those of EBs are alike.
+    """
+    n = np.arange(encoding.scale + 1)
+    generations = range(encoding.model.horizon + 1) if encoding.model.timed else [0]
+    return np.stack([encoding.observe(n, 0 * n, t)[:, ::2] for t in generations])

@@ -1,0 +1,45 @@
+"""Env keywords as plain JSON, for run folders and for the trip to another machine."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from chlamydia_env.model.scenarios import Scenario, resolve_scenario
+from chlamydia_env.support.optional_imports import import_object
+
+
+def as_json(name: str, value: Any) -> Any:
+    """`value` as it would come back from a file."""
+    try:
+        return json.loads(json.dumps(value, allow_nan=False, default=lambda array: array.tolist()))
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError(f"{name} must be plain JSON, to be stored; got {value!r}") from None
+
+
+def reference_to(thing: Any) -> str:
+    """The `module:name` under which a function or class can be imported again."""
+    reference = f"{getattr(thing, '__module__', '?')}:{getattr(thing, '__qualname__', '?')}"
+    if "<" in reference or "?" in reference:
+        raise ValueError(
+            f"{thing!r} has no name to be stored under; define it with def or class "
+            "at the top level of a module, a script or a notebook"
+        )
+    if import_object(reference) is not thing:
+        raise ValueError(f"{reference} has been defined anew since this one; pass the new one")
+    return reference
+
+
+def stored_keywords(scenario: Scenario = "balanced", **keywords: Any) -> dict[str, Any]:
+    """Keywords that need no file and hold no code: a death rate becomes `module:name`."""
+    given = {key: value for key, value in keywords.items() if value is not None}
+    if callable(given.get("death_rate")):
+        given["death_rate"] = reference_to(given["death_rate"])
+    given = {"scenario": resolve_scenario(scenario)} | given
+    return {key: as_json(key, value) for key, value in given.items()}
+
+
+def live_keywords(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `stored_keywords`."""
+    if isinstance(stored.get("death_rate"), str):
+        return {**stored, "death_rate": import_object(stored["death_rate"])}
+    return dict(stored)

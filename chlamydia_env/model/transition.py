@@ -1,0 +1,41 @@
+"""The transition law: each RB divides with probability p, and otherwise becomes an EB."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import known_keys, whole_number
+
+State = tuple[int, int, int]  # RBs, EBs, generation
+START: State = (1, 0, 0)
+
+
+def successor(x: Any, y: Any, divided: Any) -> tuple[Any, Any]:
+    """The counts after `divided` of the x RBs divide and the others convert."""
+    return 2 * divided, y + x - divided
+
+
+def start_state(model: DeathModel, options: Mapping[str, Any] | None) -> State:
+    """The state that the options of `reset` ask for."""
+    if not options:
+        return START
+    known_keys("reset option", options, ["state"])
+    state = options["state"]
+    form = "(x, y) or (x, y, generation)" if model.timed else "(x, y)"
+    if not isinstance(state, tuple | list | np.ndarray) or np.ndim(state) != 1:
+        raise TypeError(f"the start state must be {form}, got {state!r}")
+    if not 2 <= len(state) <= (3 if model.timed else 2):
+        raise ValueError(f"the start state must be {form}, got {state!r}")
+    x = whole_number("x of the start state", state[0], 1)
+    y = whole_number("y of the start state", state[1])
+    generation = 0
+    if len(state) == 3:
+        generation = whole_number("generation of the start state", state[2], 0, model.horizon - 1)
+    limit = model.population_limit(generation)
+    if x + y >= limit:
+        raise ValueError(f"impossible start state ({x}, {y}): x + y must be below {limit}")
+    if (x, y, generation) != START and model.rate_at(x, y, generation) == 1:
+        raise ValueError(f"impossible start state ({x}, {y}): the death rate there is 1")
+    return x, y, generation

@@ -1,0 +1,95 @@
+"""What an object really is, and whose code its methods run.
+
+`isinstance` and `hasattr` believe a proxy, and a subclass or a patch can replace any method. These
+look at the real type and the real code, and import no library.
+"""
+
+import gc
+import inspect
+import sys
+from collections.abc import Collection
+from functools import partial
+from itertools import islice
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+UNKNOWN = "?"
+_MOST_IN_REACH, _MOST_OF_A_CONTAINER = 500, 16
+_POLICY_METHODS = ("__call__", "predict", "forward")
+
+
+def is_a(thing: object, *classes: str) -> bool:
+    """Whether its real type is one of these, each named as `module:Class`."""
+    for reference in classes:
+        module, _, name = reference.partition(":")
+        found = getattr(sys.modules.get(module), name, None)  # never imported: no instance exists
+        if found is not None and issubclass(type(thing), found):
+            return True
+    return False
+
+
+def origin(thing: object, method: str) -> str | None:
+    """`package:Class` of the code that this method runs, or None if there is no such method."""
+    found = inspect.getattr_static(thing, method, None)
+    if found is None:
+        return None
+    if method in getattr(thing, "__dict__", ()) and not isinstance(found, property):
+        if not (inspect.ismethod(found) and found.__self__ is thing):
+            return UNKNOWN
+        found = found.__func__
+    if isinstance(found, property):
+        found = found.fget
+    if not inspect.isfunction(found):
+        return UNKNOWN
+    # `functools.wraps` copies a function's names, but not its globals or its code.
+    package = found.__globals__.get("__name__", UNKNOWN).partition(".")[0]
+    return f"{package}:{found.__code__.co_qualname.rpartition('.')[0]}"
+
+
+def replaced_method(
+    thing: object, methods: tuple[str, ...], packages: tuple[str, ...]
+) -> str | None:
+    """The first of these methods that runs code from outside these packages."""
+    for method in methods:
+        source = origin(thing, method)
+        if source is not None and source.partition(":")[0] not in packages:
+            return method
+    return None
+
+
+def referenced_objects(
+    thing: object, depth: int = 3, skipping: Collection[object] = ()
+) -> list[Any]:
+    """What a function or an object holds or names, a few links deep. None of their code runs."""
+    seen, found, level = {id(other) for other in skipping}, [], [thing]
+    for _ in range(depth):
+        new = {id(held): held for item in level for held in _held_by(item) if id(held) not in seen}
+        level = list(new.values())[:_MOST_IN_REACH]
+        seen.update(new)
+        found += level
+    return found
+
+
+def _held_by(thing: Any) -> list[Any]:
+    kind = type(thing)
+    if kind is FunctionType:
+        named = [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        cells = [value for cell in thing.__closure__ or () for value in gc.get_referents(cell)]
+        return [*named, *cells, *(thing.__defaults__ or ())]
+    if kind is MethodType:
+        return [thing.__self__, thing.__func__]
+    if kind is partial:
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if kind in (list, tuple, dict):
+        return list(islice(thing.values() if kind is dict else thing, _MOST_OF_A_CONTAINER))
+    if issubclass(kind, ModuleType | type):
+        return []
+    methods = [vars(base).get(name) for base in kind.__mro__ for name in _POLICY_METHODS]
+    return [*(one for one in methods if type(one) is FunctionType), *_attributes(thing)]
+
+
+def _attributes(thing: object) -> list[Any]:
+    try:
+        return list(object.__getattribute__(thing, "__dict__").values())
+    except Exception:  # it has none, or is a proxy with nothing behind it
+        return []

@@ -1,0 +1,135 @@
+"""The interval search and the test for one peak, against branch and bound."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+from chlamydia_baselines import solve
+from chlamydia_baselines.solver import progress, unimodality
+from chlamydia_baselines.solver.backward_induction import solve_states
+from chlamydia_baselines.solver.branch_and_bound import global_maximum
+from chlamydia_baselines.solver.interval_search import interval_search
+from chlamydia_baselines.solver.newton import WORK_SIZE
+from chlamydia_env import make_env
+
+TOLERANCE = 1e-10
+
+
+def by_subdivision(g, x):
+    return global_maximum(g, x, g.max(), TOLERANCE / 10, np.zeros(WORK_SIZE))[1]
+
+
+def sequence(kind, x, rng):
+    j = np.arange(x + 1)
+    noise, place = rng.random(x + 1), rng.integers(x + 1)
+    g = {
+        "noise": 100 * noise,
+        "spikes": 50 * (noise < 0.05) * rng.random(x + 1),
+        "ripples": 900 - ((j - place) / x) ** 2 + 10.0 ** rng.integers(-9, -1) * noise,
+        "cliff": np.where(j <= place, 500 + j * rng.random() + 0.01 * noise, x - j),
+        "twins": 10 + np.cos(j / np.sqrt(x) * rng.uniform(0.3, 3)) + 1e-7 * j / x,
+        "plateau": np.minimum(np.minimum(j, x - j), 3.0),
+    }[kind]
+    g[0] *= rng.choice([0.1, 1])
+    return g
+
+
+@pytest.mark.parametrize("kind", ["noise", "spikes", "ripples", "cliff", "twins", "plateau"])
+@settings(max_examples=150)
+@example(x=287, start=0.99999, seed=287)
+@given(x=st.integers(2, 500), start=st.floats(0, 1), seed=st.integers(0, 10**6))
+def test_the_global_maximum_is_found_from_any_start(kind, x, start, seed):
+    g = sequence(kind, x, np.random.default_rng(seed))
+    exact = by_subdivision(g, x)
+    p, value, gap = interval_search(g, x, start, g.max(), TOLERANCE, np.empty(x + 1))
+    # Among spikes it may give up, and then the solver turns to branch and bound.
+    assert abs(value - exact) <= gap == TOLERANCE or (kind, gap) == ("spikes", np.inf)
+    assert stats.binom.pmf(np.arange(x + 1), x, p) @ g == pytest.approx(value, abs=1e-9)
+    assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
+
+
+def local_maxima(g, x):
+    def q(mean):
+        return stats.binom.pmf(np.arange(x + 1), x, np.asarray(mean)[..., None] / x) @ g
+
+    means = np.linspace(0, 10, 200) ** 2
+    heights = q(means)
+    tops = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
+    return [-optimize.minimize_scalar(lambda m: -q(m), means[i : i + 3]).fun for i in tops]
+
+
+def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
+    rng, x, j, verdicts = np.random.default_rng(0), 900, np.arange(901), []
+    for _ in range(100):
+        waves = np.cos(np.sqrt(j) * rng.uniform(0.5, 3)) * rng.random() + rng.random(x + 1)
+        g = np.where((j > 0) & (j < rng.integers(20, 80)), 20 + waves, 10 - j / x)
+        peaks, rivals = np.empty(x + 1, np.int64), np.empty(x + 1)
+        unimodality.find_peaks(g, peaks, rivals)
+        exact = by_subdivision(g, x)
+        for height in local_maxima(g, x):
+            passed = unimodality.is_only_peak(g, peaks, unimodality.new_cache(g), x, height, 1e-9)
+            verdicts.append((height > exact - 1e-8, passed, height > rivals[x]))
+        assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
+    is_global, passed, above_rival = np.transpose(verdicts)
+    assert (~is_global).sum() > 20
+    assert not passed[~is_global].any()
+    assert (passed & ~above_rival).sum() > 50
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"scenario": f"instance-{seed}"} for seed in (6, 128, 1033, 1131)]
+    + [{"scenario": "threshold", "capacity": 700}],
+)
+def test_states_of_the_instances_that_newtons_method_does_not_settle(keywords):
+    solution, rng = solve(make_env(**keywords)), np.random.default_rng(0)
+    capacity = solution.model.capacity
+    for n in [*rng.integers(2, capacity, 150), *rng.integers(capacity - 120, capacity, 40)]:
+        x = 2 * rng.integers(1, n // 2 + 1)
+        exact = by_subdivision(solution._next_values(n, 0), x)
+        assert abs(solution.value(x, n - x) - exact) <= 5e-7 / capacity
+    assert solution.error_bound <= 1e-6
+
+
+def test_the_time_left_follows_work_that_grows():
+    def seconds(n):
+        return sum(1e-6 + 1e-8 * min(x, 2000 - n) for x in range(2, n + 1, 2))
+
+    estimate = progress.TimeLeft(2000)
+    for low in range(1968, 1600, -32):
+        estimate.note(low, sum(map(seconds, range(low, low + 32))))
+    assert estimate.seconds() == pytest.approx(sum(map(seconds, range(low))), rel=0.05)
+
+
+def test_a_long_solve_says_its_time_left_without_a_terminal(monkeypatch, capsys):
+    env = make_env("threshold")
+    solve(env)
+    capsys.readouterr()
+    solve(env)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LONG", 0)
+    solve(env, progress=False)
+    assert not capsys.readouterr().err
+    solve(env)
+    assert "solving: about 0 s left" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("call", "what"),
+    [
+        ("solve('threshold')", "solver"),
+        ("evaluate(lambda o: o[:, :1], 'independent')", "evaluator"),
+    ],
+)
+def test_the_first_call_says_that_it_compiles(python, tmp_path, call, what):
+    code = (
+        "import os, sys, types\n"
+        "def heard(text): print(text, flush=True); os._exit(0)\n"
+        "from chlamydia_baselines import evaluate, solve\n"
+        "sys.stderr = types.SimpleNamespace(write=heard, isatty=bool)\n"
+        f"{call}"
+    )
+    assert f"compiling the {what}" in python(code, NUMBA_CACHE_DIR=str(tmp_path))
