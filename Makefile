@@ -37,6 +37,7 @@ test-lowest: .venvs/lowest/.installed  ## on the lowest versions that pyproject.
 benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
 	$(BIN)/python benchmarks/solver_speed.py
 	$(BIN)/python benchmarks/evaluator_speed.py
+	$(BIN)/python benchmarks/true_values_speed.py
 	$(BIN)/python benchmarks/env_speed.py
 	$(BIN)/python benchmarks/jax_speed.py
 	$(BIN)/python benchmarks/risk_and_data_speed.py

@@ -42,6 +42,7 @@ nav:
       - evaluation.md
       - scoring.md
       - diagnosis.md
+      - true-values.md
       - agents.md
       - experiments.md
       - suite.md

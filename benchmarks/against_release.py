@@ -1,4 +1,4 @@
-"""Today's code beside release 0.1.0, in one run: python benchmarks/against_release.py [RUNS]
+"""Today's code beside release 0.2.0, in one run: python benchmarks/against_release.py [RUNS]
 
 RUNS is the folder of the published runs, for timing the report. The release comes from git.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from timing import in_turn, timed
 
-RELEASE, ROOT = "bdcf93c", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "587f8b1", Path(__file__).resolve().parent.parent
 COMMAND = "import sys; from chlamydia_agents.cli import main; sys.exit(main())"
 MEMORY = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)"
 
@@ -38,6 +38,7 @@ def measure() -> dict[str, float]:
     }
     work = {
         "its Gaussian policy": (partial(evaluate, agent, env, deterministic=False), 3),
+        "diagnose": (partial(diagnose, agent, env), 2),
         "critic_error": (partial(critic_error, agent), 3),
         "threshold, C = 2000": (partial(solve, make_env("threshold", capacity=2000)), 1),
     }
@@ -96,7 +97,13 @@ if __name__ == "__main__":
         shutil.unpack_archive(scratch / "old.zip", scratch / "old")
         now = with_code(ROOT, runs, scratch)
         then = with_code(scratch / "old", runs, scratch)
+        for tree, figures in [
+            (ROOT, now),
+            (scratch / "old", then),
+        ] * 2:  # the machine's pace drifts
+            again = with_code(tree, None, scratch)
+            figures |= {name: min(figure, figures[name]) for name, figure in again.items()}
         large_solves({ROOT: now, scratch / "old": then}, scratch)
     for name, figure in now.items():
-        before = f", released {then[name]:.3g}: {then[name] / figure:.1f}x" if name in then else ""
+        before = f", released {then[name]:.3g}: {then[name] / figure:.2f}x" if name in then else ""
         print(f"{name}: {figure:.3g}{before}")

@@ -1,10 +1,12 @@
 """Answers that share no code with the packages: the paper's recursion, written out directly."""
 
+import functools
 from functools import cache
 from math import comb
 
 import mpmath
 import numpy as np
+from scipy import stats
 
 SMALL = {"alpha": 2, "beta": 2, "c0": 0.0045, "capacity": 100}
 TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
@@ -96,3 +98,28 @@ def play(env, act, episodes, seed=0):
 
 def constant(p):
     return lambda observations: np.full((len(observations), 1), p)
+
+
+def tabular_values(model, nodes_and_weights, gamma=1.0, reward=None, bonus=lambda x, y: 0.0):
+    """V and Q by the plain recursion. `reward(y, next_y, has_ended)` is by default the terminal."""
+    reward = reward or (lambda y, next_y, has_ended: next_y * has_ended)
+
+    @functools.cache
+    def outcomes(x, y):
+        values = []
+        for j in range(x + 1):
+            next_y = y + x - j
+            death = model.rate_at(2 * j, next_y) if j else 1.0
+            alive = reward(y, next_y, False) + gamma * value(2 * j, next_y) if death < 1 else 0
+            values.append(death * reward(y, next_y, True) + (1 - death) * alive)
+        return np.array(values)
+
+    def q(x, y, p):
+        return stats.binom.pmf(np.arange(x + 1), x, np.asarray(p)[..., None]) @ outcomes(x, y)
+
+    @functools.cache
+    def value(x, y):
+        p, weights = nodes_and_weights(x, y)
+        return bonus(x, y) + np.dot(weights, q(x, y, p))
+
+    return value, q

@@ -76,7 +76,7 @@ def record_dataset(
     label = {"format": FORMAT, "version": VERSION} | score.summary()
     with progress_bar("storing", episodes, progress) as bar:
         is_plain = not (view.hides_state or view.action_maps)
-        where = {"env": base_env} if is_plain else _spaces_of(env)
+        where = {"env": base_env} if is_plain else _spaces_of(env, steps[0])
         return _store(dataset_id, where, played, steps, policy_name, label, bar)
 
 
@@ -94,7 +94,11 @@ def _envs_for(scenario: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
     return given or base_env, base_env
 
 
-def _spaces_of(env: Any) -> dict[str, Any]:
+def _spaces_of(env: Any, observations: Any) -> dict[str, Any]:
+    if isinstance(observations, dict) != isinstance(env.observation_space, gym.spaces.Dict):
+        raise ValueError(
+            "this env's observations do not fit its observation_space, which Minari needs"
+        )
     return {"observation_space": env.observation_space, "action_space": env.action_space}
 
 
@@ -109,6 +113,11 @@ def _require_free(dataset_id: str) -> None:
             "a data set's id looks like chlamydia/name-v0, of letters, digits, - and _, with two "
             f"or more before the slash; got {dataset_id!r}"
         ) from None
+    if not get_dataset_path().is_absolute():
+        raise ValueError(
+            "Minari cannot store under a relative path, so set MINARI_DATASETS_PATH to "
+            f"{get_dataset_path().resolve()}"
+        )
     if get_dataset_path(dataset_id).exists():
         raise ValueError(
             f"the data set {dataset_id} exists already; choose another name or version"

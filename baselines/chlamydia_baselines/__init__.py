@@ -5,10 +5,11 @@ from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.generation_curves import generation_curves
-from chlamydia_baselines.evaluator.gradient import policy_gradient
+from chlamydia_baselines.evaluator.gradient import gradient_weights, policy_gradient
 from chlamydia_baselines.evaluator.likelihood import log_likelihood
 from chlamydia_baselines.evaluator.rule_search import best_rule
 from chlamydia_baselines.evaluator.simulation import animate, simulate
+from chlamydia_baselines.evaluator.true_values import true_values
 from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
@@ -31,11 +32,13 @@ __all__ = [
     "export_mdp",
     "frozen",
     "generation_curves",
+    "gradient_weights",
     "log_likelihood",
     "policy_gradient",
     "reproduce",
     "simulate",
     "solve",
     "solve_risk",
+    "true_values",
 ]
 __getattr__ = released_names(__name__)

@@ -75,3 +75,8 @@ def tolerance_of(array: Any) -> float:
     """The relative error that a few steps of arithmetic leave in an array of its precision."""
     name = str(getattr(array, "dtype", ""))
     return 2**-6 if name.endswith("bfloat16") else 2**-9 if name.endswith("float16") else 1e-4
+
+
+def as_float64(array: Any) -> Any:
+    """A torch tensor stays one, and keeps its graph."""
+    return array.double() if is_a(array, "torch:Tensor") else to_numpy(array).astype(float)

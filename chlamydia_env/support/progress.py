@@ -1,8 +1,11 @@
 """A progress bar on standard error, which leaves standard output to the results."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+_QUIET_SECONDS = 3.0
 
 
 def shows_bar(show: bool | None) -> bool:
@@ -49,3 +52,24 @@ def progress_counter(
 
         bar(done)
         yield count
+
+
+@contextmanager
+def progress_if_slow(label: str, show: bool | None) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. Work that is soon over says nothing."""
+    start, bar, next_line = time.monotonic(), None, 0.0
+
+    def report(share: float) -> None:
+        nonlocal bar, next_line
+        seconds = time.monotonic() - start
+        if show is False or (show is None and seconds < _QUIET_SECONDS):
+            return
+        if shows_bar(show):
+            bar = bar or stack.enter_context(progress_bar(label, 1.0, True))
+            bar(share)
+        elif seconds >= next_line:
+            say(f"{label}: {share:.0%}")
+            next_line = 2 * seconds
+
+    with ExitStack() as stack:
+        yield report

@@ -82,6 +82,8 @@ def test_minari(chlamydia, workdir, monkeypatch, python, policy):
     assert "exists already" in chlamydia(line, "lab/test-v0").err
     chlamydia(line, "lab/test-v1")
     assert [episode.rewards.sum() for episode in minari.load_dataset("lab/test-v1")] == returns
+    monkeypatch.setenv("MINARI_DATASETS_PATH", "data")
+    assert "relative path" in chlamydia(line, "lab/test-v2").err
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.clients
 def distributions():
     import distrax
     import jax.numpy as jnp
+    from tensorflow_probability.substrates.jax import distributions as tfd
 
     def normal(seen):
         return distrax.MultivariateNormalDiag(0.2 - 0.7 * seen[:, 2:3], jnp.array([0.6]))
@@ -21,8 +22,36 @@ def distributions():
     def logits(seen):
         return jnp.arange(5.0) * (0.1 - seen[:, 2:3])
 
+    def clipped(seen):
+        return distrax.ClippedNormal(0.7 - 0.1 * seen[:, 2], 1.0, 0.1, 0.8)
+
+    def beta(library):
+        return lambda seen: library.Beta(0.9 - 0.5 * seen[:, 2], 0.4)  # infinite at p = 1
+
+    def truncated(seen):
+        return tfd.TruncatedNormal(0.9 - 0.3 * seen[:, 2], 0.6, 0.0, 1.0)
+
+    def mixture(library):
+        def policy(seen):
+            weights = library.Categorical(jnp.array([0.0, 1.0]) * (1 - seen[:, 2:3]))
+            means = jnp.array([0.2, 0.8]) + 0 * seen[:, 2:3]
+            return library.MixtureSameFamily(weights, library.Normal(means, 0.15))
+
+        return policy
+
+    with_means = {
+        "beta": beta(distrax),
+        "tfp beta": beta(tfd),
+        "tfp truncated": truncated,
+        "mixture": mixture(distrax),
+        "tfp mixture": mixture(tfd),
+    }
     symmetric, levels = {"action": "symmetric"}, {"action_levels": 5}
     return {
+        name: (policy, lambda seen, policy=policy: policy(seen).mean(), {})
+        for name, policy in with_means.items()
+    } | {
+        "clipped": (clipped, lambda seen: np.clip(0.7 - 0.1 * seen[:, 2], 0.1, 0.8), {}),
         "normal": (normal, lambda seen: normal(seen).mean(), symmetric),
         "squashed": (squashed, lambda seen: 0.1 + 0.9 * np.tanh(normal(seen).mean()), symmetric),
         "levels": (
@@ -33,7 +62,20 @@ def distributions():
     }
 
 
-@pytest.mark.parametrize("name", ["normal", "squashed", "levels"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "normal",
+        "squashed",
+        "levels",
+        "clipped",
+        "beta",
+        "mixture",
+        "tfp beta",
+        "tfp truncated",
+        "tfp mixture",
+    ],
+)
 def test_conforms(name):
     import jax
 

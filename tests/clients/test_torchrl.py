@@ -72,6 +72,7 @@ POLICIES = {
     "tanh": (lambda spec: probabilistic(M.TanhNormal, spec, low=0.0, high=1.0), {}),
     "tanh on a wider range": (lambda spec: probabilistic(M.TanhNormal, spec), {}),
     "normal": (lambda spec: probabilistic(M.IndependentNormal, spec), {"action": "symmetric"}),
+    "truncated": (lambda spec: probabilistic(M.TruncatedNormal, spec, low=-0.2, high=1.6), {}),
     "one-hot": (lambda spec: categorical(M.OneHotCategorical, spec), {"action_levels": 5}),
     "index": (
         lambda spec: categorical(torch.distributions.Categorical, spec),
@@ -160,8 +161,8 @@ def test_other_refusals():
         evaluate(actor, E.SerialEnv(2, lambda: E.GymEnv("Chlamydia-v0", **KEYWORDS)))
     with pytest.raises(ValueError, match="step_count"):
         evaluate(M.Actor(nn.Linear(1, 1), in_keys=["step_count"]), env)
-    with pytest.raises(ValueError, match="TruncatedNormal"):
-        evaluate(probabilistic(M.TruncatedNormal, spec), env, deterministic=False)
+    with pytest.raises(ValueError, match="Laplace"):
+        evaluate(probabilistic(torch.distributions.Laplace, spec), env, deterministic=False)
     drifting = T.TensorDictSequential(actor, M.OrnsteinUhlenbeckProcessModule(spec))
     assert evaluate(drifting, env).regret == evaluate(actor, env).regret
     with pytest.raises(ValueError, match="Ornstein"):

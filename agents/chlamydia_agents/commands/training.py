@@ -24,6 +24,7 @@ from chlamydia_agents.commands.training_options import (
     AgentName,
     Changes,
     Cluster,
+    Critic,
     Steps,
     TensorBoard,
     Workers,
@@ -57,6 +58,7 @@ def train(
         int, typer.Option(help="How many exact scores to record.")
     ] = CHECKPOINTS,
     tensorboard: TensorBoard = None,
+    critic: Critic = False,
     as_json: Json = False,
 ) -> None:
     """Train one agent into a run folder, and score it exactly."""
@@ -71,6 +73,7 @@ def train(
         settings=settings,
         checkpoints=checkpoints,
         tensorboard=tensorboard,
+        critic=critic,
         **env,
     ).run
     if as_json:
@@ -103,6 +106,7 @@ def compare(
     workers: Workers = None,
     cluster: Cluster = None,
     tensorboard: TensorBoard = None,
+    critic: Critic = False,
     as_json: Json = False,
 ) -> None:
     """Train agents × scenarios × seeds, and report them beside the optimum and the rules.
@@ -130,7 +134,7 @@ def compare(
     )
 
     results = agents.compare(
-        experiment, out, workers=workers, cluster=cluster, tensorboard=tensorboard
+        experiment, out, workers=workers, cluster=cluster, tensorboard=tensorboard, critic=critic
     )
     write_and_print_report(results, out, as_json)
     if results.failures:  # those of other experiments in this folder do not fail this one

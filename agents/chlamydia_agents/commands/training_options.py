@@ -30,6 +30,7 @@ Changes = Annotated[
 ]
 Workers = Annotated[int | None, typer.Option(help="Runs at a time. By default, one for each core.")]
 Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Critic = Annotated[bool, typer.Option("--critic", help="Record the critic's error at checkpoints.")]
 TensorBoard = Annotated[
     Path | None, typer.Option(metavar="FOLDER", help="Log here, with the exact regret.")
 ]

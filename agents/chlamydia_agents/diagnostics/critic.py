@@ -1,21 +1,30 @@
 """How wrong a Stable-Baselines3 agent's critic is, in EBs."""
 
+import warnings
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import wasserstein_distance
 
 from chlamydia_agents.diagnostics.reward_scale import UnknownRewards, training_rewards
-from chlamydia_agents.diagnostics.sb3_critics import critic_values, first_quantiles, why_no_target
+from chlamydia_agents.diagnostics.sb3_critics import (
+    critic_values,
+    first_quantiles,
+    has_state_values,
+    target_of,
+    why_no_target,
+)
 from chlamydia_agents.runs.agent import Agent
+from chlamydia_baselines.backup.rewards import Rewards
 from chlamydia_baselines.evaluator.forward_pass import Visited, largest_return
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.evaluator.policy_values import PolicyValues
+from chlamydia_baselines.evaluator.policy_values import population_limits
+from chlamydia_baselines.evaluator.true_values import policy_values
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.support.argument_checks import real_number
+from chlamydia_env.support.arrays import take
 
 _NEGLIGIBLE_EBS = 1e-10
 _FINENESS = 0.7  # of the quadrature: its error is then still far below any critic's
@@ -24,7 +33,7 @@ _ENOUGH_VISITS = 1e-8  # rarer states change no figure, and their values lean on
 
 @dataclass(frozen=True, eq=False)
 class CriticError:
-    """Means over states, weighted by visits, in final EBs. A positive bias is overestimation.
+    """Means over states, weighted by visits, in EBs. A positive bias is overestimation.
 
     Where no honest figure exists, `unavailable` says why and the figures are None.
     """
@@ -38,7 +47,7 @@ class CriticError:
     learned_at_start: float | None = None
     true_at_start: float | None = None
     by_state: dict[str, Any] = field(default_factory=dict, repr=False)
-    wasserstein: float | None = None  # QR-DQN: from its quantiles at (1, 0) to the true returns
+    wasserstein: float | None = None  # QR-DQN at γ = 1: from its quantiles at (1, 0) to the truth
 
     def in_words(self) -> str:
         if self.unavailable:
@@ -64,19 +73,34 @@ class CriticError:
 def critic_error(
     agent: Any, env: EnvLike | None = None, *, reward_unit: float | None = None
 ) -> CriticError:
-    """Compare a critic with the truth.
+    """Compare a critic with the fixed point of its own update, with its policy held as it is.
 
     Args:
         agent: An `Agent`, or a Stable-Baselines3 model.
         env: As for `evaluate`. An `Agent` has its own.
         reward_unit: The EBs that a reward of 1 stood for in training. By default it is measured
             on the env that the model trained on, or else on `env`.
+
+    Returns:
+        The `bias` and `rms_error`, and the `target` that they refer to; or why there are none.
+
+    Raises:
+        ValueError: As `evaluate`.
     """
     if env is None and not isinstance(agent, Agent):
         raise TypeError("critic_error needs the env of a Stable-Baselines3 model")
     if reward_unit is not None:
         reward_unit = real_number("reward_unit", reward_unit, 1e-9)
     return measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
+
+
+def critic_figures(model: Any, env: EnvLike) -> dict[str, Any]:
+    """For a learning curve. Where there are none, a warning says why."""
+    error = measure_critic(model, env)
+    if error.unavailable:
+        warnings.warn(f"the critic's error is not recorded: {error.unavailable}", stacklevel=2)
+        return {}
+    return {"critic_bias": error.bias, "critic_rms_error": error.rms_error}
 
 
 def measure_critic(
@@ -90,45 +114,41 @@ def measure_critic(
     if reason:
         return CriticError(reason)
     try:
-        rewards = training_rewards(model, env, reward_unit)
+        scale = training_rewards(model, env, reward_unit)
     except UnknownRewards as unknown:
         return CriticError(str(unknown))
 
-    # An on-policy critic learns the value of the policy that explores; the others, the greedy one.
-    on_policy = hasattr(model.policy, "predict_values")
-    greedy = not on_policy and not hasattr(model, "ent_coef")
-    optimal = reference_solution(view.model, view.encoding.action_levels)
-    with CheckedPolicy(model, view, greedy).checking() as checked:
-        choose = partial(checked.choose, fineness=_FINENESS)
-        values = PolicyValues(view.model, choose)
-        if greedy or exploring is None:
-            visited = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
-        else:
-            visited = exploring
-        x, y, generation, weights, *_ = visited
-        values.fill_visited(visited, _NEGLIGIBLE_EBS / largest_return(view.model))
+    target, gamma = target_of(model), float(model.gamma)
+    table = scale.in_ebs(max(population_limits(view.model)) - 1)
+    with CheckedPolicy(target.policy, view, target.deterministic).checking() as checked:
+        rewards = Rewards.paid(table, scale.are_dense, gamma)
+        values = policy_values(checked, rewards, scale.unit * target.entropy, _FINENESS)
+        if exploring is None or target.deterministic or target.policy is not model:
+            exploring = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
+        values.fill_visited(exploring, _NEGLIGIBLE_EBS / largest_return(view.model))
+        x, y, generation, weights = take(exploring[:4], exploring.mass >= _ENOUGH_VISITS)
 
-        kept = weights >= _ENOUGH_VISITS
-        x, y, weights, generation = x[kept], y[kept], weights[kept], generation[kept]
         observations = view.observe(x, y, generation)
-        if on_policy:
-            actions = None
-            true, best = values.value(x, y, generation), optimal.value(x, y, generation)
-        else:
-            actions = checked.actor.act(observations)
-            p = view.probabilities(actions, len(x))
-            true, best = values.q(x, y, p, generation), optimal.q(x, y, p, generation)
-        learned = rewards.unit * critic_values(model, observations, actions)
+        actions = None if has_state_values(model) else checked.actor.act(observations)
+        learned = scale.unit * critic_values(model, observations, actions)
         quantiles, distance = first_quantiles(model, observations), None
-        if quantiles is not None:
+        if quantiles is not None and gamma == 1:
             shares = checked.forward().run().returns
             ebs = np.arange(len(shares))
-            distance = float(wasserstein_distance(rewards.unit * quantiles, ebs, v_weights=shares))
-    if rewards.are_dense:  # the critic counts only the EBs still to come
-        learned += y
+            distance = float(wasserstein_distance(scale.unit * quantiles, ebs, v_weights=shares))
+
+    reward = "dense" if scale.are_dense else "terminal"
+    optimal = reference_solution(view.model, view.encoding.action_levels, reward, gamma)
+    if actions is None:
+        true, best = values.value(x, y, generation), optimal.value(x, y, generation)
+    else:
+        p = view.probabilities(actions, len(x))
+        true, best = values.q(x, y, p, generation), optimal.q(x, y, p, generation)
+    if scale.are_dense and gamma == 1:  # undiscounted figures count the EBs that are made already
+        learned, true = learned + y, true + y
     return CriticError(
-        target=f"{'V' if on_policy else 'Q'} of the {'greedy' if greedy else 'sampling'} policy",
-        assumes_rewards=rewards.are_assumed,
+        target=target.name,
+        assumes_rewards=scale.are_assumed,
         bias=float(np.average(learned - true, weights=weights)),
         rms_error=float(np.sqrt(np.average((learned - true) ** 2, weights=weights))),
         bias_to_optimum=float(np.average(learned - best, weights=weights)),

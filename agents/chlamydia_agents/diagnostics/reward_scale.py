@@ -6,7 +6,10 @@ import numpy as np
 
 from chlamydia_agents.runs.sb3_zip import TRAINING_REWARDS
 from chlamydia_baselines.adapters.sb3 import OFF_POLICY, trained_on_normalised
-from chlamydia_baselines.views.env_reader import EnvLike, frozen, reward_unit
+from chlamydia_baselines.evaluator.policy_values import MAX_POPULATION
+from chlamydia_baselines.views.env_reader import EnvLike, frozen
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.introspection import is_a
 
 _STATE_IT = "if you know it, pass reward_unit, the EBs that a reward of 1 stood for"
@@ -20,6 +23,12 @@ class RewardScale(NamedTuple):
     unit: float  # the EBs that a reward of 1 stood for
     are_dense: bool
     are_assumed: bool  # those of the given env, since the model's own is gone
+    paid_by: EnvView | None = None  # an env with those rewards, which may clip the largest
+
+    def in_ebs(self, most: int) -> Floats:
+        """For each number of EBs that the env pays, what the model's reward stood for."""
+        ebs = np.arange(most + 1.0)
+        return ebs if self.paid_by is None else self.unit * self.paid_by.rewards(ebs)
 
 
 def training_rewards(model: Any, env: EnvLike, stated_unit: float | None) -> RewardScale:
@@ -37,16 +46,26 @@ def training_rewards(model: Any, env: EnvLike, stated_unit: float | None) -> Rew
         raise UnknownRewards(
             f"it trained inside a VecNormalize whose reward scale is not at hand; {_STATE_IT}"
         )
+    view, unit = _reward_unit(source)
+    _check_against_buffer(model, unit)
+    return RewardScale(unit, view.encoding.reward == "dense", not has_own_env, view)
+
+
+def _reward_unit(env: EnvLike) -> tuple[EnvView, float]:
+    """Rewards must be in proportion to EBs, but for a clip of the largest."""
     try:
-        unit = reward_unit(source)
+        view = frozen(env)
+        view.require_exact()
+        table = view.rewards(np.arange(min(view.encoding.scale, MAX_POPULATION), dtype=float))
     except (TypeError, ValueError):
         raise UnknownRewards(
             f"the rewards of the env that it trained on cannot be inspected; {_STATE_IT}"
         ) from None
-    if unit is None:
+    proportional = table[1] * np.arange(len(table))
+    clipped = np.minimum(proportional, max(table[-1], 2 * table[1]))
+    if not (table[1] > 0 and np.allclose(table, clipped, rtol=1e-5, atol=0)):
         raise UnknownRewards("a wrapper bends or clips the rewards, so the target is not in EBs")
-    _check_against_buffer(model, unit)
-    return RewardScale(unit, _are_dense(source, env), not has_own_env)
+    return view, 1 / table[1]
 
 
 def _are_dense(source: Any, fallback: EnvLike) -> bool:
@@ -80,7 +99,7 @@ def _check_against_buffer(model: Any, unit: float) -> None:
     elif is_a(model, OFF_POLICY):  # it stores raw rewards, and scales them as it draws them
         agrees = normaliser.norm_reward
     else:
-        agrees = _are_whole(stored * (reward_unit(normaliser.venv) or 0)) != normaliser.norm_reward
+        agrees = _are_whole(stored * _reward_unit(normaliser.venv)[1]) != normaliser.norm_reward
     if not agrees:
         raise UnknownRewards(
             "the rewards that it trained on may not be those that its env pays now, as when "

@@ -1,50 +1,116 @@
-"""What the critics of Stable-Baselines3 estimate, and what they say."""
+"""What the critics of Stable-Baselines3 are trained towards, and what they say."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from chlamydia_agents.runs.sb3_zip import TRAINING_REWARDS
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.adapters.sb3 import MODEL
 from chlamydia_baselines.adapters.sbx import SBXActor
+from chlamydia_baselines.distributions.continuous import p_map
+from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, batch_size, take
 from chlamydia_env.support.introspection import is_a, replaced_method
 
 _OWN = ("stable_baselines3", "sb3_contrib")
 
 
+class Target(NamedTuple):
+    """The fixed point of a critic's update, with the policy held as it is."""
+
+    name: str
+    policy: Any
+    deterministic: bool
+    entropy: float = 0.0  # in the units of its rewards
+
+
 def is_sb3_model(model: Any) -> bool:
     return is_a(model, MODEL) and not SBXActor.claims(model)
 
 
+def has_state_values(model: Any) -> bool:
+    return hasattr(model.policy, "predict_values")
+
+
 def why_no_target(model: Any) -> str | None:
-    """Why the critic does not estimate a policy's expected EBs, if it does not."""
     if not is_sb3_model(model):
-        return "it is not a Stable-Baselines3 agent"
-    network = model.policy
+        return "it is not a Stable-Baselines3 agent; true_values gives the truth for any critic"
     method = replaced_method(model, ("train", "collect_rollouts", "_store_transition"), _OWN)
     if method:
         return f"{type(model).__name__} has its own {method}(), so its critic's target is unknown"
-    if not any(hasattr(network, n) for n in ("predict_values", "critic", "q_net", "quantile_net")):
+    if not any(
+        hasattr(model.policy, n) for n in ("predict_values", "critic", "q_net", "quantile_net")
+    ):
         return "it has no critic"
     if model.use_sde:
         return (
             "it explores with gSDE, whose noise lasts over steps, so its values are not of states"
         )
-    if model.gamma != 1:
-        return f"its critic learns a discounted return (γ = {model.gamma:g}), not expected EBs"
-    if hasattr(network, "critic"):
-        if getattr(model, "ent_coef", 0) != 0:
-            return "its critic learns the return plus an entropy bonus, not expected EBs"
-        if getattr(model, "top_quantiles_to_drop_per_net", 0):
-            return "its critic learns a truncated return, not expected EBs"
-        if (
-            min(getattr(model, "target_policy_noise", 0), getattr(model, "target_noise_clip", 0))
-            > 0
-        ):
-            return "its critic learns the value of a smoothed policy (target_policy_noise > 0)"
-    if not hasattr(network, "predict_values") and getattr(model, "n_steps", 1) > 1:
-        return "its critic learns n-step returns, which mix in the exploring policy"
+    if not 0 < model.gamma <= 1:
+        return f"its γ is {model.gamma:g}, which is outside (0, 1]"
+    is_exported = hasattr(model, TRAINING_REWARDS) and model._last_obs is None
+    is_stored = getattr(model, "chlamydia_has_ent_coef", not is_exported)
+    if getattr(model, "log_ent_coef", None) is not None and not is_stored:
+        return "its run was stored without its entropy coefficient, by release 0.2.0 or earlier"
     return None
+
+
+def target_of(model: Any) -> Target:
+    notes = [f"γ = {model.gamma:g}"] if model.gamma < 1 else []
+    smoothing = [getattr(model, name, 0) for name in ("target_policy_noise", "target_noise_clip")]
+    if has_state_values(model):
+        target = Target("V of the sampling policy", model, False)
+    elif hasattr(model, "ent_coef"):
+        is_learned = model.log_ent_coef is not None
+        entropy = (model.log_ent_coef.exp() if is_learned else model.ent_coef_tensor).item()
+        target = Target(
+            f"{'soft ' if entropy else ''}Q of the sampling policy", model, False, entropy
+        )
+        notes += [f"α = {entropy:.3g}"] if entropy else []
+    elif min(smoothing) > 0:
+        target = Target("Q of the smoothed policy", _SmoothedPolicy(model), False)
+    else:
+        target = Target("Q of the greedy policy", model, True)
+    if getattr(model, "top_quantiles_to_drop_per_net", 0):
+        notes.append("before truncation")
+    if not has_state_values(model) and getattr(model, "n_steps", 1) > 1:
+        notes.append("by one-step returns")
+    return target._replace(name=f"{target.name} ({', '.join(notes)})") if notes else target
+
+
+@dataclass(frozen=True)
+class _ClippedNoise(Gaussian):
+    """The noise itself is clipped, before the action is."""
+
+    limit: float = 0.0
+
+    def _p_map(self, view: EnvView) -> tuple[float, float, Floats]:
+        offset, slope, low, high = self._action_map(view.action_space)
+        mean = np.reshape(self.mean, (-1, 1)).astype(float)
+        ends = (np.clip(mean + change, low, high) for change in (-self.limit, self.limit))
+        return p_map(view, offset, slope, *ends)
+
+
+class _SmoothedPolicy(PolicyWrapper):
+    """The actions that TD3's target is computed at. Its noise is on a scale of [−1, 1]."""
+
+    def __init__(self, model: Any) -> None:
+        self._actor = actor_for(model, model.action_space)
+        scale = float(model.action_space.high[0] - model.action_space.low[0]) / 2
+        self._std, self._limit = scale * model.target_policy_noise, scale * model.target_noise_clip
+
+    def predict(self, observations: Any) -> Any:
+        return self._actor.act(observations)
+
+    def action_distribution(self, observations: Any) -> Gaussian:
+        return _ClippedNoise(self.predict(observations), self._std, limit=self._limit)
+
+    def _inner_actor(self) -> Actor:
+        return self._actor
 
 
 def critic_values(model: Any, observations: Any, actions: Any) -> Floats:

@@ -1,6 +1,7 @@
 """Running an experiment, so that an interruption loses only the runs under way."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from chlamydia_agents.experiments.executors import Execute, executor_for
@@ -24,6 +25,7 @@ def compare(
     cluster: str | None = None,
     progress: bool | None = None,
     tensorboard: PathLike | None = None,
+    critic: bool = False,
 ) -> Results:
     """Train the runs that a folder lacks, and return all that it then holds.
 
@@ -37,6 +39,7 @@ def compare(
         cluster: The address of a Dask scheduler to run on.
         progress: By default a bar in a terminal, and otherwise a line as each run ends.
         tensorboard: A folder to log to, with the exact regret at each checkpoint.
+        critic: Also record the critic's bias and error at each checkpoint, which takes longer.
     """
 
     def plan() -> dict[str, RunSpec]:
@@ -44,7 +47,8 @@ def compare(
             return experiment.plan()
         return Experiment.from_toml(experiment).plan()
 
-    return run_all(plan, Path(out), workers, cluster, progress, tensorboard)
+    train = partial(execute, critic=critic)
+    return run_all(plan, Path(out), workers, cluster, progress, tensorboard, train)
 
 
 def run_all(
@@ -54,7 +58,7 @@ def run_all(
     cluster: str | None,
     progress: bool | None,
     tensorboard: PathLike | None,
-    execute: Execute = execute,
+    execute: Execute,
 ) -> Results:
     """`plan` gives the runs by their folders. It is called where a stop is already explained."""
     queue = None

@@ -58,6 +58,24 @@ def scenario_curves(results: Results, scenario: str) -> Figure:
     return _with_legend(figure, lines, columns=2)
 
 
+def critic_curves(results: Results, scenario: str) -> Figure:
+    """The critic's bias and error at each checkpoint, as means over the seeds that have them."""
+    figure, axes = new_figure(1, 2, (8.4, 4.0))
+    lines = {}
+    for name, style in _styles_of(results).items():
+        curves = [results.runs[folder].critic_curve for folder in results.folders(scenario, name)]
+        tables = [np.array(curve).T for curve in curves if curve]
+        for column, ax in enumerate(axes if tables else (), start=1):
+            steps = tables[0][0]
+            mean = np.mean([np.interp(steps, table[0], table[column]) for table in tables], axis=0)
+            (lines[name],) = ax.plot(steps, mean, markersize=4, **style)
+    for ax, name in zip(axes, ("bias", "RMS error"), strict=True):
+        ax.axhline(0, color=_GREY, linewidth=0.8)
+        log_x_axis(ax, "env steps")
+        ax.set(ylabel="EBs", title=f"the critic's {name}")
+    return _with_legend(figure, lines, columns=4)
+
+
 def leaderboard_curves(*boards: Leaderboard) -> Figure:
     """A panel for each board. An agent keeps its colour from one track's preset to the other's."""
     figure, axes = new_figure(1, len(boards), (1.2 + 4.4 * len(boards), 4.4), sharey=True)

@@ -153,7 +153,13 @@ def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) 
         agents.append({"name": name, "run": run, "settings": settings, "section": section})
     draw = partial(charts.scenario_curves, results, scenario)
     shown = sorted((agent.on(scenario) for agent in results.agents), key=lambda agent: agent.name)
+    critics = [run.critic_curve for run in results.runs.values() if run.spec.scenario == scenario]
+    draw_critics, stem = (
+        partial(charts.critic_curves, results, scenario),
+        f"critic-{slug(scenario)}",
+    )
     return {
+        "critics": any(critics) and _chart(results, draw_critics, figures / stem, shown, critics),
         "name": scenario,
         "table": comparison_tables.scenario_table(results, scenario),
         "chart": _chart(results, draw, figures / f"regret-{slug(scenario)}", shown),
@@ -162,10 +168,14 @@ def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) 
 
 
 def _chart(
-    results: ResultsCopy, draw: Callable[[], Figure], stem: Path, shown: Sequence[AgentScores]
+    results: ResultsCopy,
+    draw: Callable[[], Figure],
+    stem: Path,
+    shown: Sequence[AgentScores],
+    more: Any = None,
 ) -> str | None:
     """It is drawn again only if the agents or the runs that it shows have changed."""
-    inputs = [[agent.name, *map(asdict, agent.runs)] for agent in shown]
+    inputs = [[agent.name, *map(asdict, agent.runs)] for agent in shown], more
     png, pdf = Path(f"{stem}.png"), Path(f"{stem}.pdf")
 
     def make() -> str:

@@ -108,7 +108,9 @@ def critic(ax: Any, seen: PolicySummary) -> None:
     true, learned = states["true"][shown], states["learned"][shown]
     ax.scatter(true, learned - true, sizes, PALETTE[0], alpha=0.4, linewidths=0, rasterized=True)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(xlabel=f"true {seen.critic.target} (EBs)", ylabel="critic − true (EBs)")
+    ax.set(
+        xlabel=textwrap.fill(f"true {seen.critic.target}, in EBs", 44), ylabel="critic − true (EBs)"
+    )
     ax.set_title(f"critic: bias {seen.critic.bias:+.3g} EBs")
 
 

@@ -93,7 +93,7 @@ class Run:
     spec: RunSpec
     uses_model: bool
     result: dict[str, float]  # `Evaluation.summary()` of the final deterministic policy
-    curve: list[dict[str, float]]  # steps, expected_return and regret at each checkpoint
+    curve: list[dict[str, float]]  # by checkpoint: steps, expected_return, regret, critic_*
     seconds: float  # of processor time, checkpoints included
     versions: dict[str, str]
     conduct: dict[str, Any] | None = None  # where steps were counted: as in `ScoredRun`
@@ -114,6 +114,12 @@ class Run:
     def steps(self) -> int:
         """The steps really taken. An algorithm finishes its last rollout, so this may be more."""
         return int(self.curve[-1]["steps"])
+
+    @property
+    def critic_curve(self) -> list[tuple[float, float, float]]:
+        """The steps, and the critic's bias and RMS error, at the checkpoints that have them."""
+        points = [point for point in self.curve if {"critic_bias", "critic_rms_error"} <= {*point}]
+        return [(p["steps"], p["critic_bias"], p["critic_rms_error"]) for p in points]
 
     def save(self, folder: PathLike, weights: Mapping[str, Any]) -> None:
         write_arrays(Path(folder, WEIGHTS), weights)
@@ -151,7 +157,7 @@ def _check_values(run: Run) -> None:
     for name in {*_FIGURES, *run.result}:
         real_number(name, run.result[name], -math.inf)
     for point in run.curve:
-        for name in ("steps", "expected_return", "regret"):
+        for name in {"steps", "expected_return", "regret", *point}:
             real_number(name, point[name], -math.inf)
     Encoding(SCENARIOS["balanced"], **spec.settings.env)
     texts = [spec.agent, spec.scenario, spec.model["death"], *run.versions.values()]

@@ -78,7 +78,7 @@ class Trial:
         """So that envs which are made from its spec count too."""
         spec: Any = env.unwrapped.spec
         single, vector = (
-            partial(_made_counting, self._counter, name)
+            partial(_made_on, self._counter, name)
             for name in (spec.entry_point, spec.vector_entry_point)
         )
         env.unwrapped.spec = replace(spec, entry_point=single, vector_entry_point=vector)
@@ -154,7 +154,8 @@ class Trial:
         return f"Trial({self.task}, seed {self.seed})"
 
 
-def _made_counting(counter: StepCounter, entry_point: str, **keywords: Any) -> Any:
+def _made_on(counter: StepCounter, entry_point: str, **keywords: Any) -> Any:
+    """An env that counts on this counter. Pickled specs name this function."""
     with counting_steps(counter):
         return load_env_creator(entry_point)(**keywords)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from chlamydia_agents.diagnostics.critic import critic_figures
 from chlamydia_agents.learners.factory import build_learner
 from chlamydia_agents.learners.interface import Learner
 from chlamydia_agents.learners.seeding import seeded
@@ -39,6 +40,7 @@ def execute(
     progress: Callable[[int], None] = lambda steps: None,
     tensorboard: Path | None = None,
     counted_steps: Callable[[], int] = lambda: 0,
+    critic: bool = False,
 ) -> tuple[Run, dict[str, np.ndarray]]:
     """Train, storing nothing. The scores are only recorded: the final policy is the result.
 
@@ -56,8 +58,11 @@ def execute(
 
     def checkpoint(policy: Learner, steps: int) -> dict[str, float]:
         result = evaluate(policy, view).summary()
-        curve.append({"steps": steps} | {key: result[key] for key in ("expected_return", "regret")})
-        log(exact_scalars(result), steps)
+        figures = {key: result[key] for key in ("expected_return", "regret")}
+        if critic and not getattr(policy, "uses_model", False):
+            figures |= critic_figures(getattr(policy, "model", None), view)
+        curve.append({"steps": steps} | figures)
+        log(exact_scalars(result | figures), steps)
         return result
 
     def report(steps: int) -> None:

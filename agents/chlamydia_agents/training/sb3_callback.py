@@ -5,6 +5,7 @@ from dataclasses import replace
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
+from chlamydia_agents.diagnostics.critic import critic_figures
 from chlamydia_agents.training.tensorboard import exact_scalars
 from chlamydia_baselines import evaluate, frozen
 from chlamydia_baselines.views.env_reader import EnvLike
@@ -24,17 +25,24 @@ class RegretCallback(BaseCallback):
         env: By default the training env. If you pass another, the model's `VecNormalize`, if it has
             one, is put around that.
         deterministic: As for `evaluate`.
+        critic: Also log `exact/critic_bias` and `exact/critic_rms_error`, from `critic_error`.
 
     Attributes:
-        history: For each score, its `steps` and all that `Evaluation.summary()` holds.
+        history: For each score, its `steps` and all that `Evaluation.summary()` holds. With
+            `critic`, also `critic_bias` and `critic_rms_error`.
     """
 
     def __init__(
-        self, every: int = 10_000, env: EnvLike | None = None, *, deterministic: bool = True
+        self,
+        every: int = 10_000,
+        env: EnvLike | None = None,
+        *,
+        deterministic: bool = True,
+        critic: bool = False,
     ) -> None:
         super().__init__()
         self._every, self._env = whole_number("every", every, 1), env
-        self._deterministic = deterministic
+        self._deterministic, self._critic = deterministic, critic
         self.history: list[dict[str, float]] = []
         if is_a(env, "stable_baselines3.common.vec_env:VecEnv") and unwrap_vec_normalize(env):  # type: ignore[arg-type]
             raise ValueError("pass the env without VecNormalize; the model's own is put around it")
@@ -53,8 +61,10 @@ class RegretCallback(BaseCallback):
         self._score()
 
     def _score(self) -> None:
-        steps = self.model.num_timesteps
-        summary = evaluate(self.model, self._view(), deterministic=self._deterministic).summary()
+        steps, view = self.model.num_timesteps, self._view()
+        summary = evaluate(self.model, view, deterministic=self._deterministic).summary()
+        if self._critic:
+            summary |= critic_figures(self.model, view)
         if self.history and self.history[-1]["steps"] == steps:  # from before the last update
             self.history.pop()
         self.history.append({"steps": steps} | summary)

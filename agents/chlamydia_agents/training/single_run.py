@@ -34,6 +34,7 @@ def train(
     checkpoints: int = CHECKPOINTS,
     progress: bool | None = None,
     tensorboard: PathLike | None = None,
+    critic: bool = False,
     **env_keywords: Any,
 ) -> Agent:
     """Train an agent into a run folder, or load it if that run is there already.
@@ -48,6 +49,7 @@ def train(
         checkpoints: How many exact scores to record.
         progress: Whether to show a bar. By default, in a terminal.
         tensorboard: A folder to log to, with the exact regret at each checkpoint.
+        critic: Also record the critic's bias and error at each checkpoint, which takes longer.
         **env_keywords: Those of `ChlamydiaEnv`.
     """
     changes = dict(settings or {})
@@ -69,7 +71,7 @@ def train(
                 set_aside(folder)
                 label = f"{spec.agent} on {spec.scenario}"
                 with progress_bar(label, spec.settings.steps, progress) as bar:
-                    run, weights = execute(spec, bar, logs)
+                    run, weights = execute(spec, bar, logs, critic=critic)
                 run.save(folder, weights)
     return load(folder)
 

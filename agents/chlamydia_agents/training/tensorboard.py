@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 Log = Callable[[Mapping[str, Any], int], None]
-_SCORES = ("regret", "expected_return", "share_of_optimum")
+_SCORES = ("regret", "expected_return", "share_of_optimum", "critic_bias", "critic_rms_error")
 
 
 def exact_scalars(summary: Mapping[str, float]) -> dict[str, float]:
-    return {f"exact/{name}": summary[name] for name in _SCORES}
+    return {f"exact/{name}": summary[name] for name in _SCORES if name in summary}
 
 
 def log_folder(logs: Path, run_folder: Path) -> Path:

@@ -12,7 +12,7 @@ import numpy as np
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import batch_size, take
+from chlamydia_env.support.arrays import batch_size, take, to_numpy
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.moved_names import released_names
 
@@ -132,6 +132,22 @@ def checked_actions(actions: np.ndarray, observations: Any) -> np.ndarray:
             f"expected actions of shape ({count}, 1), got shape {actions.shape}; {FOR_A_BATCH}"
         )
     return actions
+
+
+def one_number(values: Any) -> float:
+    array = to_numpy(values).ravel()
+    if (array != array[0]).any():
+        raise Refusal(
+            f"a range of actions that differs by state is not supported; {OWN_DISTRIBUTION}"
+        )
+    return float(array[0])
+
+
+def unsupported(thing: Any) -> Refusal:
+    return Refusal(
+        f"{type(thing).__name__} is not supported; to score its mean or mode, pass a function "
+        f"that returns that; or {OWN_DISTRIBUTION}"
+    )
 
 
 def call_padded(ask: Callable[[Any], Any], observations: Any) -> Any:

@@ -6,20 +6,16 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, checked_actions
-from chlamydia_baselines.adapters.library_distributions import (
-    UNBOUNDED,
+from chlamydia_baselines.adapters.torch_distributions import (
     checked_against_draws,
-    clipped,
     read_torch,
-    rescaled,
-    squashed,
 )
-from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights
+from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.continuous import UNBOUNDED
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import to_numpy
 from chlamydia_env.support.introspection import is_a, origin
 
 _TRANSFORMERS = ("d3rlpy.algos:TransformerAlgoBase", "d3rlpy.algos:StatefulTransformerWrapper")
@@ -66,20 +62,18 @@ class D3rlpyActor(Actor):
         )
 
     def _held(self, observations: Any, sampler: str | None) -> Distribution:
-        import torch
-
         modules, scaler = self.policy.impl.modules, self.policy.observation_scaler
         modules.set_eval()
-        with torch.no_grad():
+        with without_graph():
             tensor = as_tensor(observations, modules.policy)
             output = modules.policy(scaler.transform(tensor) if scaler else tensor)
         if sampler == "d3rlpy:DiscreteSACImpl":
             return read_torch(output)
         mean = output.squashed_mu if sampler in _CLIPPING else output.mu
-        plain = Gaussian(to_numpy(mean), to_numpy(output.logstd.exp()), bounds=UNBOUNDED)
-        gaussian = clipped(plain, -1.0, 1.0) if sampler in _CLIPPING else squashed(plain)
+        plain = Gaussian(mean, output.logstd.exp(), bounds=UNBOUNDED)
+        gaussian = plain.clipped(-1.0, 1.0) if sampler in _CLIPPING else plain.through_tanh()
         if self.policy.action_scaler is None:
             return gaussian
         ends = self.policy.action_scaler.reverse_transform_numpy(np.array([[-1.0], [1.0]]))
         low, high = ends.ravel().tolist()
-        return rescaled(gaussian, (high + low) / 2, (high - low) / 2)
+        return gaussian.rescaled((high + low) / 2, (high - low) / 2).standing_for(gaussian)

@@ -1,8 +1,10 @@
 """Stable-Baselines3 and sb3-contrib: a model, its policy, or the policy's actor or Q-network."""
 
 import inspect
+import math
 import warnings
-from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import gymnasium as gym
@@ -17,16 +19,16 @@ from chlamydia_baselines.adapters.actor import (
     checked_actions,
     unwrapped,
 )
-from chlamydia_baselines.adapters.library_distributions import (
+from chlamydia_baselines.adapters.torch_distributions import (
     base_tensor,
     checked_against_draws,
     read_torch,
-    squashed,
 )
-from chlamydia_baselines.adapters.torch_inputs import like_weights
+from chlamydia_baselines.adapters.torch_inputs import without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.uniform import Uniform
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
@@ -48,6 +50,10 @@ _SQUASHING_ACTORS = (
     "sb3_contrib.crossq.policies:Actor",
 )
 _EPSILON_GREEDY = ("stable_baselines3:DQN", "sb3_contrib:QRDQN", "sbx:DQN")
+
+
+class _Squashed(Gaussian):
+    _LOG_FLOOR = math.log(1e-6)
 
 
 class SB3Actor(Actor):
@@ -132,37 +138,38 @@ class SB3Actor(Actor):
         return actions
 
     def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
-        import torch
-
-        network, claim = self._network, None
+        network, held = self._network, None
         network.set_training_mode(False)
         tensor, _ = call_policy(network.obs_to_tensor, observations)
-        like = like_weights(network)
-        with torch.no_grad():
+        with without_graph():
             if is_a(network, *_ACTOR_CRITICS):
                 masks = {name: extras[name] for name in extras.keys() & {"action_masks"}}
-                held = call_policy(network.get_distribution, tensor, **masks)
-                claim, like = self._read(held), base_tensor(held.distribution)
+                own = call_policy(network.get_distribution, tensor, **masks)
+                if isinstance(self.space, gym.spaces.MultiDiscrete):
+                    self._require_as_released()
+                    return _joint(own, self.space)
+                held = own.distribution
+                claim, like = self._read(own), base_tensor(held)
             elif is_a(self._actor, *_SQUASHING_ACTORS):
                 like, log_std, _ = call_policy(self._actor.get_action_dist_params, tensor)
-                claim = Gaussian(to_numpy(like), to_numpy(log_std.exp()), squashed=True)
-        claim = claim or Certain(self.act(observations, **extras))
+                claim = _Squashed(like, log_std.exp(), squashed=True)
+            else:
+                claim, like = Certain(self.act(observations, **extras)), None
         if self._is_as_released and self._is_confirmed:  # then one batch speaks for all
             return claim
         self._is_confirmed = batch_size(observations) > 16
-        return checked_against_draws(
-            claim, lambda: self._predict(observations, False, extras), self.space, like
-        )
+        draw = partial(self._predict, observations, False, extras)
+        return checked_against_draws(claim, draw, self.space, like, held)
 
-    def _read(self, held: Any) -> Distribution:
+    def _read(self, own: Any) -> Distribution:
         """One of the library's own classes, which holds a torch distribution."""
-        claim: Any = read_torch(held.distribution)
-        if not is_a(
-            held, "stable_baselines3.common.distributions:SquashedDiagGaussianDistribution"
-        ):
+        claim = read_torch(own.distribution)
+        if not is_a(own, "stable_baselines3.common.distributions:SquashedDiagGaussianDistribution"):
             return claim
         # predict() stretches the action to the action space, or else only clips it.
-        return replace(squashed(claim), bounds=None if self._network.squash_output else (-1, 1))
+        return _Squashed(
+            claim.mean, claim.std, True, None if self._network.squash_output else (-1, 1)
+        )
 
     def _require_as_released(self) -> None:
         if not self._is_as_released:
@@ -170,6 +177,16 @@ class SB3Actor(Actor):
                 f"{type(self.policy).__name__} has its own way to predict, "
                 f"so what it samples is unknown; {OWN_DISTRIBUTION}"
             )
+
+
+def _joint(own: Any, space: Any) -> Distribution:
+    """Over all the actions of a MultiDiscrete space, whose parts are drawn independently."""
+    parts = [
+        to_numpy(part.probs) for part in getattr(own, "distributions", None) or own.distribution
+    ]
+    actions = np.array([*product(*map(range, space.nvec))])
+    weights = np.prod([part[:, actions[:, k]] for k, part in enumerate(parts)], axis=0)
+    return Mixed(weights, [Certain(np.tile(action, (len(weights), 1))) for action in actions])
 
 
 def _trained_with_masks(model: Any) -> bool:

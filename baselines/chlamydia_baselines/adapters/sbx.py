@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import Actor, call_padded
-from chlamydia_baselines.adapters.library_distributions import read_tfp
+from chlamydia_baselines.adapters.jax_distributions import read_jax
 from chlamydia_baselines.adapters.sb3 import MODEL, SB3Actor
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
@@ -43,7 +43,7 @@ class SBXActor(SB3Actor):
         network = self._network
         has_batch_norm = is_a(network, "sbx.crossq.policies:CrossQPolicy")
         held = _compiled(has_batch_norm)(network.actor_state, network.prepare_obs(observations)[0])
-        claim = read_tfp(held)
+        claim = read_jax(held)
         if isinstance(claim, Gaussian):  # predict() clips or stretches it to the action space
             return Gaussian(claim.mean, claim.std, claim.squashed)
         return claim

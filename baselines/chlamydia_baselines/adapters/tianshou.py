@@ -14,22 +14,19 @@ from chlamydia_baselines.adapters.actor import (
     call_policy,
     checked_actions,
 )
-from chlamydia_baselines.adapters.library_distributions import (
-    UNBOUNDED,
+from chlamydia_baselines.adapters.torch_distributions import (
     checked_against_draws,
-    clipped,
     read_torch,
-    rescaled,
-    squashed,
 )
-from chlamydia_baselines.adapters.torch_inputs import like_weights
+from chlamydia_baselines.adapters.torch_inputs import like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import batch_size, to_numpy
+from chlamydia_env.support.arrays import batch_size
 from chlamydia_env.support.introspection import is_a, origin, replaced_method
 
 _BASE, _MODEL_FREE = "tianshou.algorithm.algorithm_base", "tianshou.algorithm.modelfree"
@@ -73,7 +70,7 @@ class TianshouActor(Actor):
         if "dist" in output:
             claim = read_torch(output.dist)
             if is_a(policy, f"{_MODEL_FREE}.sac:SACPolicy", f"{_MODEL_FREE}.redq:REDQPolicy"):
-                claim = squashed(claim)  # type: ignore[arg-type]
+                claim = claim.through_tanh()
             claim = self._mapped(claim)
         else:
             claim = Certain(self.act(observations, **extras))
@@ -82,6 +79,8 @@ class TianshouActor(Actor):
             lambda: policy.map_action(self._output(observations, extras, sampling=True).act),
             self.space,
             like_weights(policy),
+            output.get("dist"),
+            policy.map_action,
         )
 
         is_plain = isinstance(claim, Certain) and not replaced_method(
@@ -95,7 +94,7 @@ class TianshouActor(Actor):
             if noise is None:
                 return claim
             if type(noise) is GaussianNoise and is_plain:
-                mean = to_numpy(output.act) + noise._mu
+                mean = output.act + noise._mu
                 return self._mapped(Gaussian(mean, noise._sigma, bounds=UNBOUNDED))
         raise Refusal(
             "of Tianshou's exploration, only ε-greedy and GaussianNoise on a deterministic policy "
@@ -104,15 +103,15 @@ class TianshouActor(Actor):
 
     def _mapped(self, claim: Distribution) -> Distribution:
         """What `map_action` makes of it."""
-        if not isinstance(claim, Gaussian):
+        if not isinstance(claim, Continuous):
             return claim
-        method = self.policy.action_bound_method
-        if method and not claim.squashed:
-            claim = squashed(claim) if method == "tanh" else clipped(claim, -1.0, 1.0)
+        mapped, method = claim, self.policy.action_bound_method
+        if method and not getattr(claim, "squashed", False):
+            mapped = claim.through_tanh() if method == "tanh" else claim.clipped(-1.0, 1.0)
         if self.policy.action_scaling:
             low, high = (float(end[0]) for end in (self.space.low, self.space.high))  # type: ignore[attr-defined]
-            claim = rescaled(claim, (high + low) / 2, (high - low) / 2)
-        return claim
+            mapped = mapped.rescaled((high + low) / 2, (high - low) / 2)
+        return mapped.standing_for(claim)
 
     def _output(self, observations: Any, extras: dict[str, Any], sampling: bool) -> Any:
         from tianshou.data import Batch
@@ -127,17 +126,17 @@ class TianshouActor(Actor):
 
     @contextmanager
     def _playing(self, sampling: bool) -> Iterator[None]:
-        import torch
-
         state = vars(self.policy)
         flags = {"is_within_training_step": sampling, "deterministic_eval": True}
         own = {name: state[name] for name in flags if name in state}
-        training = [module for module in self.policy.modules() if module.training]
+        training = [
+            module for module in self.policy.modules() if getattr(module, "training", False)
+        ]
         state.update({name: flags[name] for name in own})
         try:
             for module in training:  # its collectors play in eval mode
                 module.training = False
-            with torch.no_grad():
+            with without_graph():
                 yield
         finally:
             state.update(own)

@@ -1,9 +1,32 @@
-"""Observations as the tensors that a torch module takes."""
+"""Calling a torch module: with the tensors that it takes, and with or without a graph."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from operator import methodcaller
 from typing import Any
 
 from chlamydia_env.support.arrays import arrays_in, map_arrays
+from chlamydia_env.support.introspection import is_a
+
+_keeps_graph = ContextVar("keeps_graph", default=False)
+
+
+@contextmanager
+def keeping_graphs() -> Iterator[None]:
+    """In this block, the distributions that actors give hold tensors with their graphs."""
+    token = _keeps_graph.set(True)
+    try:
+        with sys.modules["torch"].enable_grad():
+            yield
+    finally:
+        _keeps_graph.reset(token)
+
+
+def without_graph() -> Any:
+    """torch's `no_grad`, but for within `keeping_graphs`."""
+    return sys.modules["torch"].set_grad_enabled(_keeps_graph.get())
 
 
 def like_weights(module: Any) -> Any:
@@ -28,7 +51,7 @@ class TensorInputs:
 
     def call(self, function: Callable[[Any], Any], observations: Any, module: Any) -> Any:
         errors = []
-        choices = _choices(observations, like_weights(module))
+        choices = _choices(observations, module)
         for index in range(self._first_choice, len(choices)):
             try:
                 result = function(choices[index])
@@ -40,13 +63,19 @@ class TensorInputs:
         raise errors[0]
 
 
-def _choices(observations: Any, like: Any) -> list[Any]:
+def _choices(observations: Any, module: Any) -> list[Any]:
     """As shown, if the weights have half precision; floats as the weights; all as the weights."""
     import torch
 
+    like = like_weights(module)
     shown = map_arrays(lambda array: torch.as_tensor(array).to(like.device), observations)
     choices = [shown] if like.element_size() < 4 else []
     choices.append(map_arrays(lambda t: t.to(like) if t.is_floating_point() else t, shown))
     if not all(tensor.is_floating_point() for tensor in arrays_in(shown)):
         choices.append(map_arrays(lambda tensor: tensor.to(like), shown))
+    if (
+        is_a(module, "torch.jit:ScriptModule") and not like.ndim
+    ):  # frozen, so its weights are hidden
+        others = torch.float64, torch.float16, torch.bfloat16
+        choices += [map_arrays(methodcaller("to", dtype), shown) for dtype in others]
     return choices

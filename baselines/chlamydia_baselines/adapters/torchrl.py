@@ -14,12 +14,12 @@ from chlamydia_baselines.adapters.actor import (
     call_policy,
     checked_actions,
 )
-from chlamydia_baselines.adapters.library_distributions import (
+from chlamydia_baselines.adapters.torch_distributions import (
     as_indices,
     checked_against_draws,
     read_torch,
 )
-from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights
+from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
@@ -76,9 +76,7 @@ class TorchRLActor(Actor):
         return observations.get("action_mask") if isinstance(observations, dict) else None
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
-        import torch
-
-        with torch.no_grad():
+        with without_graph():
             entries = self._run([self.policy], observations, extras, "deterministic")
         return checked_actions(as_indices(to_numpy(entries[_ACTION]), self.space), observations)
 
@@ -86,7 +84,7 @@ class TorchRLActor(Actor):
         return self._run([self.policy], observations, {}, "deterministic")[_ACTION]
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
-        import torch
+        held = None
 
         def draw() -> Any:
             return self._run([self.policy], observations, extras, "random")[_ACTION]
@@ -97,7 +95,7 @@ class TorchRLActor(Actor):
             raise Refusal("Ornstein–Uhlenbeck noise lasts over steps; pass deterministic=True")
         if len(noisy) > 1:
             raise Refusal(f"this policy adds noise to noise; {OWN_DISTRIBUTION}")
-        with torch.no_grad():
+        with without_graph():
             if not noisy:
                 claim: Distribution = Certain(self.act(observations, **extras))
             else:
@@ -105,8 +103,11 @@ class TorchRLActor(Actor):
                 entries = self._run(before, observations, extras, "random")
                 if is_a(module, _EPSILON):
                     return self._epsilon_greedy(module, after, entries)
-                claim = _held(module, entries)
-            return checked_against_draws(claim, draw, self.space, like_weights(self.policy))
+                held = (
+                    call_policy(module.get_dist, entries) if is_a(module, _PROBABILISTIC) else None
+                )
+                claim = _with_added_noise(module, entries) if held is None else read_torch(held)
+            return checked_against_draws(claim, draw, self.space, like_weights(self.policy), held)
 
     def _epsilon_greedy(self, module: Any, after: list[Any], entries: Any) -> Distribution:
         spec, space = _action_spec(module), self.space
@@ -194,9 +195,7 @@ def _sequence(module: Any) -> Iterator[Any]:
         yield module
 
 
-def _held(module: Any, entries: Any) -> Distribution:
-    if is_a(module, _PROBABILISTIC):
-        return read_torch(call_policy(module.get_dist, entries))
+def _with_added_noise(module: Any, entries: Any) -> Distribution:
     mean = entries[_ACTION] + module.sigma * module.mean
     return Gaussian(mean, module.sigma * module.std, bounds=_range(_action_spec(module)))
 

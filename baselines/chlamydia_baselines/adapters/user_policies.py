@@ -24,7 +24,7 @@ from chlamydia_baselines.adapters.actor import (
     checked_actions,
 )
 from chlamydia_baselines.adapters.library_distributions import is_distribution, read_distribution
-from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights
+from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
@@ -85,7 +85,7 @@ class FunctionActor(Actor):
         return self.policy.forward if self._is_module else self.policy
 
     def _ask(self, question: Callable[..., Any], observations: Any, extras: dict[str, Any]) -> Any:
-        with sys.modules["torch"].no_grad() if self._is_module else nullcontext():
+        with without_graph() if self._is_module else nullcontext():
             if not self._padded:
                 return question(observations, **extras)
             return call_padded(lambda both: question(both[0], **both[1]), (observations, extras))

@@ -68,17 +68,21 @@ def expectation(g: Floats, x: int, p: float, scratch: Floats) -> float:
 
 
 @kernel
-def point_mass_means(
-    by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats, share: Floats
+def point_values(
+    by_divisions: Floats,
+    diagonal: Ints,
+    x: Ints,
+    p: Floats,
+    share: Floats,
+    mass: Floats,
+    cutoff: float,
 ) -> Floats:
-    """For each i, the sum over k of share[i, k]·E g(Binomial(x[i], p[i, k])), with g its row."""
-    result, scratch = np.zeros(len(x)), np.empty(by_divisions.shape[1])
+    """E g(Binomial(x[i], p[i, k])), with g the row of state i; 0 where that has too little mass."""
+    result, scratch = np.zeros(p.shape), np.empty(by_divisions.shape[1])
     for i in range(len(x)):
         for k in range(p.shape[1]):
-            if share[i, k] > 0.0:
-                result[i] += share[i, k] * expectation(
-                    by_divisions[diagonal[i]], x[i], p[i, k], scratch
-                )
+            if share[i, k] * mass[i] > cutoff:
+                result[i, k] = expectation(by_divisions[diagonal[i]], x[i], p[i, k], scratch)
     return result
 
 

@@ -29,6 +29,7 @@ NARROWEST = 0.004  # a smaller std would take too many nodes
 _WEIGHT_ROUNDING = 1e-14  # allowed, as a share of the mass
 _NODE_ROUNDING = 4e-16  # allowed, as a share of the density's peak
 _PARTS, _THREADED_FROM = 4, 1000
+_ALL: Any = slice(None)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(16, -1, -1))
 
 
@@ -43,7 +44,7 @@ class QuadratureNodes(NamedTuple):
 def nodes_for(x: Ints, gaussian: Floats) -> QuadratureNodes:
     if not len(gaussian):
         return _quadratures(8)
-    needed = 24 + math.sqrt(25 * (x.max() + (0.5 / gaussian[:, STD].min()) ** 2))
+    needed = 24 + math.sqrt(25 * (x.max() + (0.5 / gaussian[:, :, STD].min()) ** 2))
     return _quadratures(2 ** math.ceil(math.log2(needed)))
 
 
@@ -56,11 +57,10 @@ def _quadratures(largest: int) -> QuadratureNodes:
     return QuadratureNodes(nodes, weights, np.cumsum([0, *sizes]))
 
 
-def in_threads(work: Callable[[Ints], Any], x: Ints) -> list[tuple[Ints, Any]]:
+def in_threads(work: Callable[[Ints], Any], x: Ints, is_costly: bool) -> list[tuple[Ints, Any]]:
     """Share many states among threads, by x. The parts do not depend on the number of cores."""
-    if len(x) < _THREADED_FROM:
-        rows = np.arange(len(x))
-        return [(rows, work(rows))]
+    if len(x) < _THREADED_FROM or not is_costly:
+        return [(_ALL, work(_ALL))]
     part_of = x // 2 % _PARTS
     parts = [np.flatnonzero(part_of == i) for i in np.unique(part_of)]
     with ThreadPoolExecutor(min(_PARTS, usable_cpus())) as pool:
@@ -76,22 +76,25 @@ def apply_gaussians(
     mass: Floats,
     cutoff: float,
     quadratures: QuadratureNodes,
-    sums: Floats,
+    sums: Floats | None,
 ) -> float:
     """State i has the row by_divisions[diagonal[i]]. Returns the mass that was lost.
 
-    If `sums` is empty, add each state's mass to its row, spread as the divisions j are. Otherwise
-    add the mean of its row, times that mass, to sums[i].
+    If `sums` is None, add each state's mass to its row, spread as the divisions j are. Otherwise
+    add to sums[i, k] the integrals of its row's mean times 1, z and z², all times that mass.
     """
     order, table = np.argsort(x), np.empty((4, x.max() + 1))
     lost, start = 0.0, 0
     for end in range(1, len(x) + 1):
         if end == len(x) or x[order[end]] != x[order[start]]:
             rows, trials = order[start:end], x[order[start]]
-            nodes, shares, error = _shares(trials, rows, gaussian, mass, cutoff, quadratures)
-            lost += error + _apply(
-                by_divisions, diagonal, trials, rows, nodes, shares, cutoff, table, sums
-            )
+            for k in range(gaussian.shape[1]):
+                own = gaussian[:, k]
+                nodes, shares, error = _shares(trials, rows, own, mass, cutoff, quadratures)
+                states = by_divisions, diagonal[rows], trials
+                lost += error + _apply(*states, nodes, shares, cutoff, table, sums)
+                if sums is not None:
+                    _add_moments(sums[:, k], rows, own, nodes, shares)
             start = end
     return lost
 
@@ -140,26 +143,41 @@ def _gaussian_curve(z: float) -> float:
 
 
 @kernel
+def _add_moments(sums: Floats, rows: Ints, gaussian: Floats, nodes: Floats, terms: Floats) -> None:
+    for r, i in enumerate(rows):
+        centre, scale = gaussian[i, CENTRE], 1 / gaussian[i, STD]
+        total = first = second = 0.0
+        for k in range(len(nodes)):
+            z = (nodes[k] - centre) * scale
+            total, first = total + terms[r, k], first + terms[r, k] * z
+            second += terms[r, k] * z * z
+        sums[i, 0], sums[i, 1], sums[i, 2] = total, first, second
+
+
+@kernel
 def _apply(
     by_divisions: Floats,
     diagonal: Ints,
     x: int,
-    rows: Ints,
     nodes: Floats,
     shares: Floats,
     cutoff: float,
     table: Floats,
-    sums: Floats,
+    sums: Floats | None,
 ) -> float:
-    """Four nodes at a time, which saves loads and stores."""
+    """Four nodes at a time, which saves loads and stores.
+
+    With `sums`, each share is multiplied by the mean of its state's row at its node.
+    """
     lost, windows, scales = 0.0, np.empty((4, 2), np.int64), np.empty(4)
     for k in range(0, len(nodes), 4):
         heaviest, total = 0.0, 0.0
-        for r in range(len(rows)):
+        for r in range(len(diagonal)):
             part = shares[r, k] + shares[r, k + 1] + shares[r, k + 2] + shares[r, k + 3]
             heaviest, total = max(heaviest, part), total + part
         if heaviest < cutoff:
             lost += total
+            shares[:, k : k + 4] = 0.0
             continue
 
         tail, low, high = min(cutoff / heaviest, 0.01), x, 0
@@ -173,10 +191,11 @@ def _apply(
                 table[q, j] = 0.0
         lost += total * tail
 
-        for r in range(len(rows)):
+        for r in range(len(diagonal)):
             part = shares[r, k] + shares[r, k + 1] + shares[r, k + 2] + shares[r, k + 3]
             if part < cutoff:
                 lost += part
+                shares[r, k] = shares[r, k + 1] = shares[r, k + 2] = shares[r, k + 3] = 0.0
                 continue
             factors = (
                 shares[r, k] * scales[0],
@@ -184,10 +203,12 @@ def _apply(
                 shares[r, k + 2] * scales[2],
                 shares[r, k + 3] * scales[3],
             )
-            if len(sums):
-                sums[rows[r]] += _dot(by_divisions, diagonal[rows[r]], table, factors, low, high)
+            if sums is None:
+                _add(by_divisions, diagonal[r], table, factors, low, high)
             else:
-                _add(by_divisions, diagonal[rows[r]], table, factors, low, high)
+                dots = _dots(by_divisions, diagonal[r], table, low, high)
+                for q in range(4):
+                    shares[r, k + q] = factors[q] * dots[q]
     return lost
 
 
@@ -208,17 +229,12 @@ def _add(
 
 
 @summing_kernel
-def _dot(
-    by_divisions: Floats,
-    diagonal: int,
-    table: Floats,
-    factors: tuple[float, ...],
-    low: int,
-    high: int,
-) -> float:
-    (a, b, c, d), total = factors, 0.0
+def _dots(
+    by_divisions: Floats, diagonal: int, table: Floats, low: int, high: int
+) -> tuple[float, ...]:
+    a = b = c = d = 0.0
     for j in range(np.uint64(low), np.uint64(high)):
-        total += by_divisions[diagonal, j] * (
-            a * table[0, j] + b * table[1, j] + c * table[2, j] + d * table[3, j]
-        )
-    return total
+        g = by_divisions[diagonal, j]
+        a, b = a + g * table[0, j], b + g * table[1, j]
+        c, d = c + g * table[2, j], d + g * table[3, j]
+    return a, b, c, d

@@ -5,8 +5,8 @@ diagonal. From any state with x + y = n, j divisions lead to the same place, (2j
 
     Q(x, n − x, p) = E g(Binomial(x, p)),   g(j) = d·(n − j) + (1 − d)·value(2j, n − j),
 
-where d is the death rate of that place, and g(0) = n. For an expected utility, the payoff u(n − j)
-stands in place of n − j.
+where d is the death rate of that place, and g(0) = n. `Rewards` has the forms for a utility,
+for other rewards and for a discount.
 """
 
 import numpy as np
@@ -78,10 +78,13 @@ def successor_death_rates(
 
 
 @kernel
-def fill_next_values(g: Floats, n: int, values: Floats, rates: Floats, payoff: Floats) -> None:
+def fill_next_values(
+    g: Floats, n: int, values: Floats, rates: Floats, at_end: Floats, going_on: Floats, gamma: float
+) -> None:
     """Write g(0..n). `rates` covers the successors that `values` holds; all others are fatal."""
     for j in range(n + 1):
-        g[j] = payoff[np.uint64(successor(n, 0, j)[1])]
+        g[j] = at_end[np.uint64(successor(n, 0, j)[1])]
     for i in range(len(rates)):
         x, y = successor(n, 0, i + 1)
-        g[i + 1] += (1.0 - rates[i]) * (values[np.uint64(slot(x, y))] - g[i + 1])
+        alive = going_on[np.uint64(y)] + gamma * values[np.uint64(slot(x, y))]
+        g[i + 1] += (1.0 - rates[i]) * (alive - g[i + 1])

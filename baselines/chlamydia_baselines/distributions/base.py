@@ -1,21 +1,27 @@
 """What the exact passes and the samplers need of a distribution."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.backup.value_function import Integrals
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
+Arrays = tuple[Floats, ...]
+
 
 class Distribution(ABC):
     """Of the actions in a batch of states. `space` is the action space of one env."""
+
+    PER_STATE: ClassVar[tuple[str, ...]] = ()  # the fields that hold a value for each state
 
     @abstractmethod
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
@@ -41,9 +47,28 @@ class Distribution(ABC):
     def parameters(self, space: Any, count: int) -> Floats:
         """A row of numbers for each state, which are equal where the distributions are."""
 
-    @abstractmethod
     def head(self, count: int, size: int) -> Self:
         """For the first `count` of its `size` states."""
+        return self.with_arrays(lambda name, values: column(name, values, size)[:count])
+
+    def with_arrays(self, change: Callable[[str, Any], Any]) -> Self:
+        """With each of its `PER_STATE` fields changed."""
+        own: Any = self
+        return replace(own, **{name: change(name, getattr(self, name)) for name in self.PER_STATE})
+
+    def entropy(self, space: Any, count: int) -> Floats:
+        """Of the policy's own distribution in its own coordinates, before any clipping."""
+        raise Refusal(
+            "an entropy bonus needs a distribution with a density, or over discrete levels; this "
+            "policy plays one continuous action with a positive probability, or samples nothing"
+        )
+
+    def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
+        """Of the mean of Q by each of its `PER_STATE` fields, from the integrals of its mixture."""
+        raise Refusal(
+            "the stochastic gradient is for Gaussian, categorical and Beta policies; "
+            f"this one is a {type(self).__name__}"
+        )
 
     def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
         """For each state and each discrete action, whether it may be drawn."""
@@ -60,15 +85,19 @@ class NoLikelihood(Refusal):
         )
 
 
-def joined(singles: list[Any]) -> Distribution:
+def joined(singles: list[Any]) -> Any:
     """One distribution for a batch, from one for each of its states."""
     parts = [vars(single.head(1, 1)) for single in singles]
-    columns = {
-        name: np.concatenate([part[name] for part in parts])
-        for name, value in parts[0].items()
-        if isinstance(value, np.ndarray) and len(value) == 1
-    }
-    return replace(singles[0], **columns)
+    fields: dict[str, Any] = {}
+    for name, first in parts[0].items():
+        values = [part[name] for part in parts]
+        if isinstance(first, np.ndarray) and len(first) == 1:
+            fields[name] = np.concatenate(values)
+        elif isinstance(first, Distribution):
+            fields[name] = joined(values)
+        elif isinstance(first, list):
+            fields[name] = [joined(list(same)) for same in zip(*values, strict=True)]
+    return replace(singles[0], **fields)
 
 
 def to_ends(p: Floats, edge: float) -> Floats:
@@ -92,6 +121,6 @@ def column(name: str, values: ArrayLike, count: int) -> Floats:
     """One number for each state, or one for all of them."""
     array = finite_actions(to_numpy(values))
     if array.shape not in ((), (1,), (1, 1), (count,), (count, 1)):
-        raise ValueError(f"expected {name} of shape ({count}, 1), got shape {array.shape}")
+        raise ValueError(f"expected a {name} of shape ({count}, 1), got shape {array.shape}")
     array = array.reshape(-1, 1)
     return array if len(array) == count else np.broadcast_to(array, (count, 1))

@@ -6,9 +6,11 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import entr
 
 from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.backup.value_function import Integrals
+from chlamydia_baselines.distributions.base import Arrays, Distribution
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of
@@ -23,6 +25,8 @@ class Categorical(Distribution):
     """
 
     probabilities: ArrayLike
+
+    PER_STATE = ("probabilities",)
 
     def parameters(self, space: Any, count: int) -> Floats:
         if not isinstance(space, gym.spaces.Discrete):
@@ -52,6 +56,12 @@ class Categorical(Distribution):
 
     def mode(self, space: Any, count: int) -> Any:
         return self.parameters(space, count).argmax(axis=1) + space.start
+
+    def entropy(self, space: Any, count: int) -> Floats:
+        return entr(self.parameters(space, count)).sum(axis=1)
+
+    def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
+        return (of_q.points - of_q.mean(mixture)[:, None],)
 
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         space: Any = view.action_space

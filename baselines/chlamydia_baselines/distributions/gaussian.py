@@ -1,24 +1,29 @@
 """Normal actions, clipped or squashed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
 
 from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, column, to_ends
-from chlamydia_baselines.distributions.quadrature import (
-    can_share_nodes,
-    legendre,
-    nodes_for_binomial,
-    quadrature,
+from chlamydia_baselines.backup.value_function import Integrals
+from chlamydia_baselines.distributions.base import Arrays, NoLikelihood, column, to_ends
+from chlamydia_baselines.distributions.continuous import (
+    UNBOUNDED,
+    Continuous,
+    nodes_between,
+    normal_density,
+    p_map,
+    shares_with_ends,
+    within_space,
 )
+from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.arrays import Floats, Ints, as_float64
 
 _SIGMAS = 8.0
 MOVED_MASS = float(2 * ndtr(-_SIGMAS))  # from beyond that many deviations to the ends of the range
@@ -29,7 +34,7 @@ _NODES_PER_TANH_UNIT = 5
 
 
 @dataclass(frozen=True)
-class Gaussian(Distribution):
+class Gaussian(Continuous):
     """Normal actions, clipped to the action space (PPO), or squashed onto it by tanh (SAC).
 
     Args:
@@ -44,12 +49,26 @@ class Gaussian(Distribution):
     squashed: bool = False
     bounds: tuple[float, float] | None = None
 
+    PER_STATE = ("mean", "std")
+    _LOG_FLOOR = -math.inf  # of what a library adds to tanh's slope in its log-probabilities
+
     def parameters(self, space: Any, count: int) -> Floats:
         return np.hstack(self._columns(count))
 
-    def head(self, count: int, size: int) -> Self:
-        mean, std = self._columns(size)
-        return replace(self, mean=mean[:count], std=std[:count])
+    def rescaled(self, offset: float, slope: float) -> Self:
+        low, high = sorted(offset + slope * end for end in self.bounds or UNBOUNDED)
+        mean, std = as_float64(self.mean), as_float64(self.std)
+        if self.squashed:
+            return replace(self, mean=math.copysign(1, slope) * mean, bounds=(low, high))
+        return replace(self, mean=offset + slope * mean, std=abs(slope) * std, bounds=(low, high))
+
+    def clipped(self, low: float, high: float) -> Self:
+        return self if self.squashed else replace(self, bounds=(low, high))
+
+    def through_tanh(self) -> Self:
+        if self.squashed or self.bounds != UNBOUNDED:
+            return super().through_tanh()
+        return replace(self, squashed=True, bounds=(-1.0, 1.0))
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         return self.at(rng.standard_normal((count, 1)), space).astype(space.dtype)
@@ -66,32 +85,88 @@ class Gaussian(Distribution):
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         mean, std = self._columns(len(x))
         offset, slope, limits = self._p_map(view)
-        spread = abs(slope) * std
-        if not self.squashed and (*limits,) == (0, 1) and can_share_nodes(view, spread.min()):
+        spread, covers_all = abs(slope) * std, limits.shape == (2,) and (*limits,) == (0, 1)
+        if not self.squashed and covers_all and can_share_nodes(view, spread.min()):
             centre = offset + slope * mean
             atoms = ndtr(np.hstack([-centre, centre - 1]) / spread)
-            gaussian = np.hstack([centre, spread, np.ones_like(centre)])
+            gaussian = np.stack([centre, spread, np.ones_like(centre)], axis=-1)
             return Mixture(np.tile([0.0, 1.0], (len(x), 1)), atoms, gaussian)
 
         def p_at(z: Floats) -> Floats:
             return (offset + slope * self._bent(mean + std * z)).clip(*limits)
 
-        # Between these draws p is smooth; outside them it is clipped, which gives two atoms.
-        ends = np.sort((limits - offset) / slope)
+        first, last = self._smooth_range(view, len(x))
+        for_tanh = (
+            _NODES_PER_TANH_UNIT * float(((last - first) * std).max()) if self.squashed else 0
+        )
+        for_density = math.hypot(_NODES_FOR_NORMAL, for_tanh)
+        z, weights = nodes_between(first, last, p_at, x, for_density, fineness)
+        share = shares_with_ends(-z * z / 2, weights, ndtr(first), ndtr(-last))
+        # A step past each end makes a clipped p exactly that of its limit.
+        return Mixture(p_at(np.hstack([first - 1e-9, z, last + 1e-9])), share, is_estimate=True)
+
+    def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
+        """The density's are itself times z/σ and (z² − 1)/σ. The ends' masses have theirs too."""
+        std, value = self._columns(len(x))[1][:, 0], of_q.mean(mixture)
+        low, high = (of_q.points[:, end] - value for end in (0, -1))
+        if len(mixture.gaussian):
+            centre, spread, _ = mixture.gaussian[:, 0].T
+            first, last, sign = (
+                -centre / spread,
+                (1 - centre) / spread,
+                np.sign(self._p_map(view)[1]),
+            )
+            at_first, at_last, total = (
+                normal_density(first),
+                normal_density(last),
+                of_q.gaussians[:, 0].T,
+            )
+            by_mean = total[1] - value * (at_first - at_last)
+            by_std = total[2] - total[0] - value * (first * at_first - last * at_last)
+        else:
+            first, last = (end[:, 0] for end in self._smooth_range(view, len(x)))
+            z = first[:, None] + (last - first)[:, None] * legendre(mixture.p.shape[1] - 2)[0]
+            terms = (mixture.share * (of_q.points - value[:, None]))[:, 1:-1]
+            at_first, at_last, sign = normal_density(first), normal_density(last), 1
+            by_mean, by_std = (terms * z).sum(axis=1), (terms * (z * z - 1)).sum(axis=1)
+        by_mean += at_last * high - at_first * low
+        by_std += last * at_last * high - first * at_first * low
+        return (sign * by_mean / std)[:, None], (by_std / std)[:, None]
+
+    def smooth_density(self, count: int) -> tuple[Floats, Callable[[Floats], Floats]]:
+        mean, std = self._columns(count)
+        points = mean + std * np.linspace(-_SIGMAS, _SIGMAS, 9)
+        return (
+            points,
+            lambda u: -(((u - mean) / std) ** 2) / 2 - np.log(std * math.sqrt(2 * math.pi)),
+        )
+
+    def _entropy(self, count: int) -> Floats:
+        mean, std = self._columns(count)
+        entropy = np.log(std[:, 0] * math.sqrt(2 * math.pi * math.e))
+        if not self.squashed:
+            return entropy
+        # The trapezoid rule, with steps well below the distance of tanh's poles.
+        steps = min(math.ceil(_SIGMAS * max(1.5, 2.5 * std.max())), 1000)
+        for z in np.linspace(-_SIGMAS, _SIGMAS, 2 * steps + 1):
+            u = np.abs(mean + std * z)[:, 0]
+            log_slope = 2 * (math.log(2) - u - np.log1p(np.exp(-2 * u)))
+            entropy += (
+                _SIGMAS / steps * normal_density(z) * np.logaddexp(log_slope, self._LOG_FLOOR)
+            )
+        low, high = self.bounds or (-1, 1)
+        return entropy + math.log((high - low) / 2)
+
+    def _smooth_range(self, view: EnvView, count: int) -> tuple[Floats, Floats]:
+        """Between these z, p is smooth. Outside them it is clipped, which gives two atoms."""
+        mean, std = self._columns(count)
+        offset, slope, limits = self._p_map(view)
+        ends = np.sort((limits - offset) / slope, axis=0)
         if self.squashed:
             with np.errstate(divide="ignore"):
                 ends = np.arctanh(ends.clip(-1, 1)).clip(-_TANH_END, _TANH_END)
         first, last = (((end - mean) / std).clip(-_SIGMAS, _SIGMAS) for end in ends)
-        width = last - first
-        for_binomial = nodes_for_binomial(x, p_at(first + width * legendre(16)[0]))
-        for_tanh = _NODES_PER_TANH_UNIT * float((width * std).max()) if self.squashed else 0
-        nodes, weights = quadrature(math.hypot(for_binomial, _NODES_FOR_NORMAL, for_tanh), fineness)
-        z = first + width * nodes
-        share = weights * np.exp(-z * z / 2)
-        share *= (ndtr(last) - ndtr(first)) / share.sum(axis=1, keepdims=True)
-        # A step past each end makes a clipped p exactly that of its limit.
-        p = p_at(np.hstack([first - 1e-9, z, last + 1e-9]))
-        return Mixture(p, np.hstack([ndtr(first), share, ndtr(-last)]), is_estimate=True)
+        return first, last
 
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
         mean, std = (values[:, 0] for values in self._columns(len(p)))
@@ -124,13 +199,10 @@ class Gaussian(Distribution):
 
     def _p_map(self, view: EnvView) -> tuple[float, float, Floats]:
         """(offset, slope, limits) in p = clip(offset + slope·bent draw, *limits)."""
-        offset, slope, low, high = self._action_map(view.action_space)
-        p_offset, p_slope = view.action_line
-        limits = np.sort(p_offset + p_slope * np.array([low, high])).clip(0, 1)
-        return p_offset + p_slope * offset, p_slope * slope, limits
+        return p_map(view, *self._action_map(view.action_space))
 
     def _columns(self, count: int) -> tuple[Floats, Floats]:
-        mean, std = column("a mean", self.mean, count), column("a std", self.std, count)
+        mean, std = column("mean", self.mean, count), column("std", self.std, count)
         if (std < 0).any():
             raise ValueError(f"a std must not be negative, got {std.min()}; is it a log std?")
         return mean, np.maximum(std, 1e-100)
@@ -140,9 +212,7 @@ class Gaussian(Distribution):
 
     def _action_map(self, space: Any) -> tuple[float, float, float, float]:
         """(offset, slope, low, high) in action = clip(offset + slope·bent draw, low, high)."""
-        if not isinstance(space, gym.spaces.Box):
-            raise ValueError("a Gaussian policy needs continuous actions, not action_levels")
-        whole = float(space.low[0]), float(space.high[0])
+        whole = within_space(UNBOUNDED, space)
         low, high = whole if self.bounds is None else map(float, self.bounds)
         if not low < high or (self.squashed and high - low == math.inf):
             raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
+from scipy.special import entr
 
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, log, masses_at
@@ -59,11 +60,15 @@ class Uniform(Distribution):
         if self.greedy is None:
             return random
         greedy = Mixture.certain(view.probabilities(self.greedy, len(x)))
-        return random._replace(
-            p=np.hstack([random.p, greedy.p]),
-            share=np.hstack([self.epsilon * random.share, (1 - self.epsilon) * greedy.share]),
-            gaussian=random.gaussian * [1, 1, self.epsilon],
-        )
+        return Mixture.weighted([random, greedy], [self.epsilon, 1 - self.epsilon])
+
+    def entropy(self, space: Any, count: int) -> Floats:
+        if isinstance(space, gym.spaces.Discrete):
+            random = self.epsilon / space.n
+            return np.full(count, (space.n - 1) * entr(random) + entr(random + 1 - self.epsilon))
+        if self.epsilon < 1:
+            return super().entropy(space, count)
+        return np.full(count, np.log(np.ptp(_bounds(space))))
 
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
         if view.is_discrete:
@@ -102,7 +107,7 @@ def _continuous(view: EnvView, x: Ints, fineness: float) -> Mixture:
     below, above = _excess_range(view)
     total, rows = 1 + below + above, (len(x), 1)
     if can_share_nodes(view, np.inf):
-        gaussian = np.tile([0.5, np.inf, 1 / total], rows)
+        gaussian = np.tile([0.5, np.inf, 1 / total], (*rows, 1))
         return Mixture(np.tile([0.0, 1.0], rows), np.tile([below, above], rows) / total, gaussian)
     nodes, weights = quadrature(nodes_for_binomial(x, legendre(16)[0][None]) + 4, fineness)
     share = np.tile([below, *weights, above], rows) / total

@@ -3,15 +3,18 @@
 All states of a diagonal share one row: their mass on each number of divisions j.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.backup.beta_binomial import add_betas
 from chlamydia_baselines.backup.binomial import add_point_masses
 from chlamydia_baselines.backup.gaussian_quadrature import (
     QuadratureNodes,
     apply_gaussians,
     in_threads,
+    nodes_for,
 )
 from chlamydia_baselines.backup.state_tables import slot, successor
 from chlamydia_baselines.backup.value_function import BLOCK
@@ -29,10 +32,19 @@ class MassTables(NamedTuple):
 
 
 class Actions(NamedTuple):
+    """A `Mixture` for the kernels. Its densities go beside it, as None where there are none.
+
+    numba leaves out the code for an argument that is None, and so does not compile it.
+    """
+
     p: Floats
     share: Floats
-    gaussian: Floats
     quadratures: QuadratureNodes
+
+
+def for_kernels(actions: Mixture, x: Ints) -> tuple[Actions, Any, Any]:
+    gaussian, beta = (one if len(one) else None for one in actions.densities)
+    return Actions(actions.p, actions.share, nodes_for(x, actions.gaussian)), gaussian, beta
 
 
 @kernel
@@ -68,45 +80,35 @@ def survive(masses: MassTables, x: Ints, y: Ints, death: Floats) -> Floats:
 
 @kernel
 def division_masses(
-    x: Ints, diagonal: Ints, mass: Floats, actions: Actions, cutoff: float
+    states: tuple[Ints, Ints, Floats],
+    start: int,
+    cutoff: float,
+    actions: Actions,
+    gaussian: Any,
+    beta: Any,
 ) -> tuple[Floats, float]:
-    """And the mass that was lost."""
-    by_divisions = np.zeros((diagonal.max() + 1, x.max() + 1))
-    lost = add_point_masses(by_divisions, diagonal, x, mass, actions.p, actions.share, cutoff)
-    if len(actions.gaussian):
-        lost += apply_gaussians(
-            by_divisions,
-            diagonal,
-            x,
-            actions.gaussian,
-            mass,
-            cutoff,
-            actions.quadratures,
-            np.empty(0),
-        )
+    """For the diagonals, x and masses of states whose actions begin at `start`; and the loss."""
+    diagonal, x, mass = states
+    by_divisions, end = np.zeros((diagonal.max() + 1, x.max() + 1)), start + len(x)
+    p, share = actions.p[start:end], actions.share[start:end]
+    lost = add_point_masses(by_divisions, diagonal, x, mass, p, share, cutoff)
+    if gaussian is not None:
+        own, nodes = gaussian[start:end], actions.quadratures
+        lost += apply_gaussians(by_divisions, diagonal, x, own, mass, cutoff, nodes, None)
+    if beta is not None:
+        lost += add_betas(by_divisions, diagonal, x, beta[start:end], mass)
     return by_divisions, lost
 
 
-@kernel
-def _some(actions: Actions, start: int, end: int) -> Actions:
-    p, share, gaussian, quadratures = actions
-    return Actions(p[start:end], share[start:end], gaussian[start:end], quadratures)
-
-
-def push(masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Actions) -> None:
+def push(masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Mixture) -> None:
     """One step for states within a block of diagonals, into the table."""
     low = int((x + y).min())
-    if not len(actions.gaussian):
-        _deposit(masses, low, *division_masses(x, x + y - low, mass, actions, masses.cutoff))
-        return
 
     def work(rows: Ints) -> tuple[Floats, float]:
-        own = Actions(
-            actions.p[rows], actions.share[rows], actions.gaussian[rows], actions.quadratures
-        )
-        return division_masses(x[rows], x[rows] + y[rows] - low, mass[rows], own, masses.cutoff)
+        states = x[rows] + y[rows] - low, x[rows], mass[rows]
+        return division_masses(states, 0, masses.cutoff, *for_kernels(actions.where(rows), x))
 
-    for _, part in in_threads(work, x):
+    for _, part in in_threads(work, x, actions.is_costly):
         _deposit(masses, low, *part)
 
 
@@ -126,7 +128,9 @@ def _deposit(masses: MassTables, low: int, by_divisions: Floats, lost: float) ->
 
 
 @kernel
-def push_in_order(masses: MassTables, x: Ints, y: Ints, death: Floats, actions: Actions) -> Floats:
+def push_in_order(
+    masses: MassTables, x: Ints, y: Ints, death: Floats, actions: Actions, gaussian: Any, beta: Any
+) -> Floats:
     """For states in order of x + y whose mass may come from each other. Returns that mass."""
     mass, start = np.zeros(len(x)), 0
     for end in range(1, len(x) + 1):
@@ -134,28 +138,26 @@ def push_in_order(masses: MassTables, x: Ints, y: Ints, death: Floats, actions: 
             rbs, ebs = x[start:end], y[start:end]
             mass[start:end] = survive(masses, rbs, ebs, death[start:end])
             if mass[start:end].any():
-                own = _some(actions, start, end)
-                by_divisions, lost = division_masses(
-                    rbs, 0 * rbs, mass[start:end], own, masses.cutoff
-                )
-                _deposit(masses, rbs[0] + ebs[0], by_divisions, lost)
+                states = np.zeros(len(rbs), np.int64), rbs, mass[start:end]
+                rows, lost = division_masses(states, start, masses.cutoff, actions, gaussian, beta)
+                _deposit(masses, rbs[0] + ebs[0], rows, lost)
             start = end
     return mass
 
 
 @kernel
 def successors(
-    masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Actions
+    masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Actions, gaussian: Any, beta: Any
 ) -> tuple[Ints, Ints, Floats]:
     """One step for states in order of x + y, as a list of where the mass arrives, before death."""
     arrived_x, arrived_y, arrived = [0] * 0, [0] * 0, [0.0] * 0
     total, start = x + y, 0
-    width = BLOCK if len(actions.gaussian) else 1  # only Gaussians gain from company
+    width = 1 if gaussian is None else BLOCK  # Gaussians share work between diagonals
     for end in range(1, len(x) + 1):
         if end == len(x) or total[end] >= total[start] + width:
-            diagonal, own = total[start:end] - total[start], _some(actions, start, end)
+            states = total[start:end] - total[start], x[start:end], mass[start:end]
             by_divisions, lost = division_masses(
-                x[start:end], diagonal, mass[start:end], own, masses.cutoff
+                states, start, masses.cutoff, actions, gaussian, beta
             )
             masses.lost[0] += lost
             for row in range(len(by_divisions)):

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.backup.gaussian_quadrature import nodes_for
 from chlamydia_baselines.backup.state_tables import check_size, new_table
 from chlamydia_baselines.backup.value_function import BLOCK
 from chlamydia_baselines.evaluator.forward_kernels import (
-    Actions,
     MassTables,
     collect,
+    for_kernels,
     push,
     push_in_order,
     successors,
@@ -20,7 +19,7 @@ from chlamydia_baselines.evaluator.forward_kernels import (
 )
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.arrays import Floats, Ints, concatenated
 
 NEGLIGIBLE_EBS = 1e-14  # a state that can add less than this to the return is dropped
 MAX_TIMED_HORIZON = 23
@@ -76,7 +75,8 @@ class ForwardPass:
     """Iterate over `batches()` or `generations()`; `returns` and `dropped` fill up meanwhile.
 
     With `ask_ahead`, the policy is also asked about some states that may turn out to hold no mass.
-    That saves most of the calls.
+    That saves most of the calls. A discount `gamma` acts as a further risk of death, so that the
+    masses are discounted visits.
     """
 
     def __init__(
@@ -85,8 +85,10 @@ class ForwardPass:
         choose: Chooser,
         negligible: float = NEGLIGIBLE_EBS,
         ask_ahead: bool = False,
+        gamma: float = 1.0,
     ) -> None:
         self.model, self._choose, self._ask_ahead = model, choose, ask_ahead
+        self._gamma = gamma
         largest = largest_return(model)
         self.returns = np.zeros(largest + 1)  # P(return = i)
         self.is_estimate = (
@@ -116,8 +118,9 @@ class ForwardPass:
             rows.append((x, y, np.full(len(x), generation), mass, actions.mean))
             if actions.p.shape[1] <= _WIDEST_KEPT:
                 kept.append(actions)
-        x, y, generations, mass, p = map(np.concatenate, zip(*rows, strict=True))
-        all_actions = Mixture.joined(kept) if len(kept) == len(rows) else None
+        forms = {tuple(part.shape[1:] for part in (one.p, *one.densities)) for one in kept}
+        all_actions = Mixture.joined(kept) if len(kept) == len(rows) and len(forms) == 1 else None
+        x, y, generations, mass, p = concatenated(rows)
         return Visited(x, y, generations, mass, p, self.expected_return, all_actions)
 
     def batches(self) -> Iterator[StateBatch]:
@@ -173,7 +176,7 @@ class ForwardPass:
     def _visit(self, known: States) -> Iterator[StateBatch]:
         if len(known.x):
             actions = self._ask(known.x, known.y, 0)
-            push(self._masses, *known, _for_kernels(actions, known.x))
+            push(self._masses, *known, actions)
             yield StateBatch(known, 0, actions)
 
     def _ask_with(self, known: States, ahead: tuple[Ints, Ints]) -> Mixture | None:
@@ -195,16 +198,17 @@ class ForwardPass:
         count, x = len(known.x), np.append(known.x, ahead[0])
         first, later = actions.where(slice(count)), actions.where(slice(count, None))
         if count:
-            push(self._masses, *known, _for_kernels(first, x))
+            push(self._masses, *known, first)
             yield StateBatch(known, 0, first)
-        mass = push_in_order(self._masses, *ahead, self._death(*ahead), _for_kernels(later, x))
+        mass = push_in_order(self._masses, *ahead, self._death(*ahead), *for_kernels(later, x))
         held = mass > 0
         if held.any():
             yield StateBatch(States(*ahead, mass).where(held), 0, later.where(held))
         return bool(held.any())
 
-    def _death(self, x: Ints, y: Ints) -> Floats:
-        return np.require(self.model.rate(x, y), float, ["C", "W"])
+    def _death(self, x: Ints, y: Ints, generation: int = 0) -> Floats:
+        rate = np.require(self.model.rate(x, y, generation), float, ["C", "W"])
+        return rate if self._gamma == 1 else 1 - self._gamma * (1 - rate)
 
     def _ask(self, x: Ints, y: Ints, generation: int) -> Mixture:
         actions = self._choose(x, y, generation)
@@ -228,8 +232,8 @@ class ForwardPass:
     def _advance(self, states: States, generation: int) -> tuple[StateBatch, States]:
         """One step: episodes that end go to `returns`, and the others come back."""
         actions = self._ask(states.x, states.y, generation)
-        x, y, mass = successors(self._masses, *states, _for_kernels(actions, states.x))
-        rate = self.model.rate(x, y, generation + 1)
+        x, y, mass = successors(self._masses, *states, *for_kernels(actions, states.x))
+        rate = self._death(x, y, generation + 1)
         np.add.at(self.returns, y, mass * rate)
         survivors = States(x, y, mass * (1 - rate)).where(rate < 1)
         return StateBatch(states, generation, actions), survivors
@@ -241,7 +245,3 @@ def _fed_within_block(low: int, high: int, done: int) -> tuple[Ints, Ints]:
     x, n = 2 * (half + 1), low + steps
     wanted = (x <= n) & (n > done)
     return x[wanted], (n - x)[wanted]
-
-
-def _for_kernels(actions: Mixture, x: Ints) -> Actions:
-    return Actions(actions.p, actions.share, actions.gaussian, nodes_for(x, actions.gaussian))

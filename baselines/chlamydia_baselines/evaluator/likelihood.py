@@ -80,6 +80,9 @@ class _OnObservations(CheckedPolicy):
         if not (self.view.observation_maps or self.view.is_stepped):
             _require_inside(self.view.encoding.observation_space(), self._observations)
 
+    def _check_masks_in_own_episodes(self) -> None:
+        """It knows only the observations that it was given."""
+
     def _states(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
         return np.column_stack(self._lookup.states(take(self._observations, x)))
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chlamydia_baselines.backup.rewards import Rewards
 from chlamydia_baselines.backup.state_tables import (
     check_size,
     fill_next_values,
@@ -46,7 +47,9 @@ class Tables(NamedTuple):
 class _Problem(NamedTuple):
     values: Floats
     actions: Floats
-    payoff: Floats
+    at_end: Floats
+    going_on: Floats
+    gamma: float
     capacity: int
     levels: int
     tolerance: float
@@ -61,18 +64,19 @@ def backward_induction(
     model: DeathModel,
     levels: int,
     report: Callable[[int], None] = lambda low: None,
-    payoff: Floats | None = None,
+    rewards: Rewards | None = None,
 ) -> Tables:
     """V* and the best p in every even state. `report` is told the lowest diagonal that is done.
 
-    `payoff[y]` is the utility of y EBs at the end, by default y. It must lie in [0, capacity].
+    By default the values are the EBs at the end. Any others must lie in [0, capacity] too.
     """
     capacity = model.capacity
     check_size(capacity)
-    payoff = np.arange(float(capacity)) if payoff is None else payoff
+    rewards = rewards or Rewards.final(np.arange(float(capacity)))
+    paid = rewards.at_end, rewards.going_on, rewards.gamma
     tolerance, stop = state_tolerance(capacity), np.zeros(1, np.int64)
     problem = _Problem(
-        new_table(capacity), new_table(capacity), payoff, capacity, levels, tolerance, stop
+        new_table(capacity), new_table(capacity), *paid, capacity, levels, tolerance, stop
     )
     threads = min(usable_cpus(), _MAX_THREADS)
     gaps = np.zeros((threads, capacity))
@@ -113,7 +117,8 @@ def solve_first_group(
     for n in range(high, low - 1, -1):
         count = successor_count(n, problem.capacity)
         g = next_values[high - n, : n + 1]
-        fill_next_values(g, n, problem.values, rates[used : used + count], problem.payoff)
+        own = rates[used : used + count]
+        fill_next_values(g, n, problem.values, own, problem.at_end, problem.going_on, problem.gamma)
         used += count
         gaps[n] = _solve_groups(problem, n, g[: 2 * LANES + 1], 0, 1)
 
@@ -136,7 +141,7 @@ def _solve_rest(
 @kernel
 def _solve_groups(problem: _Problem, n: int, g: Floats, first: int, stride: int) -> float:
     """Solve every `stride`-th group of LANES states on a diagonal, as far as g reaches."""
-    values, actions, _, capacity, levels, tolerance, stop = problem
+    values, actions, _, _, _, capacity, levels, tolerance, stop = problem
     peaks, second_peaks = np.empty(len(g), np.int64), np.empty(len(g))
     answer, work = np.zeros((2, LANES)), np.zeros(WORK_SIZE)
     find_peaks(g, peaks, second_peaks)

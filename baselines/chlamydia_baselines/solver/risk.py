@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chlamydia_baselines.backup.rewards import Rewards
 from chlamydia_baselines.backup.state_tables import check_size
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.solver.backward_induction import backward_induction, solve_first_group
@@ -139,7 +140,9 @@ def _best_expectation(
     """The search's tolerance and rounding are made for values from 0 to the capacity."""
     low, unit = payoff.min(), np.ptp(payoff) / (len(payoff) - 1)
     scaled = (payoff - low) / (unit or 1)
-    tables = backward_induction(view.model, view.encoding.action_levels or 0, report, scaled)
+    tables = backward_induction(
+        view.model, view.encoding.action_levels or 0, report, Rewards.final(scaled)
+    )
     plan = _Tabulated(view, tables, scaled)
     rounding = 4 * np.finfo(float).eps * np.abs(payoff).max()
     error = unit * plan.error_bound + rounding

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.backup.rewards import Rewards
 from chlamydia_baselines.backup.state_tables import check_size, slots
 from chlamydia_baselines.backup.value_function import ValueFunction, diagonals, next_values
 from chlamydia_baselines.policies.state_policy import StatePolicy
@@ -25,6 +26,8 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import BUILT_IN_MODELS, DeathModel
+from chlamydia_env.model.transition import successor
+from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.files import PathLike
 
@@ -38,12 +41,15 @@ class Solution(ValueFunction, StatePolicy):
     With `action_levels` it is the optimum among those levels. Ties go to p = 0, then to p = 1.
     """
 
+    gamma: float = 1.0
+    """The discount that it was solved for."""
+
     error_bound: float
     """On the value of every state that the env can be in."""
 
-    def __init__(self, view: EnvView) -> None:
+    def __init__(self, view: EnvView, gamma: float) -> None:
         super().__init__(view)
-        self.model = view.model
+        self.model, self.gamma = view.model, gamma
 
     @property
     def optimal_return(self) -> float:
@@ -64,7 +70,7 @@ class Solution(ValueFunction, StatePolicy):
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, at exactly this path."""
-        storage.save(path, self.encoding, getattr(self, "_tables", None))
+        storage.save(path, self.encoding, self.gamma, getattr(self, "_tables", None))
 
     @staticmethod
     def load(path: PathLike, env: EnvLike | None = None) -> "Solution":
@@ -72,9 +78,11 @@ class Solution(ValueFunction, StatePolicy):
         view = None if env is None else view_of(env)
         if view is not None:
             view.require_known_process()
-        encoding, tables = storage.load(path, view.encoding if view else None)
+        encoding, gamma, tables = storage.load(path, view.encoding if view else None)
         view = view or EnvView.plain(encoding)
-        return _ClosedForm(view) if tables is None else _Tabulated(view, tables)
+        return (
+            _closed_form(view, gamma) if tables is None else _Tabulated(view, tables, gamma=gamma)
+        )
 
     @abstractmethod
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
@@ -95,13 +103,17 @@ class _Tabulated(Solution):
 
     _payoff: Floats | None = None  # those that earlier releases pickled have none
 
-    def __init__(self, view: EnvView, tables: Tables, payoff: Floats | None = None) -> None:
-        super().__init__(view)
+    def __init__(
+        self, view: EnvView, tables: Tables, payoff: Floats | None = None, gamma: float = 1.0
+    ) -> None:
+        super().__init__(view, gamma)
+        self._rewards = _discounted(view, gamma)
         self._tables, self._payoff, self.error_bound = tables, payoff, tables.error_bound
 
     def _next_values(self, n: int, generation: int) -> Floats:
+        rewards = self._rewards if self._payoff is None else Rewards.final(self._payoff)
         return next_values(
-            self.model, n, generation, self._tables.values, self.model.capacity, self._payoff
+            self.model, n, generation, self._tables.values, self.model.capacity, rewards
         )
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
@@ -119,8 +131,8 @@ class _Tabulated(Solution):
 class _ClosedForm(Solution):
     """Theorem 1, from any state: V* = y + x·max over k of 2^k·P(T > t + k | T > t)."""
 
-    def __init__(self, view: EnvView) -> None:
-        super().__init__(view)
+    def __init__(self, view: EnvView, gamma: float = 1.0) -> None:
+        super().__init__(view, gamma)
         model: Any = self.model
         # In fractions, so that each entry is rounded once however long the chain is.
         alive = [*accumulate(map(Fraction, reversed(model.death_time_pmf)))][::-1]  # P(T > t)
@@ -148,32 +160,100 @@ class _ClosedForm(Solution):
         return y + x + x * actions.mean * (self._dividing[generation] - 1)  # g is linear
 
 
-def solve(env: EnvLike, *, progress: bool | None = None) -> Solution:
-    """The optimal policy of an env (wrapped or not), an id, a scenario name or an instance.
+class _DiscountedClosedForm(Solution):
+    """The value is convex in (x, y), so all or nothing is still best, as in Theorem 1.
 
-    A long solve shows its time left on standard error: as a bar in a terminal, and otherwise as
-    lines. `progress=True` always shows the bar, and `progress=False` nothing.
+    It is the largest of a·x + b·y over the number of further doublings, each with its own a and b.
     """
-    view = view_of(env)
+
+    def __init__(self, view: EnvView, gamma: float) -> None:
+        super().__init__(view, gamma)
+        horizon, is_dense = self.model.horizon, view.encoding.reward == "dense"
+        self._rewards = Rewards(np.zeros(0), np.zeros(0), gamma, paid_per_eb=float(is_dense))
+        self._plans = [np.ones((1, 2))] * (horizon + 1)  # by generation: a row of a and b for each
+        for t in reversed(range(horizon - 1)):
+            death = self.model.rate_at(1, 0, t + 1)
+            doubling = gamma * (1 - death) * self._plans[t + 1] * [2, 1] + [0, death]
+            doubling[:, 1] = 1 if is_dense else doubling[:, 1]
+            self._plans[t] = np.vstack([[1, 1], doubling])
+        self._rounding = 8 * horizon * float(np.finfo(float).eps)
+        largest = (self._plans[t].max() * self.model.population_limit(t) for t in range(horizon))
+        self.error_bound = self._rounding * max(largest)
+
+    @property
+    def error_at_start(self) -> float:
+        return self._rounding * self.optimal_return
+
+    def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
+        value = np.empty(len(x))
+        for t in np.unique(generation):
+            rows = generation == t
+            value[rows] = (self._plans[t] @ [x[rows], y[rows]]).max(axis=0)
+        return (value > (x + y) * (1 + self._rounding)).astype(float), value
+
+    def _next_values(self, n: int, generation: int) -> Floats:
+        x, y = successor(n, 0, np.arange(n + 1))
+        going_on = self.gamma * self._best(x, y, np.full(n + 1, generation + 1))[1]
+        if self.encoding.reward == "dense":
+            going_on += (1 - self.gamma) * y
+        death = np.where(x > 0, self.model.rate_at(1, 0, generation + 1), 1)
+        return death * y + (1 - death) * going_on
+
+    def backup(self, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
+        check_size(int((x + y).max(initial=0)), "for a discounted Q, a population of")
+        return super().backup(x, y, generation, actions)
+
+
+def _closed_form(view: EnvView, gamma: float) -> Solution:
+    return _ClosedForm(view) if gamma == 1 else _DiscountedClosedForm(view, gamma)
+
+
+def _discounted(view: EnvView, gamma: float) -> Rewards | None:
+    if gamma == 1:
+        return None
+    return Rewards.in_ebs(view.model.capacity - 1, view.encoding.reward == "dense", gamma)
+
+
+def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> Solution:
+    """The optimal policy and its values.
+
+    Args:
+        env: An env, wrapped or not; an id, a scenario's name or an instance.
+        gamma: A discount in (0, 1]. Below 1, values are discounted sums of the rewards to come, in
+            EBs, and so they depend on whether the env's reward is terminal or dense.
+        progress: A long solve shows its time left on standard error: as a bar in a terminal, and
+            otherwise as lines. True always shows the bar, and False nothing.
+
+    Returns:
+        A policy, with `optimal_return`, `value`, `q` and `action`.
+
+    Raises:
+        ValueError: If the env's process is unknown, or its capacity is above 20,000.
+    """
+    gamma, view = positive_share("gamma", gamma), view_of(env)
     view.require_known_process()
     if view.model.timed:
-        return _ClosedForm(view)
+        return _closed_form(view, gamma)
     check_size(view.model.capacity)
+    levels = view.encoding.action_levels or 0
     with solver_progress(view.model.capacity, progress) as report:
-        tables = backward_induction(view.model, view.encoding.action_levels or 0, report)
-    return _Tabulated(view, tables)
+        tables = backward_induction(view.model, levels, report, _discounted(view, gamma))
+    return _Tabulated(view, tables, gamma=gamma)
 
 
-def _solve_model(model: DeathModel, levels: int | None) -> Solution:
-    return solve(EnvView.plain(Encoding(model, action_levels=levels)))
+def _solve_model(model: DeathModel, levels: int | None, reward: str, gamma: float) -> Solution:
+    return solve(EnvView.plain(Encoding(model, reward=reward, action_levels=levels)), gamma=gamma)
 
 
 _recent_solution = lru_cache(maxsize=8)(_solve_model)
 
 
-def reference_solution(model: DeathModel, levels: int | None = None) -> Solution:
+def reference_solution(
+    model: DeathModel, levels: int | None = None, reward: str = "terminal", gamma: float = 1.0
+) -> Solution:
     """The solution to score against, kept for the next call where that is safe and cheap."""
+    arguments = model, levels, reward if gamma < 1 else "terminal", gamma
     # A user's function may change between calls, and a large table should not linger.
     if type(model) not in BUILT_IN_MODELS or (not model.timed and model.capacity > _LARGEST_KEPT):
-        return _solve_model(model, levels)
-    return _recent_solution(model, levels)
+        return _solve_model(*arguments)
+    return _recent_solution(*arguments)

@@ -11,9 +11,10 @@ from chlamydia_baselines.solver.backward_induction import Tables
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import CustomDeath, DeathModel
 from chlamydia_env.model.instances import as_instance, instance_model
+from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.files import PathLike, check_format, read_arrays, write_arrays
 
-FORMAT, VERSION = "chlamydia-solution", 1
+FORMAT, VERSION = "chlamydia-solution", 2  # version 1 is the same, always with γ = 1
 
 
 def model_identity(model: DeathModel) -> dict[str, Any]:
@@ -29,10 +30,11 @@ def model_identity(model: DeathModel) -> dict[str, Any]:
     return identity
 
 
-def save(path: PathLike, encoding: Encoding, tables: Tables | None) -> None:
+def save(path: PathLike, encoding: Encoding, gamma: float, tables: Tables | None) -> None:
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if gamma < 1 else 1,  # what earlier releases can read, they may
+        "gamma": gamma,
         "model": model_identity(encoding.model),
         "encoding": encoding.keywords(),
         "error_bound": tables and tables.error_bound,
@@ -41,7 +43,7 @@ def save(path: PathLike, encoding: Encoding, tables: Tables | None) -> None:
     write_arrays(path, {"header": np.array(json.dumps(header))} | arrays)
 
 
-def load(path: PathLike, wanted: Encoding | None) -> tuple[Encoding, Tables | None]:
+def load(path: PathLike, wanted: Encoding | None) -> tuple[Encoding, float, Tables | None]:
     arrays = read_arrays(path)
     try:
         header = dict(json.loads(str(arrays["header"])))
@@ -50,8 +52,12 @@ def load(path: PathLike, wanted: Encoding | None) -> tuple[Encoding, Tables | No
     check_format(header, FORMAT, VERSION, path)
     try:
         encoding = _stored_encoding(path, header, wanted)
+        gamma = positive_share(f"gamma in {path}", header.get("gamma", 1))
+        reward = header["encoding"]["reward"]
+        if gamma < 1 and reward != encoding.reward:
+            raise ValueError(f"{path} discounts the {reward} reward, and this env's is another")
         if encoding.model.timed:
-            return encoding, None
+            return encoding, gamma, None
         tables = Tables(arrays["values"], arrays["actions"], float(header["error_bound"]))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None
@@ -59,7 +65,7 @@ def load(path: PathLike, wanted: Encoding | None) -> tuple[Encoding, Tables | No
     for table in tables[:2]:
         if table.shape != shape or table.dtype != np.float64 or not np.isfinite(table).all():
             raise ValueError(f"{path} is damaged: its tables do not fit its model")
-    return encoding, tables
+    return encoding, gamma, tables
 
 
 def _stored_encoding(path: PathLike, header: dict[str, Any], wanted: Encoding | None) -> Encoding:

@@ -4,14 +4,16 @@ A mask is usually made from the env's own state, or in a wrapper's `step`, so no
 The wrappers are stepped into each state that is asked about.
 """
 
+from collections.abc import Callable, Set
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_baselines.views.probe_env import WrapperError
+from chlamydia_baselines.views.probe_env import WrapperError, call_wrapper
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_stepper import (
     EnvOutputs,
@@ -22,7 +24,7 @@ from chlamydia_baselines.views.state_stepper import (
 from chlamydia_baselines.views.wrapper_check import held_record
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import Ints, arrays_in, same_rows, take, to_numpy
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, same_rows, take, to_numpy
 
 _EPISODES, _EPISODES_IF_RANDOM, _MOST_COMPARED = 12, 160, 3000
 _AFTER_THE_START = (2, 0, 1)
@@ -33,7 +35,8 @@ class MaskReader:
     """What a policy uses of it is checked on first use. The rest may be anything."""
 
     def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
-        self._stack, self._levels, self._encoding = stack, int(space.n), stack.base_envs[0].encoding
+        self._stack, self._space, self._encoding = stack, space, stack.base_envs[0].encoding
+        self._levels = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
         self._new_stepper = partial(StateStepper, env, stack, space)
         self._stepper = self._new_stepper()
         self._rng = np.random.default_rng(0)
@@ -48,17 +51,45 @@ class MaskReader:
     def show(self, part: str, states: Ints) -> Any:
         """One field of `EnvOutputs`, for rows of x, y and the generation."""
         if part in self._varying:
-            x, y, _ = self._varying[part]
-            raise Refusal(
-                f"the {_NAMES[part]} of this env differed between two visits to ({x}, {y}), so "
-                "it is no function of the state: it is random, depends on the episode's past or "
-                "on its generation, or differs between the envs of a vector env"
-            )
+            raise _no_function_of_the_state(part, self._varying[part])
         distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
         if self._last is None or self._last[0] != distinct.tobytes():
             with self._stepper.running():
                 self._last = distinct.tobytes(), self._stepper.read(distinct)
         return take(getattr(self._last[1], part), copy_of)
+
+    def check_episodes(self, episodes: list[tuple[Ints, Any]], parts: Set[str]) -> None:
+        """Play a policy's own states and actions, after which a mask may be another."""
+        stepper, shown = self._new_stepper(), []
+        size = stepper.probe.size
+        with stepper.running():
+            for states, actions in episodes:
+                shown.append(stepper.reset())
+                for state, action in zip(states[1:], actions, strict=False):
+                    shown.append(
+                        stepper.step_to(np.tile(state, (size, 1)), np.array([action] * size))
+                    )
+        member = min(self._stack.member or 0, size - 1)
+        played = EnvOutputs(*take(joined(shown), slice(member, None, size)))
+        states = np.concatenate([states for states, _ in episodes])
+        if not self._encoding.model.timed:
+            states[:, 2] = 0
+        for part in parts & {*EnvOutputs._fields}:
+            differing = _differing(getattr(played, part), self.show(part, states))
+            if differing is not None:
+                raise _no_function_of_the_state(part, states[differing])
+
+    def pays_as(self, rewards: Callable[[Floats], Floats]) -> bool:
+        """Whether the wrappers make these rewards of the EBs that the env pays."""
+        stepper = self._new_stepper()
+        with suppress(Refusal, WrapperError), stepper.running():
+            steps = []
+            for states in self._episode(stepper.probe.size, steps=64)[1:]:
+                stepper.go_to(np.maximum(states, _AFTER_THE_START))
+                steps.append(stepper.step(stepper.any_actions(), states))
+            ebs, paid = np.hstack([(step.ebs, step.rewards) for step in steps])
+            return bool(same_rows(call_wrapper(rewards, ebs), paid).all())
+        return False
 
     @cached_property
     def base_actions(self) -> NDArray[Any]:
@@ -68,7 +99,9 @@ class MaskReader:
         member = min(self._stack.member or 0, size - 1)
 
         def try_out(level: int, states: Ints) -> None:
-            stepper.step(np.full(size, level), np.maximum(states, _AFTER_THE_START))
+            stepper.step(
+                np.full(size, self._space.start + level), np.maximum(states, _AFTER_THE_START)
+            )
             table[level] = to_numpy(stepper.probe.base_actions[member]).item()
 
         with stepper.running():
@@ -92,7 +125,9 @@ class MaskReader:
             for rows, envs in self._stepper.groups(pairs):
                 here, sent = pairs[rows, :3], pairs[rows, 3]
                 self._stepper.go_to(here)
-                arrived = self._stepper.step(sent, np.maximum(here, _AFTER_THE_START)).p
+                arrived = self._stepper.step(
+                    self._space.start + sent, np.maximum(here, _AFTER_THE_START)
+                ).p
                 for i in envs[np.abs(arrived - p[sent])[envs] > 1e-6]:
                     raise Refusal(
                         f"a wrapper turns action {sent[i]} into p = {arrived[i]:.6g} at "
@@ -102,7 +137,7 @@ class MaskReader:
 
     @cached_property
     def _varying(self) -> dict[str, Ints]:
-        """For each field of `EnvOutputs` that is no function of the state, a state where that shows."""
+        """For each field of `EnvOutputs` that is no function of the state, where that shows."""
         stack = self._stack
         skipped = [*stack.base_envs, *(recorder for recorder, _ in stack.recorders)]
         fault = held_record([one for one in stack.layers if one not in skipped], stack)
@@ -118,19 +153,21 @@ class MaskReader:
             alone = reader.read(states)
         varying = {}
         for part, first, second in zip(EnvOutputs._fields, take(played, rows), alone, strict=True):
-            if arrays_in((first, second)) and not same_rows(first, second).all():
-                varying[part] = states[same_rows(first, second).argmin()]
+            differing = _differing(first, second)
+            if differing is not None:
+                varying[part] = states[differing]
         return varying
 
     def _play(self, stepper: StateStepper) -> tuple[Ints, EnvOutputs]:
-        """Short episodes, then one as long as any, then one with the counters put forward."""
+        """Short episodes; some that repeat an action; a long one; one with counters put forward."""
         probe, states, shown = stepper.probe, [], []
         member = self._stack.member
         envs = slice(None) if member is None or probe.size == 1 else [member]
 
-        def play(**options: Any) -> None:
+        def play(level: int | None = None, **options: Any) -> None:
             for t, here in enumerate(self._episode(probe.size, **options)[:-1]):
-                shown.append(take(stepper.step_to(here) if t else stepper.reset(), envs))
+                now = stepper.step_to(here, stepper.any_actions(level)) if t else stepper.reset()
+                shown.append(take(now, envs))
                 states.append(here[envs])
 
         with stepper.running():
@@ -141,6 +178,8 @@ class MaskReader:
             if probe.generator_states() != generators:
                 for _ in range(_EPISODES_IF_RANDOM // probe.size):
                     play()
+            for level in range(min(self._levels, _EPISODES)):
+                play(self._levels - 1 - level, steps=32)
             play(steps=self._encoding.model.horizon)
             probe.advance_counters(numbers)
             with suppress(WrapperError):  # what we took for a counter may be an index
@@ -152,3 +191,18 @@ class MaskReader:
         later = states[1:]
         later[later[..., 0] == 1] = _AFTER_THE_START  # only a reset leads to (1, 0)
         return states
+
+
+def _differing(first: Any, second: Any) -> int | None:
+    """The first row in which two batches differ."""
+    if not arrays_in((first, second)) or same_rows(first, second).all():
+        return None
+    return int(same_rows(first, second).argmin())
+
+
+def _no_function_of_the_state(part: str, state: Ints) -> Refusal:
+    return Refusal(
+        f"the {_NAMES[part]} of this env differed between two visits to ({state[0]}, {state[1]}), "
+        "so it is no function of the state: it is random, depends on the episode's past or on its "
+        "generation, or differs between the envs of a vector env"
+    )

@@ -1,5 +1,7 @@
 """Our three envs at the bottom of a stack, and whether they still are what we wrote."""
 
+from functools import partial
+
 import numpy as np
 
 from chlamydia_baselines.views.env_view import EnvView
@@ -27,6 +29,8 @@ def read_base_env(env: BaseEnv) -> EnvView:
             )
     view.unknown_process = view.unknown_process or unreliable_rate(view.model)
     view.note_time_limit(vars(env).get("max_episode_steps") if len(parts) > 1 else None)
+    if hasattr(env, "reward_unit"):
+        view.reward_maps = (partial(np.multiply, 1 / env.reward_unit),)
     return view
 
 

@@ -30,7 +30,7 @@ from chlamydia_baselines.views.torchrl_envs import (
     is_torchrl_env,
     read_torchrl_env,
 )
-from chlamydia_baselines.views.wrapper_check import measured_reward_unit, wrapper_fault
+from chlamydia_baselines.views.wrapper_check import wrapper_fault
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env import make_env
 from chlamydia_env.base_env import BaseEnv
@@ -86,18 +86,6 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
     return _checked_view(env, WrapperStack(frozen=True, member=member))
 
 
-def reward_unit(env: EnvLike) -> float | None:
-    """The EBs that a reward of 1 stands for now, or None if rewards are not proportional to EBs."""
-    if isinstance(env, EnvView) or is_torchrl_env(env) or is_gymnax_env(env):
-        raise ValueError("its rewards cannot be inspected")
-    env, stack = _real_env(env), WrapperStack(frozen=True)
-    view = _read(env, stack)
-    if view.obstacles:
-        view = frozen(env)  # an env with masks may be read in another way
-    view.require_exact()
-    return measured_reward_unit(env, view, stack)
-
-
 def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
     if is_gymnax_env(env):
         return read_gymnax_env(env)
@@ -136,8 +124,10 @@ def _faulty_layer(env: Any, stack: WrapperStack) -> str:
 
 def _read_masks(env: Any, view: EnvView, stack: WrapperStack) -> None:
     """Where maps cannot describe the wrappers of an env with masks, steps take their place."""
-    space = env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
-    if not (isinstance(space, gym.spaces.Discrete) and (view.obstacles or has_mask_method(stack))):
+    space: Any = (
+        env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
+    )
+    if not (isinstance(space, gym.spaces.Discrete) if view.obstacles else has_mask_method(stack)):
         return
     masked = MaskReader(env, stack, space)
     if not view.obstacles:
@@ -145,6 +135,8 @@ def _read_masks(env: Any, view: EnvView, stack: WrapperStack) -> None:
     elif masked.shows_a_mask():
         view.mask_reader, view.is_stepped, view.action_space = masked, True, space
         view.obstacles, view.observation_maps, view.action_maps = [], [], []
+        if not masked.pays_as(view.rewards):
+            view.unknown_rewards = "a wrapper changes them in its own step()"
         try:
             states = scattered_states(view.model, np.random.default_rng(0), 32)
             shown = map_arrays(to_numpy, view.observe(*states))
@@ -233,6 +225,11 @@ def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
         view.unknown_process = view.unknown_process or other.unknown_process
         view.unknown_wrapper = view.unknown_wrapper or other.unknown_wrapper
         view.time_limit = view.time_limit or other.time_limit
+        if (
+            not (stack.reward_wrappers or view.unknown_rewards)
+            and (view.rewards(np.ones(1)) != other.rewards(np.ones(1))).any()
+        ):
+            view.unknown_rewards = f"they are scaled otherwise in each of its envs; {_PICK_ONE}"
     method = _replaced_stepping(envs)
     if method:
         view.note_unknown_wrapper(

@@ -1,5 +1,6 @@
 """What a policy sees of an env and what its actions do, wrappers included."""
 
+import pickle
 import warnings
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,8 @@ class MaskSource(Protocol):
 
     def show(self, part: str, states: Ints) -> Any: ...
 
+    def check_episodes(self, episodes: list[tuple[Ints, Any]], parts: Set[str]) -> None: ...
+
     def check_actions(self, states: Ints, possible: Any) -> None: ...
 
 
@@ -40,6 +43,8 @@ class EnvView:
     to_arrays: BatchMap | None = None  # into the array library that the policy gets, if not NumPy
     unknown_process: str | None = None  # why even the optimum is unknown
     unknown_wrapper: str | None = None  # one that may change the process, for all that we know
+    reward_maps: tuple[BatchMap, ...] = ()  # innermost first; no score uses them
+    unknown_rewards: str | None = None  # why those maps do not give the rewards
     mask_reader: MaskSource | None = None
     is_stepped: bool = False  # whether observations too come from `mask_reader`, and not from maps
     observed_info: tuple[str, ...] = ()  # entries of the info that TorchRL adds to observations
@@ -130,9 +135,28 @@ class EnvView:
         observed = generation if self.model.timed else 0
         return np.column_stack([x, y, np.broadcast_to(observed, len(x))])
 
+    def rewards(self, ebs: Floats) -> Floats:
+        """What comes out of the wrappers when the env inside them pays these."""
+        if self.unknown_rewards:
+            raise Refusal(
+                f"the rewards of this env are unknown, since {self.unknown_rewards}; "
+                "pass it without that, to get values in EBs"
+            )
+        for transform in self.reward_maps:
+            ebs = transform(ebs)
+        return np.asarray(ebs, float).ravel()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A reward wrapper's function must not keep a view from being pickled."""
+        try:
+            pickle.dumps(self.reward_maps)
+        except Exception:
+            return vars(self) | {"reward_maps": (), "unknown_rewards": "it was pickled or copied"}
+        return vars(self)
+
     def without_env(self) -> "EnvView":
         """For a policy to keep, which can then be pickled without the user's env."""
-        return replace(self, mask_reader=None, masked_specs=())
+        return replace(self, mask_reader=None, masked_specs=(), reward_maps=())
 
     def probabilities(self, actions: Any, count: int) -> Floats:
         return self.encoding.probabilities(self.base_actions(actions, count), count)

@@ -5,10 +5,11 @@ A wrapper is known by whose code its `step` and `reset` run. Any other code ther
 
 import importlib
 from functools import partial
-from operator import itemgetter
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from chlamydia_baselines.views.batched_transforms import (
     BatchMap,
@@ -70,16 +71,21 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -
         view.note_time_limit(wrapper._max_episode_steps)
     elif sources == {"gymnasium:NormalizeReward"}:
         stack.learning_flags.append((wrapper, "update_running_mean"))
+        view.reward_maps += (
+            partial(np.multiply, (wrapper.return_rms.var + wrapper.epsilon) ** -0.5),
+        )
     elif sources == {f"{_SB3}:VecNormalize"}:
         _read_vec_normalize(wrapper, view, stack)
     elif sources <= _OBSERVATION_MAPS:
         view.observation_maps += _observation_maps(wrapper, view, stack)
+        if _drops_the_frame(wrapper, inner):
+            stack.unused_frames.append(inner)
     elif sources <= _ACTION_MAPS:
         view.action_maps[:0] = _action_maps(stack.copy_of(wrapper), view)
         is_vector = isinstance(wrapper, gym.vector.VectorEnv)
         view.action_space = wrapper.single_action_space if is_vector else wrapper.action_space
     elif sources <= _REWARD_MAPS:  # no score uses its map, but it is the user's code
-        stack.mapping_wrappers.append(wrapper)
+        view.reward_maps += (_reward_map(stack.copy_of(wrapper), view),)
         stack.reward_wrappers.append(wrapper)
     elif sources == {f"{_SB3}:VecExtractDictObs"}:
         view.observation_maps.append(itemgetter(wrapper.key))
@@ -98,8 +104,22 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -
         )
 
 
+def _drops_the_frame(wrapper: Any, inner: Any) -> bool:
+    kinds = gym.wrappers.FilterObservation, gym.wrappers.AddRenderObservation
+    if (type(wrapper), type(inner)) != kinds:
+        return False
+    return all(space is inner.env.observation_space for space in wrapper.observation_space.values())
+
+
 def _read_vec_normalize(wrapper: Any, view: EnvView, stack: WrapperStack) -> None:
     stack.learning_flags.append((wrapper, "training"))
+    if origin(wrapper, "normalize_reward") != f"{_SB3}:VecNormalize":
+        view.reward_maps += (RowsOfEnvs(stack.copy_of(wrapper).normalize_reward, wrapper.num_envs),)
+        stack.reward_wrappers.append(wrapper)
+    elif wrapper.norm_reward:
+        scale = (wrapper.ret_rms.var + wrapper.epsilon) ** -0.5
+        clip = methodcaller("clip", -wrapper.clip_reward, wrapper.clip_reward)
+        view.reward_maps += (partial(np.multiply, scale), clip)
     if origin(wrapper, "normalize_obs") != f"{_SB3}:VecNormalize":
         normalise: BatchMap = RowsOfEnvs(stack.copy_of(wrapper).normalize_obs, wrapper.num_envs)
     elif wrapper.norm_obs:
@@ -153,6 +173,12 @@ def _action_maps(copied: Any, view: EnvView) -> list[BatchMap]:
     if is_a(copied, "gymnasium.vector:VectorEnv"):
         return [RowsOfEnvs(copied.actions, copied.num_envs, view.to_arrays)]
     return [ItemByItem(copied.action, view.to_arrays)]
+
+
+def _reward_map(copied: Any, view: EnvView) -> BatchMap:
+    if isinstance(copied, gym.vector.VectorEnv):
+        return RowsOfEnvs(copied.rewards, copied.num_envs, view.to_arrays)  # type: ignore[attr-defined]
+    return ItemByItem(copied.reward)
 
 
 def _conversion(wrapper: Any) -> BatchMap | None:

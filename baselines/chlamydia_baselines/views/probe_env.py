@@ -24,12 +24,14 @@ from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.base_env import BatchedBaseEnv
 from chlamydia_env.model.transition import START
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
+from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.random_state import generator_states, preserved_random_state
 
 WRITES_TO_THE_ENV = (
     "a wrapper writes to the env's model or state as it steps; "
     "score each setting on an env of its own"
 )
+_VEC_ENV = "stable_baselines3.common.vec_env:VecEnv"
 _MUCH_LATER = 10**9
 _FORWARDED = (*STEPPING, "env_method", "get_attr", "call")
 
@@ -66,8 +68,8 @@ def call_wrapper(function: Callable[..., Any], *arguments: Any) -> Any:
 class ProbeEnv:
     """Use it only inside `running()`. It goes on from where it was each time."""
 
-    def __init__(self, env: Any, stack: WrapperStack) -> None:
-        self.env, self._stack = env, stack
+    def __init__(self, env: Any, stack: WrapperStack, frozen: bool = False) -> None:
+        self.env, self._stack, self._is_frozen = env, stack, frozen or stack.frozen
         first = stack.base_envs[0]
         self.size = first._batch.size if isinstance(first, BatchedBaseEnv) else len(stack.base_envs)
         self._states = np.tile(START, (self.size, 1))
@@ -84,7 +86,7 @@ class ProbeEnv:
         try:
             for layer, _ in own:
                 object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
-            for layer, flag in self._stack.learning_flags if self._stack.frozen else ():
+            for layer, flag in self._stack.learning_flags if self._is_frozen else ():
                 setattr(layer, flag, False)
             with preserved_random_state(), warnings.catch_warnings(action="ignore"):
                 yield
@@ -150,7 +152,9 @@ class ProbeEnv:
             self._script_batch(attributes["_batch"])
         elif layer in self._stack.base_envs:
             attributes |= self._single_script(layer, self._stack.base_envs.index(layer))
-        elif layer in self._stack.reward_wrappers:
+        elif layer in self._stack.unused_frames:
+            attributes["render"] = lambda: None
+        elif layer in self._stack.reward_wrappers and not is_a(layer, _VEC_ENV):
             method = "reward" if isinstance(layer, gym.Env) else "rewards"
             attributes[method] = self._forgiving(getattr(layer, method))
         if (

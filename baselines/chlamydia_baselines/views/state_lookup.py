@@ -19,7 +19,7 @@ class StateLookup:
     """Without wrappers it inverts the encoding. With them, it lists all states."""
 
     def __init__(self, view: EnvView) -> None:
-        self._view = view
+        self._view, self._tables = view, dict[int, tuple[Ints, Any, Floats]]()
 
     def checked(self, observations: Any) -> Any:
         """A batch in the shapes and dtypes that the env shows."""
@@ -47,9 +47,9 @@ class StateLookup:
             x, y, generation = encoding.states(rows)
             again = encoding.observe(x, y, generation)
         is_state = np.isclose(rows, again, _ROUNDING, _ROUNDING).all(axis=1)
-        is_state &= (x >= 0) & (y >= 0) & (x + y > 0) & (generation >= 0)
+        is_state &= (x >= 0) & (y >= 0) & (generation >= 0)
         if model.timed:
-            is_state &= generation < model.horizon + (x == 0)
+            is_state &= np.where(x > 0, generation < model.horizon, generation <= model.horizon)
         else:
             is_state &= np.where(x > 0, x + y < model.capacity, y < model.capacity)
         if not is_state.all():
@@ -57,8 +57,11 @@ class StateLookup:
         return np.column_stack([x, y, generation])
 
     def _look_up(self, rows: Floats) -> Ints:
-        states, tree, scale = self._table
+        states, tree, scale = self._table(step=2)
         distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
+        if (distances[:, 0] > _ROUNDING).any():  # an episode may have started with an odd x
+            states, tree, scale = self._table(step=1)
+            distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
         for i in np.flatnonzero(distances[:, 0] > _ROUNDING)[:1]:
             raise _no_state(rows[i])
         # Rounding may have moved it as far again from the state that it really stands for.
@@ -69,30 +72,32 @@ class StateLookup:
             )
         return states[nearest[:, 0]]
 
-    @cached_property
-    def _table(self) -> tuple[Ints, Any, Floats]:
-        states = _all_states(self._view.model, with_ends=not self._view.is_stepped)
-        rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
-        scale = np.abs(rows).max(axis=0).clip(1e-30)
-        return states, KDTree(rows / scale, balanced_tree=False), scale
+    def _table(self, step: int) -> tuple[Ints, Any, Floats]:
+        if step not in self._tables:
+            states = _all_states(self._view.model, step, with_ends=not self._view.is_stepped)
+            rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
+            scale = np.abs(rows).max(axis=0).clip(1e-30)
+            self._tables[step] = states, KDTree(rows / scale, balanced_tree=False), scale
+        return self._tables[step]
 
 
-def _all_states(model: DeathModel, with_ends: bool) -> Ints:
-    """Those that (1, 0) could lead to: after the start, x is even."""
+def _all_states(model: DeathModel, step: int, with_ends: bool) -> Ints:
+    """The start, and those whose x is a multiple of the step."""
     limits = [2**t + 1 for t in range(model.horizon)] if model.timed else [model.capacity]
     if sum(limit**2 // 4 for limit in limits) > MOST_STATES:
         raise ValueError(
             f"to find states from wrapped observations, an env may have at most {MOST_STATES} "
             "states; pass the observations of the env inside the wrappers"
         )
-    parts = [np.array([[1, 0, 0]])]
+    parts = [np.array([[1, 0, 0]])] if step > 1 else []
     for generation, limit in enumerate(limits):
-        half, y = np.nonzero(np.add.outer(np.arange(0, limit, 2), np.arange(limit)) < limit)
-        kept = half > 0
-        parts.append(np.column_stack([2 * half, y, np.full(len(y), generation)])[kept])
+        rows, y = np.nonzero(np.add.outer(np.arange(step, limit, step), np.arange(limit)) < limit)
+        parts.append(np.column_stack([step * (rows + 1), y, np.full(len(y), generation)]))
         if with_ends:
-            y = np.arange(1, limit)
-            parts.append(np.column_stack([0 * y, y, np.full(len(y), generation + model.timed)]))
+            y = np.arange(limit)
+            parts.append(
+                np.column_stack([0 * y, y, np.full(len(y), generation + 1 if model.timed else 0)])
+            )
     return np.concatenate(parts)
 
 

@@ -1,5 +1,6 @@
 """Stepping a user's wrappers into any state, to see what they show there."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from inspect import getattr_static
@@ -35,8 +36,13 @@ class EnvOutputs(NamedTuple):
 
     def other_masks(self) -> list[Any]:
         entries = self.observations if isinstance(self.observations, Mapping) else {}
+        flags = [
+            x
+            for x in self.info.values()
+            if x.shape == self.action_masks.shape and np.isin(x, (0, 1)).all()
+        ]
         named = [*entries.items(), *self.info.items()]
-        return [value for name, value in named if "mask" in str(name).lower()]
+        return flags + [value for name, value in named if "mask" in str(name).lower()]
 
     def allowed(self) -> NDArray[np.bool_]:
         """The actions that every mask allows."""
@@ -57,12 +63,14 @@ def has_mask_method(stack: WrapperStack) -> bool:
 
 
 class StateStepper:
-    """For discrete actions. States are rows of x, y and the generation. Use it in `running()`."""
+    """States are rows of x, y and the generation. Use it in `running()`."""
 
     def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
         self.probe, self._space, self._member = ProbeEnv(env, stack), space, stack.member
         self._has_mask_method = has_mask_method(stack)
         self._most_steps = min(stack.base_envs[0].model.horizon, _LONGEST_EPISODE)
+        self._batch_space = gym.vector.utils.batch_space(copy.deepcopy(space), self.probe.size)
+        self._batch_space.seed(0)
         self._rng = np.random.default_rng(0)
         self._now: EnvOutputs | None = None
         self._steps = 0
@@ -109,26 +117,42 @@ class StateStepper:
         self._now = self._shown(_require_one_step(self.probe.reset()))
         return self._now
 
-    def step_to(self, states: Ints) -> EnvOutputs:
-        """By an allowed action, since a wrapper may raise for any other."""
-        assert self._now is not None
-        allowed = self._now.allowed()
-        levels = (allowed + self._rng.random(allowed.shape)).argmax(axis=1)
-        self._now = self._shown(self.step(levels, states))
+    def step_to(self, states: Ints, actions: Any = None) -> EnvOutputs:
+        self._now = self._shown(
+            self.step(self.any_actions() if actions is None else actions, states)
+        )
         return self._now
 
-    def step(self, levels: Ints, states: Ints) -> Step:
+    def any_actions(self, preferred: int | None = None) -> Any:
+        """Allowed ones, since a wrapper with its own step() may raise for any other."""
+        if not isinstance(self._space, gym.spaces.Discrete):
+            return self._batch_space.sample()
+        assert self._now is not None
+        allowed = self._now.allowed()
+        scores = 4 * allowed + 2 * (np.arange(self._space.n) == preferred)
+        return self._space.start + (scores + self._rng.random(allowed.shape)).argmax(axis=1)
+
+    def step(self, actions: Any, states: Ints) -> Step:
         self._steps, self._now = self._steps + 1, None
-        return _require_one_step(self.probe.step(self._space.start + levels, states))
+        return _require_one_step(self.probe.step(actions, states))
 
     def _shown(self, step: Step) -> EnvOutputs:
-        env, shape = self.probe.env, (self.probe.size, self._space.n)
+        env, shape = self.probe.env, (self.probe.size, _mask_size(self._space))
         masks = np.ones(shape, bool)
         if self._has_mask_method:
             masks = to_numpy(call_wrapper(_ask_for_masks, env)) != 0
             if masks.size != shape[0] * shape[1]:
                 raise Refusal(f"action_masks() must give {shape[1]} values, one for each action")
         return EnvOutputs(step.observations, masks.reshape(shape), _added_info(step.infos, env))
+
+
+def _mask_size(space: Any) -> int:
+    """As sb3-contrib counts: two for each binary choice, and one for each level of any other."""
+    return (
+        2 * int(np.prod(space.shape))
+        if isinstance(space, gym.spaces.MultiBinary)
+        else gym.spaces.flatdim(space)
+    )
 
 
 def _require_one_step(step: Step) -> Step:

@@ -12,10 +12,11 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
 
+_REWARD_TRANSFORMS = ("RewardScaling", "RewardClipping", "BinarizeReward")
 # Exact classes. The first add entries that no scorable policy reads, or change only rewards.
 _PASS_THROUGH = {
     *("VecGymEnvTransform", "StepCounter", "InitTracker", "RewardSum", "TrajCounter"),
-    *("RewardScaling", "RewardClipping", "BinarizeReward"),
+    *_REWARD_TRANSFORMS,
 }
 _STATELESS = {
     *("ObservationNorm", "DoubleToFloat", "DTypeCastTransform", "ClipTransform", "CatTensors"),
@@ -87,6 +88,8 @@ def _read_transform(transform: Any, view: EnvView) -> None:
         transform, _TRANSFORM_METHODS, ("torchrl", "tensordict")
     )
     if is_own and kind in _PASS_THROUGH:
+        if kind in _REWARD_TRANSFORMS:
+            view.unknown_rewards = f"{name} changes them"
         view.note_time_limit(transform.max_steps if kind == "StepCounter" else None)
         if _OBSERVATION not in transform.out_keys:
             return
@@ -105,6 +108,8 @@ def _read_transform(transform: Any, view: EnvView) -> None:
             only_shows_more=kind in ("CatFrames", "VecNorm", "VecNormV2"),
         )
         return
+    if "reward" in (transform.in_keys or ()) and not kind.startswith(("Double", "DType")):
+        view.unknown_rewards = f"{name} changes them"
     copied = copy.deepcopy(transform.clone())
     copied.set_missing_tolerance(True)  # rewards and flags are not among our entries
     if kind != "ActionScaling":

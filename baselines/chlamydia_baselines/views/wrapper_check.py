@@ -1,15 +1,16 @@
 """Holding a view against steps through the real wrappers. This catches the usual mistakes."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_baselines.views.probe_env import EnvWasChanged, ProbeEnv, WrapperError, call_wrapper
+from chlamydia_baselines.views.probe_env import ProbeEnv, WrapperError, call_wrapper
 from chlamydia_baselines.views.probe_rollout import ProbeRollout, probe_rollout
 from chlamydia_baselines.views.recorder_placeholders import reading_of, records_of
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
-from chlamydia_env.support.arrays import is_same_array, map_arrays, same_rows, take, to_numpy
+from chlamydia_env.support.arrays import Ints, is_same_array, map_arrays, same_rows, take, to_numpy
 from chlamydia_env.support.introspection import referenced_objects
 from chlamydia_env.support.random_state import preserved_random_state
 
@@ -18,6 +19,8 @@ _MOST_ROWS = 4096
 
 def wrapper_fault(env: Any, view: EnvView, stack: WrapperStack) -> str | None:
     """What steps through the env do that the view does not predict, if anything.
+
+    The view is told whether its observations are the plain ones, and if its rewards are unknown.
 
     Raises:
         EnvWasChanged: If a wrapper writes to the env.
@@ -31,15 +34,17 @@ def wrapper_fault(env: Any, view: EnvView, stack: WrapperStack) -> str | None:
         played = probe_rollout(ProbeEnv(env, stack), view)
     except WrapperError as error:
         return str(error)
-    # Backwards, and with the env at rest: a map that needs the past or the env now goes wrong.
-    rows = np.arange(len(played.p))[::-1]
-    if stack.member is not None and len(stack.base_envs) > 1:
-        rows = rows[rows % played.envs == stack.member]
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    if stack.reward_wrappers and not view.unknown_rewards:
+        is_moving = not stack.frozen and any(getattr(*flag) for flag in stack.learning_flags)
+        still = probe_rollout(ProbeEnv(env, stack, frozen=True), view) if is_moving else played
+        view.unknown_rewards = _reward_fault(view, stack, still)
+    # The env is at rest now, so a map that reads it goes wrong. The second order mixes the envs.
+    rows = _rows_to_compare(played, stack)
+    order = np.random.default_rng(0).permutation(len(rows))
     try:
         with preserved_random_state():
             predicted = call_wrapper(_predict, view, played, rows)
-            again = take(call_wrapper(_predict, view, played, rows[::-1]), slice(None, None, -1))
+            again = take(call_wrapper(_predict, view, played, rows[order]), order.argsort())
     except WrapperError as error:
         return f"works in a step, but {error} when asked alone, so it reads the env or keeps state"
 
@@ -72,18 +77,22 @@ def held_record(wrappers: list[Any], stack: WrapperStack) -> str | None:
     return None
 
 
-def measured_reward_unit(env: Any, view: EnvView, stack: WrapperStack) -> float | None:
-    """The EBs that a reward of 1 stands for, if rewards are proportional to EBs."""
-    try:
-        played = probe_rollout(ProbeEnv(env, stack), view)
-    except (EnvWasChanged, WrapperError):
-        return None
-    stepped = ~np.isnan(played.p)
-    ebs, rewards = played.ebs[stepped], played.rewards[stepped]
-    if not rewards.sum() > 0:
-        return None
-    unit = float(ebs.sum() / rewards.sum())
-    return unit if np.allclose(unit * rewards, ebs, rtol=1e-5, atol=1e-6) else None
+def _reward_fault(view: EnvView, stack: WrapperStack, played: ProbeRollout) -> str | None:
+    rows = _rows_to_compare(played, stack)
+    rows = rows[~np.isnan(played.p[rows])]
+    with suppress(WrapperError), preserved_random_state():
+        predicted = call_wrapper(view.rewards, played.ebs[rows])
+        if np.isfinite(predicted).all() and same_rows(predicted, played.rewards[rows]).all():
+            return None
+    return "a wrapper's reward is no function of the reward that it gets"
+
+
+def _rows_to_compare(played: ProbeRollout, stack: WrapperStack) -> Ints:
+    """Backwards, so that a map that needs the past goes wrong."""
+    rows = np.arange(len(played.p))[::-1]
+    if stack.member is not None and len(stack.base_envs) > 1:
+        rows = rows[rows % played.envs == stack.member]
+    return rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
 def _predict(view: EnvView, played: ProbeRollout, rows: Any) -> tuple[Any, Any]:

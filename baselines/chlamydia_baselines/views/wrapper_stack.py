@@ -28,6 +28,7 @@ class WrapperStack:
     base_envs: list[BaseEnv] = field(default_factory=list)
     mapping_wrappers: list[Any] = field(default_factory=list)  # wrappers that map what passes them
     reward_wrappers: list[Any] = field(default_factory=list)  # those of them that map rewards
+    unused_frames: list[Any] = field(default_factory=list)  # they add a frame that is dropped again
     recorders: list[tuple[Any, Any]] = field(default_factory=list)  # each with the env inside it
     learning_flags: list[tuple[Any, str]] = field(default_factory=list)
     is_learning: bool = False  # a normaliser of observations still is, and was not frozen

@@ -82,9 +82,7 @@ def test_a_loaded_model_does_not_know_its_rewards(tmp_path):
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda env: PPO("MlpPolicy", env), "γ = 0.99"),
-        (lambda env: SAC("MlpPolicy", env, gamma=1), "entropy"),
-        (lambda env: TD3("MlpPolicy", env, gamma=1), "smoothed"),
+        (lambda env: SAC("MlpPolicy", env, use_sde=True), "gSDE"),
         (lambda env: ppo(gym.wrappers.ClipReward(env, 0, 1))[0], "clips"),
         (lambda env: np.sin, "not a Stable-Baselines3 agent"),
     ],

@@ -14,12 +14,12 @@ from chlamydia_env import ENV_IDS
 
 @pytest.fixture(scope="module")
 def published(repository):
-    with (repository / "benchmarks/published_entries.csv").open(encoding="utf-8") as file:
+    with (repository / "benchmarks/published.csv").open(encoding="utf-8") as file:
         return [row for row in csv.DictReader(file) if row["uses_model"] == "False"]
 
 
 @pytest.mark.parametrize(("scenario", "env_id"), ENV_IDS.items())
-def test_each_scores_as_the_best_algorithms_median_seed(published_entries, scenario, env_id):
+def test_each_scores_as_the_best_algorithms_median_seed(published, scenario, env_id):
     returns = defaultdict(list)
     for row in published:
         if row["scenario"] == scenario:
@@ -32,8 +32,8 @@ def test_each_scores_as_the_best_algorithms_median_seed(published_entries, scena
     assert action in env.action_space
 
 
-def test_the_published_runs_are_those_of_the_experiment_file(published_entries, repository):
-    plan = Experiment.from_toml(repository / "benchmarks/published_entries.toml").plan()
+def test_the_published_runs_are_those_of_the_experiment_file(published, repository):
+    plan = Experiment.from_toml(repository / "benchmarks/published.toml").plan()
     assert set(plan) == {
         f"{row['scenario']}/{row['agent']}/seed-{row['seed']}" for row in published
     }

@@ -5,7 +5,16 @@ from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from chlamydia_agents import ChlamydiaVecEnv, RegretCallback, compare, train
+from chlamydia_agents import (
+    ChlamydiaVecEnv,
+    Experiment,
+    RegretCallback,
+    compare,
+    critic_error,
+    load,
+    train,
+    write_report,
+)
 from chlamydia_baselines import evaluate
 from chlamydia_env import make_env
 from references import TINY
@@ -59,3 +68,18 @@ def test_the_callback_can_be_another_callbacks_child():
     before = evaluate(model, make_env(**TINY)).regret
     model.learn(64, EvalCallback(make_env(**TINY), regret, eval_freq=32, verbose=0, warn=False))
     assert (regret.history[0]["steps"], regret.history[0]["regret"]) == (32, before)
+
+
+def test_the_critics_error_is_logged_and_drawn(tmp_path):
+    callback, env = RegretCallback(64, critic=True), make_env(**TINY)
+    model = PPO("MlpPolicy", env, n_steps=64, seed=0, tensorboard_log=str(tmp_path / "logs"))
+    model.learn(128, callback)
+    assert callback.history[-1]["critic_rms_error"] == critic_error(model, env).rms_error
+    points = {point["steps"]: point["critic_bias"] for point in callback.history}
+    assert points == dict(logged(tmp_path / "logs", "exact/critic_bias"))
+
+    experiment = Experiment(["a2c"], [{"scenario": "balanced"} | TINY], 1, 40, checkpoints=2)
+    results = compare(experiment, tmp_path / "runs", critic=True)
+    ((folder, run),) = results.runs.items()
+    assert run.curve[-1]["critic_bias"] == pytest.approx(critic_error(load(folder)).bias)
+    assert "bias and error against" in write_report(results, tmp_path).read_text("utf-8")

@@ -113,6 +113,7 @@ DEPLOYED = {
     "trace": lambda m: torch.jit.trace(m, EXAMPLE),
     "script from a file": lambda m: reloaded(torch.jit.save, torch.jit.load, torch.jit.script(m)),
     "freeze": lambda m: torch.jit.freeze(torch.jit.script(m)),
+    "freeze float16": lambda m: torch.jit.freeze(torch.jit.script(m.half())),
     "optimise": lambda m: torch.jit.optimize_for_inference(torch.jit.script(m)),
     "fx": torch.fx.symbolic_trace,
     "export": lambda m: torch.export.export(m, (EXAMPLE,), dynamic_shapes=ANY_BATCH).module(),
@@ -137,7 +138,12 @@ DEPLOYED = {
     "functional": functional,
     "training head": WithTrainingHead,
 }
-INPUT_DTYPES = {"float16": torch.half, "bfloat16": torch.bfloat16, "float64": torch.double}
+INPUT_DTYPES = {
+    "freeze float16": torch.half,
+    "float16": torch.half,
+    "bfloat16": torch.bfloat16,
+    "float64": torch.double,
+}
 
 
 @pytest.fixture(autouse=True)

@@ -126,7 +126,7 @@ class Clamped(D.Normal):
         (Head(lambda a: (a, a.repeat(1, 8))), True, "recurrent"),
         (Head(lambda a: (a.tanh(), D.Normal(a, 1))), True, "which of the parts"),
         (Head(lambda a: {"mean": a}), True, "picks the action"),
-        (Head(lambda a: D.Beta(a.exp(), 1)), True, "Beta is not supported"),
+        (Head(lambda a: D.Gamma(a.exp(), 1)), True, "Gamma is not supported"),
         (Head(through(D.ExpTransform())), False, "ExpTransform is not supported"),
         (Head(lambda a: Clamped(a, 0.5)), False, "changes or adds"),
         (Head(lambda a: a), False, "Gaussian"),

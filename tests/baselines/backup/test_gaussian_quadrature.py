@@ -30,16 +30,16 @@ def test_what_is_misplaced_is_within_what_is_reported(x, centre, std, cutoff):
     half = np.diff(edges)[:, None] / 2
     exact = (half * weights).ravel() @ mixed((edges[:-1, None] + half * (nodes + 1)).reshape(-1, 1))
 
-    states, gaussian = np.array([x]), np.array([[centre, std, 1.0]])
+    states, gaussian = np.array([x]), np.array([[[centre, std, 1.0]]])
     arguments = (0 * states, states, gaussian, np.ones(1), cutoff, nodes_for(states, gaussian))
     line = np.zeros((1, x + 1))
-    lost = apply_gaussians(line, *arguments, np.empty(0))
+    lost = apply_gaussians(line, *arguments, None)
     errors = line[0] - exact
     assert max(errors.clip(0).sum(), -errors.clip(None, 0).sum()) <= lost < 400 * cutoff
 
-    g, mean = np.random.default_rng(x).random((1, x + 1)), np.zeros(1)
+    g, mean = np.random.default_rng(x).random((1, x + 1)), np.zeros((1, 1, 3))
     apply_gaussians(g, *arguments, mean)
-    assert mean[0] == pytest.approx(line[0] @ g[0], abs=1e-14)
+    assert mean[0, 0, 0] == pytest.approx(line[0] @ g[0], abs=1e-14)
 
 
 @pytest.mark.parametrize("scenario", ["balanced", "threshold"])

@@ -24,9 +24,9 @@ from chlamydia_baselines import (
     log_likelihood,
     solve,
 )
-from chlamydia_env import ChlamydiaEnv
+from chlamydia_env import ChlamydiaEnv, make_env
 from conformance import KEYWORDS, assert_conforms, tiny_env
-from references import assert_mean_is
+from references import SMALL, assert_mean_is
 
 
 def allowed_at(x):
@@ -228,3 +228,38 @@ def test_refusals(model, build, cause):
 def test_a_policy_that_breaks_a_mask_that_a_wrapper_enforces_is_refused():
     with pytest.raises(ValueError, match="turns action 4 into p = 0"):
         evaluate(lambda seen: np.full(len(seen), 4), Remembering(plain()))
+
+
+@pytest.mark.parametrize("pattern", [[4] * 5, [4, 4, 3, 4, 4]])
+def test_a_mask_that_only_the_policys_own_actions_bring_about_is_refused(pattern):
+    class Tiring(Remembering):
+        def reset(self, **keywords):
+            self.actions = []
+            return super().reset(**keywords)
+
+        def step(self, action):
+            self.actions.append(int(action))
+            return self.env.step(action)
+
+        def action_masks(self):
+            return np.arange(5) < 5 - (self.actions == pattern)
+
+    def policy(seen, action_masks):
+        return np.minimum(np.where(seen[:, 0] == 4, pattern[2], 4), action_masks.sum(axis=1) - 1)
+
+    with pytest.raises(ValueError, match="no function of the state"):
+        evaluate(policy, Tiring(make_env(**SMALL, action_levels=5)))
+
+
+@pytest.mark.parametrize("deterministic", [True, False])
+def test_masks_on_a_multi_discrete_space(deterministic):
+    def build():
+        space = gym.spaces.MultiDiscrete([3, 2])
+        env = gym.wrappers.TransformAction(tiny_env(), lambda a: (2 * a[:1] + a[1]) / 5, space)
+        return Monitor(ActionMasker(env, lambda e: [e.unwrapped.state[0] > 3] * 2 + [True] * 3))
+
+    envs = DummyVecEnv([build] * 20)
+    envs.seed(0)
+    model = MaskablePPO("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": [8]})
+    returns, _ = evaluate_policy(model, envs, 1000, deterministic, return_episode_rewards=True)
+    assert_mean_is(returns, evaluate(model, envs, deterministic=deterministic).expected_return)

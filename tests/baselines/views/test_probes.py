@@ -161,3 +161,20 @@ def test_gymnasiums_envs_in_other_processes():
         evaluate(policy, envs)
     assert envs.reset()[0].tolist() == [[1, 0]]
     envs.close()
+
+
+def test_a_frame_that_is_dropped_again_does_no_harm():
+    env = make_env("threshold", capacity=6, render_mode="rgb_array")
+    both = wrappers.AddRenderObservation(env, render_only=False)
+    result = evaluate(
+        lambda seen: policy(seen["state"]), wrappers.FilterObservation(both, ["state"])
+    )
+    assert result.regret == evaluate(policy, env).regret
+    with pytest.raises(ValueError, match="render"):
+        evaluate(policy, wrappers.FilterObservation(both, ["pixels"]))
+
+
+def test_a_wrapper_that_mixes_its_envs_is_named():
+    envs = gym.make_vec("Chlamydia-v0", 4, **TINY)
+    with pytest.raises(ValueError, match=r"wrapper TransformObservation .* mixes"):
+        evaluate(policy, wrappers.vector.TransformObservation(envs, lambda o: o - o.mean(0)))

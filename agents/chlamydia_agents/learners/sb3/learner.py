@@ -165,10 +165,15 @@ class SB3Learner(PolicyWrapper):
         }
         if hasattr(self.model, "exploration_rate"):
             weights["exploration_rate"] = np.array(self.model.exploration_rate)
+        if getattr(self.model, "log_ent_coef", None) is not None:  # its critic's target needs it
+            weights["log_ent_coef"] = self.model.log_ent_coef.detach().cpu().numpy()
         return weights
 
     def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         tensors = {name: torch.tensor(value) for name, value in weights.items()}
         if hasattr(self.model, "exploration_rate"):
             self.model.exploration_rate = tensors.pop("exploration_rate").item()
+        self.model.chlamydia_has_ent_coef = "log_ent_coef" in tensors
+        if "log_ent_coef" in tensors:
+            self.model.log_ent_coef.data.copy_(tensors.pop("log_ent_coef"))
         self.model.policy.load_state_dict(tensors)

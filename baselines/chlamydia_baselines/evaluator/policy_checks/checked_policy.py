@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NoReturn, Self
 
+import numpy as np
+
 from chlamydia_baselines.adapters.actor import is_from_the_policy
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
 from chlamydia_baselines.backup.action_mixture import Mixture
@@ -16,11 +18,15 @@ from chlamydia_baselines.evaluator.policy_checks.determinism import DeterminismC
 from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import Floats, Ints, arrays_in, take
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, concatenated, take
 from chlamydia_env.support.introspection import replaced_method
 from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.random_state import preserved_random_state
+
+_OWN_EPISODES = 200
 
 
 class CheckedPolicy:
@@ -52,19 +58,22 @@ class CheckedPolicy:
         self._modules = modules = ModuleSnapshot([self.actor.network(), *reach])
         self._one_at_a_time = modules.quantises_by_the_batch()
         self._determinism = DeterminismCheck(
-            self._answers, reach, may_be_random, self._PLACE, modules
+            self.answers, reach, may_be_random, self._PLACE, modules
         )
         with preserved_random_state(), announcing_compilation(division_masses, "the evaluator"):
             try:
                 yield self
+                self._check_masks_in_own_episodes()
                 self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
             finally:
                 modules.restore()
                 del self._modules, self._determinism  # a result may keep this, and be pickled
 
-    def forward(self, negligible: float = NEGLIGIBLE_EBS, fineness: float = 1.0) -> ForwardPass:
+    def forward(
+        self, negligible: float = NEGLIGIBLE_EBS, fineness: float = 1.0, gamma: float = 1.0
+    ) -> ForwardPass:
         choose = partial(self.choose, fineness=fineness)
-        return ForwardPass(self.model, choose, negligible, self.actor.answers_anywhere)
+        return ForwardPass(self.model, choose, negligible, self.actor.answers_anywhere, gamma)
 
     def choose(self, x: Ints, y: Ints, generation: int, fineness: float = 1.0) -> Mixture:
         """The policy as the exact passes use it."""
@@ -82,6 +91,30 @@ class CheckedPolicy:
     def masks_beside_observations(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
         """The action masks that the policy gets by another way than its observations, or None."""
         return self.actor.masks(None, **self.view.extras(self._extra_inputs, x, y, generation))
+
+    def _check_masks_in_own_episodes(self) -> None:
+        view, rng = self.view, np.random.default_rng(0)
+        used = (
+            self._extra_inputs | {"observations"}
+            if view.is_stepped
+            else self._extra_inputs & {"action_masks"}
+        )
+        if view.mask_reader is None or not used:
+            return
+        batch, steps = EpisodeBatch(Encoding(self.model), _OWN_EPISODES), []
+        batch.reset(np.arange(_OWN_EPISODES))
+        while batch.x.any():
+            running, p = np.flatnonzero(batch.x), np.zeros(_OWN_EPISODES)
+            states = np.column_stack([batch.x, batch.y, batch.generation])[running]
+            actions = self._ask(*states.T).sample(rng, view.action_space, len(running))
+            p[running] = view.probabilities(actions, len(running))
+            steps.append(
+                (running, states, np.reshape(actions, (-1, *(view.action_space.shape or ()))))
+            )
+            EpisodeBatch.step(batch, p, rng)  # no agent learns from these, so none counts them
+        episode, states, actions = concatenated(steps)
+        own = [(states[episode == i], actions[episode == i]) for i in range(_OWN_EPISODES)]
+        view.mask_reader.check_episodes(own, used)
 
     def _states(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
         return self.view.as_rows(x, y, generation)
@@ -129,8 +162,11 @@ class CheckedPolicy:
             f"code failed with {what}; pass a function of the observations in its place"
         ) from error
 
-    def _answers(self, states: Ints, **more: Any) -> Floats:
+    def answers(self, states: Ints, **more: Any) -> Floats:
+        """A row of numbers for each row of x, y and the generation."""
         return self._numbers(self._ask(*states.T, **more), len(states))
+
+    _answers = answers  # as released pickles name it
 
     def _numbers(self, drawn: Distribution, count: int) -> Floats:
         if isinstance(drawn, Certain):

@@ -1,0 +1,150 @@
+"""The distributions of torch and TorchRL, read as ours, and held against their own draws."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from chlamydia_baselines.adapters.actor import (
+    OWN_DISTRIBUTION,
+    call_policy,
+    one_number,
+    unsupported,
+)
+from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.beta import Beta
+from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
+from chlamydia_baselines.distributions.discrete import Categorical, Certain
+from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_baselines.distributions.mixed import Mixed
+from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import to_numpy, tolerance_of
+from chlamydia_env.support.introspection import is_a, replaced_method
+from chlamydia_env.support.random_state import preserved_random_state, seed_global_generators
+
+_TRUNCATED = "torchrl.modules.distributions.truncated_normal:TruncatedNormal"
+_SEEDS = itertools.count()
+
+
+def read_and_check(distribution: Any, space: gym.Space[Any]) -> Distribution:
+    claim = read_torch(distribution)
+    if _samples_as_released(distribution, ("torch",)):
+        return claim
+    draw = partial(call_policy, distribution.sample)
+    return checked_against_draws(claim, draw, space, base_tensor(distribution), distribution)
+
+
+def read_torch(distribution: Any) -> Any:
+    """By its type and parameters. Only its draws show whether a subclass samples otherwise."""
+    import torch.distributions as kinds
+
+    if isinstance(distribution, kinds.Independent):
+        return read_torch(distribution.base_dist)
+    if isinstance(distribution, kinds.Categorical | kinds.OneHotCategorical):
+        return Categorical(distribution.probs)
+    if isinstance(distribution, kinds.Normal | kinds.MultivariateNormal):
+        return Gaussian(distribution.mean, distribution.stddev, bounds=UNBOUNDED)
+    if isinstance(distribution, kinds.Beta):
+        return Beta(distribution.concentration1, distribution.concentration0)
+    if is_a(distribution, _TRUNCATED):
+        ends = one_number(distribution._non_std_a), one_number(distribution._non_std_b)
+        return TruncatedNormal(distribution.loc, distribution.scale, *ends)
+    if isinstance(distribution, kinds.MixtureSameFamily):
+        parts = distribution.mixture_distribution, distribution.component_distribution
+        return Mixed.of_same_family(*map(read_torch, parts))
+    if isinstance(distribution, kinds.TransformedDistribution):
+        return reduce(_transformed, distribution.transforms, read_torch(distribution.base_dist))
+    raise unsupported(distribution)
+
+
+def _transformed(claim: Any, transform: Any) -> Any:
+    import torch.distributions as kinds
+
+    if isinstance(claim, Continuous):
+        if isinstance(transform, kinds.ComposeTransform):
+            return reduce(_transformed, transform.parts, claim)
+        if isinstance(transform, kinds.AffineTransform):
+            return claim.rescaled(one_number(transform.loc), one_number(transform.scale))
+        if isinstance(transform, kinds.TanhTransform):
+            return claim.through_tanh()
+        if isinstance(transform, kinds.SigmoidTransform):
+            return claim.through_sigmoid()
+    raise unsupported(transform)
+
+
+def _samples_as_released(distribution: Any, libraries: tuple[str, ...]) -> bool:
+    parts, methods = [distribution], ("sample", "rsample", "_call", "icdf", "mean", "stddev")
+    for part in parts:
+        if replaced_method(part, methods, libraries):
+            return False
+        held = vars(part)
+        parts += [*held.get("transforms", ()), *held.get("parts", ())]
+        inner = "base_dist", "_mixture_distribution", "_component_distribution"
+        parts += [held[name] for name in inner if name in held]
+    return True
+
+
+def base_tensor(distribution: Any) -> Any:
+    while hasattr(distribution, "base_dist"):
+        distribution = distribution.base_dist
+    return distribution.probs if hasattr(distribution, "probs") else distribution.mean
+
+
+def checked_against_draws(
+    claim: Distribution,
+    draw: Callable[[], Any],
+    space: gym.Space[Any],
+    like: Any,
+    held: Any = None,
+    to_actions: Callable[[Any], Any] = to_numpy,
+) -> Distribution:
+    """The claim, if a torch library's own `draw` is what it predicts from the same random numbers.
+
+    `like` is a tensor with the dtype and device in which the library draws. Other claims than
+    Gaussians and categoricals need the torch distribution that was read, `held`, and the map
+    from its draws to actions.
+    """
+    import torch
+
+    seed = next(_SEEDS)  # a new one each time, so that a coin that is tossed once a call shows
+    with preserved_random_state():
+        seed_global_generators(seed)
+        drawn = as_indices(to_numpy(draw()), space)
+        torch.manual_seed(seed)
+        is_mixture = isinstance(held, torch.distributions.MixtureSameFamily)
+        if isinstance(claim, Gaussian):
+            noise = to_numpy(torch.randn((len(drawn), 1), dtype=like.dtype, device=like.device))
+            candidates = [claim.at(sign * noise, space) for sign in (1, -1)]  # a scale may mirror
+        elif isinstance(claim, Categorical) and not is_mixture:
+            claim.parameters(space, len(drawn))
+            candidates = [
+                to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
+            ]
+        elif isinstance(claim, Certain):
+            candidates = [claim.actions]
+        else:
+            is_known = _samples_as_released(held, ("torch", "torchrl"))
+            candidates = [to_actions(held.sample())] if is_known else []
+    ends = (space.low[0], space.high[0]) if isinstance(space, gym.spaces.Box) else UNBOUNDED
+    real, *foreseen = (np.clip(actions, *ends).ravel() for actions in (drawn, *candidates))
+    tolerance = 1e-4 if isinstance(space, gym.spaces.Discrete) else tolerance_of(like)
+    if not any(
+        one.shape == real.shape and np.allclose(real, one, tolerance, tolerance) for one in foreseen
+    ):
+        raise Refusal(
+            "the actions that the policy samples are not those of the distribution that it holds, "
+            f"so something changes or adds to them; {OWN_DISTRIBUTION}"
+        )
+    return claim
+
+
+def as_indices(actions: np.ndarray, space: gym.Space[Any]) -> np.ndarray:
+    """One-hot actions as the numbers of their levels, and any others as they are."""
+    if not (isinstance(space, gym.spaces.Discrete) and actions.shape[1:] == (space.n,)):
+        return actions
+    is_one_hot = np.isin(actions, (0, 1)).all() and (actions.sum(axis=1) == 1).all()
+    return actions.argmax(axis=1) if is_one_hot else actions

@@ -1,0 +1,111 @@
+"""A choice among several distributions, as in a mixture of Gaussians."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+from scipy.special import logsumexp
+
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.distributions.base import log
+from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
+from chlamydia_baselines.distributions.discrete import Categorical
+from chlamydia_baselines.distributions.quadrature import legendre
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+
+_ANY_ACTION = gym.spaces.Box(*UNBOUNDED, (1,))
+
+
+@dataclass(frozen=True)
+class Mixed(Continuous):
+    """Component k is drawn from with probability weights[state, k]."""
+
+    weights: Any
+    components: list[Any]
+
+    @classmethod
+    def of_same_family(cls, choice: Any, family: Any) -> Any:
+        """`family` has a value for each state and component in each of its fields."""
+        weights = to_numpy(choice.probabilities)
+        count = weights.shape[-1]
+        if isinstance(family, Categorical):
+            table = to_numpy(family.probabilities)
+            return Categorical((weights[..., None] * table).sum(axis=-2))
+
+        def component(k: int) -> Any:
+            return family.with_arrays(lambda _, values: to_numpy(values).reshape(-1, count)[:, k])
+
+        return cls(
+            choice.head(None, 0).probabilities.reshape(-1, count), [*map(component, range(count))]
+        )
+
+    def parameters(self, space: Any, count: int) -> Floats:
+        parts = (component.parameters(space, count) for component in self.components)
+        return np.hstack([self._weights(count), *parts])
+
+    def head(self, count: int, size: int) -> Self:
+        mixed = self._with_each(lambda component: component.head(count, size))
+        own = self._own and self._own.head(count, size)
+        return replace(mixed, weights=self._weights(size)[:count], _own=own)
+
+    def rescaled(self, offset: float, slope: float) -> Self:
+        return self._with_each(lambda component: component.rescaled(offset, slope))
+
+    def clipped(self, low: float, high: float) -> Self:
+        return self._with_each(lambda component: component.clipped(low, high))
+
+    def through_tanh(self) -> Self:
+        return self._with_each(lambda component: component.through_tanh())
+
+    def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
+        chosen = rng.multinomial(1, self._weights(count)).argmax(axis=1)
+        draws = np.array([component.sample(rng, space, count) for component in self.components])
+        return draws[chosen, np.arange(count)]
+
+    def mode(self, space: Any, count: int) -> Any:
+        if any(getattr(component, "squashed", False) for component in self.components):
+            raise Refusal(
+                "a squashed mixture has no one deterministic action; pass deterministic=False, "
+                "or a function that returns the action"
+            )
+        means = np.hstack([component.mode(_ANY_ACTION, count) for component in self.components])
+        return (self._weights(count) * means).sum(axis=1, keepdims=True).clip(space.low, space.high)
+
+    def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
+        parts = [component.mixture(view, x, fineness) for component in self.components]
+        return Mixture.weighted(parts, list(self._weights(len(x)).T[:, :, None]))
+
+    def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
+        parts = [component.log_likelihood(view, p, edge) for component in self.components]
+        return logsumexp(log(self._weights(len(p))).T + parts, axis=0)
+
+    def _entropy(self, count: int) -> Floats:
+        """The components' mean entropy, plus what a draw tells of its component."""
+        weights = self._weights(count).T
+        entropy = (weights * [one.entropy(_ANY_ACTION, count) for one in self.components]).sum(0)
+        points, densities = zip(
+            *(one.smooth_density(count) for one in self.components), strict=True
+        )
+        edges, (nodes, node_weights) = (
+            np.sort(np.hstack(points), axis=1).T[:, :, None],
+            legendre(12),
+        )
+        for low, high in pairwise(edges):
+            logs = np.array([density(low + (high - low) * nodes) for density in densities])
+            logs = logs.clip(-700)
+            weighted = weights[:, :, None] * np.exp(logs)
+            information = (weighted * (logs - np.log(weighted.sum(axis=0)))).sum(axis=0)
+            entropy += (high - low)[:, 0] * (information @ node_weights)
+        return entropy
+
+    def _weights(self, count: int) -> Floats:
+        table = np.broadcast_to(self.weights, (count, len(self.components)))
+        return Categorical(table).parameters(gym.spaces.Discrete(len(self.components)), count)
+
+    def _with_each(self, change: Callable[[Any], Any]) -> Self:
+        return replace(self, components=[*map(change, self.components)])

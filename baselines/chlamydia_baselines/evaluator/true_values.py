@@ -1,0 +1,191 @@
+"""What a critic should learn: a policy's discounted V and Q, in the env's own rewards."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.backup.action_mixture import Mixture
+from chlamydia_baselines.backup.rewards import Rewards
+from chlamydia_baselines.evaluator.forward_pass import Visited
+from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.evaluator.policy_values import PolicyValues, population_limits
+from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.probe_rollout import episode_states
+from chlamydia_baselines.views.state_lookup import StateLookup
+from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.progress import progress_if_slow
+
+
+class StateVisits(NamedTuple):
+    """Columns with one row for each state that the policy visits from (1, 0)."""
+
+    x: Ints
+    y: Ints
+    generation: Ints
+    """0 unless death depends on it."""
+    probability: Floats
+    """That an episode acts in this state. None does so twice."""
+    discounted: Floats
+    """The mean of γ to the power of the steps before it acts there, or 0 if it never does."""
+
+
+class TrueValues:
+    """A policy's exact values, from `true_values`. Arguments broadcast as in NumPy.
+
+    Where the episode is over, all values are 0. `generation` matters only with an independent
+    death time.
+
+    Attributes:
+        gamma: The discount.
+        entropy: The weight of the entropy bonus.
+    """
+
+    def __init__(
+        self, checked: CheckedPolicy, gamma: float, entropy: float, progress: bool | None
+    ) -> None:
+        self.gamma, self.entropy = gamma, entropy
+        self._checked, self._lookup = checked, StateLookup(checked.view)
+        self._values = policy_values(checked, env_rewards(checked.view, gamma), entropy)
+        with checked.checking(), progress_if_slow("true values", progress) as report:
+            self._values.fill(report)
+            episodes = episode_states(checked.model, np.random.default_rng(0), 16, doubling=True)
+            self._states = episodes[:-1].reshape(-1, 3)
+            self._answers = checked.answers(self._states)
+            if not checked.choose(*self._states.T).is_estimate:
+                self.visits = self._visits()
+
+    @cached_property
+    def visits(self) -> StateVisits:
+        """Where the policy goes.
+
+        Where that is costly, as for a squashed Gaussian, it is computed on first use. The policy
+        must then be as it was.
+        """
+        with self._unchanged_policy():
+            return self._visits()
+
+    def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """V, with this state's entropy bonus.
+
+        After the start x is even. For an odd x the policy is asked, so it must be as it was.
+        """
+        rbs, ebs = np.asarray(x), np.asarray(y)
+        is_numeric = rbs.dtype.kind in "fiu" and ebs.dtype.kind in "fiu"
+        is_start = (rbs == 1) & (ebs == 0) & (np.asarray(generation) == 0)
+        if not (is_numeric and ((rbs % 2 == 1) & ~is_start).any()):
+            return self._values.value(x, y, generation)
+        with self._unchanged_policy():
+            return self._values.value(x, y, generation)
+
+    def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """Q: p now, and the policy from then on. It has no bonus for this state's entropy."""
+        return self._values.q(x, y, p, generation)
+
+    def advantage(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """Q − V."""
+        return self.q(x, y, p, generation) - self.value(x, y, generation)
+
+    def value_of(self, observations: Any) -> Floats:
+        """V for a batch of observations, as the env shows them."""
+        return self.value(*self._lookup.states(observations, ended=True))
+
+    def q_of(self, observations: Any, actions: ArrayLike) -> Floats:
+        """Q for a batch of observations, and an action for each, as the env takes them."""
+        x, y, generation = self._lookup.states(observations, ended=True)
+        return self.q(x, y, self._checked.view.probabilities(to_numpy(actions), len(x)), generation)
+
+    def _visits(self) -> StateVisits:
+        visited = discounted = self._checked.forward().visited()
+        if self.gamma < 1:
+            discounted = self._checked.forward(gamma=self.gamma).visited()
+        return StateVisits(*visited[:4], _aligned(discounted, visited))
+
+    @contextmanager
+    def _unchanged_policy(self) -> Iterator[None]:
+        with self._checked.checking() as checked:
+            if not np.allclose(checked.answers(self._states), self._answers, 1e-6, 1e-6):
+                raise Refusal(
+                    "the policy has changed since these values were computed, and this needs "
+                    "its actions; call true_values again"
+                )
+            yield
+
+    def __repr__(self) -> str:
+        return f"TrueValues(gamma={self.gamma}, entropy={self.entropy}, V(1, 0)={self.value(1, 0)})"
+
+
+def true_values(
+    policy: Policy,
+    env: EnvLike,
+    *,
+    gamma: float = 1.0,
+    deterministic: bool = True,
+    entropy: float = 0.0,
+    progress: bool | None = None,
+) -> TrueValues:
+    """A policy's V and Q in every state: the sums of the env's rewards to come, as a critic learns.
+
+    Args:
+        policy: As for `evaluate`.
+        env: As for `evaluate`. Its reward wrappers count, with normalisers as they are now.
+        gamma: The discount, in (0, 1]. The first reward is not discounted.
+        deterministic: If False, the values are those of the distribution that the policy samples.
+        entropy: Each state adds this times the entropy of the policy's own distribution there.
+        progress: A long call shows its progress on standard error, unless this is False.
+
+    Returns:
+        `value`, `q` and `advantage` for states, `value_of` and `q_of` for observations, `visits`.
+
+    Raises:
+        ValueError: As `evaluate`; or if the rewards are unknown, or a bonus has no distribution.
+
+    Example:
+        >>> truth = true_values(lambda seen: seen[:, :1] < 4, "threshold", gamma=0.5)
+        >>> float(truth.value(1, 0))  # it doubles twice, and then gets 4 EBs
+        1.0
+    """
+    gamma, entropy = positive_share("gamma", gamma), real_number("entropy", entropy)
+    checked = CheckedPolicy(policy, env, deterministic)
+    if entropy and not checked.is_stochastic:
+        raise ValueError("an entropy bonus needs a distribution; pass deterministic=False")
+    return TrueValues(checked, gamma, entropy, progress)
+
+
+def env_rewards(view: EnvView, gamma: float) -> Rewards:
+    table = view.rewards(np.arange(max(population_limits(view.model)), dtype=float))
+    if not np.isfinite(table).all():
+        raise ValueError(f"this env's reward for {np.isfinite(table).argmin()} EBs is not finite")
+    return Rewards.paid(table, view.encoding.reward == "dense", gamma)
+
+
+def policy_values(
+    checked: CheckedPolicy, rewards: Rewards, entropy: float = 0.0, fineness: float = 1.0
+) -> PolicyValues:
+    """Not yet filled in."""
+    with_bonus = partial(_with_bonus, checked, entropy, fineness) if entropy else None
+    choose = partial(checked.choose, fineness=fineness)
+    return PolicyValues(checked.model, choose, rewards, with_bonus)
+
+
+def _with_bonus(
+    checked: CheckedPolicy, entropy: float, fineness: float, x: Ints, y: Ints, generation: int
+) -> tuple[Mixture, Floats]:
+    drawn, view = checked.distribution(x, y, generation), checked.view
+    return drawn.mixture(view, x, fineness), entropy * drawn.entropy(view.action_space, len(x))
+
+
+def _aligned(discounted: Visited, visited: Visited) -> Floats:
+    """The discounted masses in the other's rows. A state that is negligible in one gets 0."""
+    size = np.max(np.hstack([visited[:3], discounted[:3]]), axis=1) + 1
+    keys, own = (np.ravel_multi_index(one[:3], size) for one in (visited, discounted))
+    _, rows, own_rows = np.intersect1d(keys, own, assume_unique=True, return_indices=True)
+    masses = np.zeros(len(keys))
+    masses[rows] = discounted.mass[own_rows]
+    return masses
