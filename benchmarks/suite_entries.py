@@ -1,24 +1,24 @@
-"""Publish entries, and update the pages: python benchmarks/suite_entries.py [100k ppo dqn ...]
+"""Publish entries, and update the pages: python benchmarks/suite_entries.py [100k 10 ppo dqn ...]
 
-It resumes from runs/suite. With no arguments it only writes the pages, from what is published.
+It trains the seeds that the published entries lack, up to that number, and publishes each seed as
+soon as all tasks have it. It resumes from runs/suite. With no arguments it only writes the pages.
 """
 
 import sys
 
-from pages import ROOT, fill_in
+from suite_pages import ROOT, write_pages
 
-from chlamydia_agents import Results, Suite, benchmark
-from chlamydia_agents.report import charts, leaderboard_tables
-from chlamydia_agents.runs.training_run import SAMPLES
-from chlamydia_agents.suite.leaderboard import Leaderboard
-from chlamydia_agents.suite.protocol import BUDGETS, track_preset
-from chlamydia_agents.suite.published_entries import publish
+from chlamydia_agents import Results, Suite
+from chlamydia_agents.experiments.comparison import run_all
+from chlamydia_agents.suite.benchmark import plan_entry
+from chlamydia_agents.suite.budgeted_runs import execute_counted
+from chlamydia_agents.suite.protocol import track_preset
+from chlamydia_agents.suite.published_entries import publish, published_runs
 from chlamydia_baselines import best_rule, evaluate
 from chlamydia_baselines.policies.rules import RULES
-from chlamydia_baselines.presentation.tables import as_markdown
 from chlamydia_env.support.progress import say
 
-OUT, PAGE, RULE = ROOT / "runs/suite", ROOT / "docs/suite.md", "best-rule"
+OUT, RULE = ROOT / "runs/suite", "best-rule"
 
 
 def enter_best_rule(suite: Suite) -> Results:
@@ -32,45 +32,33 @@ def enter_best_rule(suite: Suite) -> Results:
     return Results.read(OUT)
 
 
-def enter(agent: str, suite: Suite) -> None:
-    results = enter_best_rule(suite) if agent == RULE else benchmark(agent, suite.name, out=OUT)
+def train(agent: str, suite: Suite, first_seed: int) -> Results:
+    planned = plan_entry(agent, suite.name, None, {}, None, len(suite.seeds))
+    lacking = {folder: spec for folder, spec in planned.items() if spec.seed >= first_seed}
+    results = run_all(lambda: lacking, OUT, None, None, None, None, execute_counted)
     if results.failures:
         sys.exit("\n".join(results.failures.values()))
-    own = (suite.name, track_preset(agent, suite.track))
-    publish(run for run in results.suite_runs.values() if (run.suite, run.agent) == own)
-    say(f"published {agent} on {suite.name}")
+    return results
 
 
-def ranking(board: Leaderboard) -> str:
-    header, *rows = ([*row[:3], *row[4:-1]] for row in leaderboard_tables.ranking(board))
-    seconds = [f"{sum(run.seconds for run in e.runs) / len(e.runs):.0f} s" for e in board.entries]
-    timed = [[*row, time] for row, time in zip(rows, seconds, strict=True)]
-    return as_markdown([[*header, "a run"], *timed], text_columns=3)
-
-
-def headline(boards: list[Leaderboard]) -> str:
-    header, rows = ["agent"], {}
-    for column, board in enumerate(boards):
-        track = Suite(board.suite).track
-        header += [f"{track} steps: mean", "worst task"]
-        for entry in board.entries:
-            name = charts.label(entry, track)
-            cells = rows.setdefault((entry.uses != SAMPLES, name), ["–"] * 2 * len(boards))
-            cells[2 * column : 2 * column + 2] = f"{entry.mean.value:.2f}", f"{entry.worst[1]:.2f}"
-    ordered = sorted(rows.items(), key=lambda row: row[0][0])
-    return as_markdown([header, *([name, *cells] for (_, name), cells in ordered)])
-
-
-def write_pages() -> None:
-    boards = [board for suite in BUDGETS if (board := Leaderboard(suite)).ranked]
-    for board in boards:
-        fill_in(PAGE, f"ranking {board.suite}", ranking(board))
-        fill_in(PAGE, f"tasks {board.suite}", as_markdown(leaderboard_tables.by_task(board)))
-    fill_in(ROOT / "README.md", "headline", headline(boards))
-    charts.leaderboard_curves(*boards).savefig(ROOT / "docs/results/suite.png", dpi=110)
+def enter(agent: str, suite: Suite) -> None:
+    name = track_preset(agent, suite.track)
+    published = [run for run in published_runs(suite.name) if run.agent == name]
+    new_seeds = suite.seeds[len(published) // len(suite.tasks) :]
+    if not new_seeds:
+        return
+    results = enter_best_rule(suite) if agent == RULE else train(agent, suite, new_seeds[0])
+    own = [
+        run for run in results.suite_runs.values() if (run.suite, run.agent) == (suite.name, name)
+    ]
+    publish([*published, *(run for run in own if run.seed in new_seeds)])
+    say(f"published {agent} on {suite!r}")
 
 
 if __name__ == "__main__":
-    for agent in sys.argv[2:]:
-        enter(agent, Suite(sys.argv[1]))
+    if sys.argv[1:]:
+        track, seeds, *agents = sys.argv[1:]
+        for count in range(3, int(seeds) + 1):
+            for agent in agents:
+                enter(agent, Suite(track, count))
     write_pages()

@@ -42,12 +42,17 @@ def write_and_print_report(given: "Results", out: Path, as_json: bool) -> None:
 
 def _print_leaderboard(board: "Leaderboard") -> None:
     from chlamydia_agents.report import leaderboard_tables
+    from chlamydia_agents.report.table_formatting import columns
 
-    header, *rows = (
-        [f"{row[0]} {row[1]}", row[2], *row[4:]] for row in leaderboard_tables.ranking(board)
-    )
+    figures = "mean regret (95%)", "generated tasks (95%)", "worst task", "seeds", "steps"
+    _, *table = columns(leaderboard_tables.ranking(board), "rank", "agent", "uses", *figures)
+    rows = [
+        [f"{rank} {name}", uses, mean, generated.split()[0], worst.split()[0], *rest]
+        for rank, name, uses, mean, generated, worst, *rest in table
+    ]
     title = f"track {board.suite}: regret in per cent; below a gap, the model is used"
-    _print_by_kind(title, ["agent", "uses", "mean (95%)", "IQM", *header[4:]], rows)
+    header = ["agent", "uses", "mean (95%)", "generated", "worst", "seeds", "steps"]
+    _print_by_kind(title, header, rows)
     for entry in board.unranked:
         print(f"{entry.name} has no rank: {'; '.join(entry.reasons)}")
 

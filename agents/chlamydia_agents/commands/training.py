@@ -171,6 +171,7 @@ def benchmark(
     tasks: Annotated[
         list[str] | None, typer.Option("--tasks", "--task", help="Only these for now, with commas.")
     ] = None,
+    seeds: Annotated[int, typer.Option(help="Runs for each task: three or more.")] = 3,
     workers: Workers = None,
     cluster: Cluster = None,
     tensorboard: TensorBoard = None,
@@ -193,6 +194,7 @@ def benchmark(
         name=name,
         settings=settings,
         tasks=comma_separated(tasks) or None,
+        seeds=seeds,
         workers=workers,
         cluster=cluster,
         tensorboard=tensorboard,

@@ -12,7 +12,7 @@ from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import SAMPLES, USES
 from chlamydia_env.support.arrays import Floats
 
-_TIE = 1e-7  # in per cent
+TIE = 1e-7  # in per cent
 
 
 class AgentScores:
@@ -42,7 +42,13 @@ class AgentScores:
     @cached_property
     def mean(self) -> Estimate:
         """Of the regret, with tasks weighted alike."""
-        return statistics.mean(list(self.regrets.values()))
+        value, low, high = statistics.mean(list(self.regrets.values()))
+        return Estimate(value, None if low is None else max(low, 0.0), high)
+
+    @cached_property
+    def bootstrap_mean(self) -> Estimate:
+        """The same with the stratified bootstrap's interval, which few seeds make too narrow."""
+        return statistics.bootstrap_mean(list(self.regrets.values()))
 
     @cached_property
     def interquartile_mean(self) -> Estimate:
@@ -87,7 +93,7 @@ class ScoreTable(ABC):
         if own is None:
             return None
         others = filter(None, map(self.overall_regret, self.learners))
-        return 1 + sum(other.value < own.value - _TIE for other in others)
+        return 1 + sum(other.value < own.value - TIE for other in others)
 
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:

@@ -1,6 +1,9 @@
-"""Statistics over seeds, after Agarwal et al. (2021). Scores are exact: only seeds vary.
+"""Statistics over seeds. Scores are exact and tasks are fixed, so only seeds vary.
 
-`scores` is always a list with one array of seeds for each scenario.
+`scores` is always a list with one array of seeds for each task. The stratified bootstrap is that of
+Agarwal et al. (2021). With three seeds its 95% interval covers about 81%, so the suite uses the
+Welch–Satterthwaite interval: a sum of means has the variance Σ v, where v = s²/n for each of them,
+and about (Σ v)² / Σ (v² / (n − 1)) degrees of freedom.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -35,8 +38,33 @@ def _bootstrap(samples: Sequence[Floats], statistic: Callable[..., Any]) -> Esti
     return Estimate(value, float(interval.low), float(interval.high))
 
 
+def _welch(value: float, samples: Sequence[Floats], weight: float) -> Estimate:
+    """For a value that adds or subtracts each sample's mean, times `weight`."""
+    sizes = np.array([len(sample) for sample in samples])
+    if sizes.min() < 2:
+        return Estimate(value)
+    variances = weight**2 * np.array([sample.var(ddof=1) for sample in samples]) / sizes
+    total = variances.sum()
+    if not total:
+        return Estimate(value, value, value)
+    degrees = 1 / ((variances / total) ** 2 / (sizes - 1)).sum()
+    half_width = float(stats.t.ppf(0.975, degrees) * np.sqrt(total))
+    return Estimate(value, value - half_width, value + half_width)
+
+
 def mean(scores: Sequence[Floats]) -> Estimate:
-    """With scenarios weighted alike."""
+    """With tasks weighted alike, and the Welch–Satterthwaite interval."""
+    return _welch(float(np.mean([seeds.mean() for seeds in scores])), scores, 1 / len(scores))
+
+
+def mean_difference(first: Sequence[Floats], second: Sequence[Floats]) -> Estimate:
+    """Paired by task, so that the differences between tasks add nothing to the interval."""
+    differences = [a.mean() - b.mean() for a, b in zip(first, second, strict=True)]
+    return _welch(float(np.mean(differences)), [*first, *second], 1 / len(first))
+
+
+def bootstrap_mean(scores: Sequence[Floats]) -> Estimate:
+    """As `mean`, with the stratified bootstrap's interval."""
 
     def statistic(*samples: Floats, axis: int) -> Any:
         return np.mean([seeds.mean(axis=axis) for seeds in samples], axis=0)
@@ -53,27 +81,45 @@ def interquartile_mean(scores: Sequence[Floats]) -> Estimate:
     return _bootstrap(scores, statistic)
 
 
+def _share_of_wins(*samples: Floats, axis: int = -1) -> Any:
+    """Of the first half of the samples against the second half."""
+    wins, tasks = [], len(samples) // 2
+    for mine, theirs in zip(samples[:tasks], samples[tasks:], strict=True):
+        lead = mine[..., :, None] - theirs[..., None, :]
+        wins.append(np.where(abs(lead) <= _TIE, 0.5, lead > 0).mean(axis=(-2, -1)))
+    return np.mean(wins, axis=0)
+
+
 def probability_of_improvement(first: Sequence[Floats], second: Sequence[Floats]) -> Estimate:
-    """The chance that a run of `first` beats one of `second` in a random scenario; a tie is ½."""
-
-    def statistic(*samples: Floats, axis: int) -> Any:
-        wins = []
-        for mine, theirs in zip(samples[: len(first)], samples[len(first) :], strict=True):
-            lead = mine[..., :, None] - theirs[..., None, :]
-            wins.append(np.where(abs(lead) <= _TIE, 0.5, lead > 0).mean(axis=(-2, -1)))
-        return np.mean(wins, axis=0)
-
-    return _bootstrap([*first, *second], statistic)
+    """The chance that a run of `first` beats one of `second` on a random task; a tie is ½."""
+    return _bootstrap([*first, *second], _share_of_wins)
 
 
-def improvements(scores: Mapping[str, Mapping[str, Floats]]) -> dict[tuple[str, str], Estimate]:
-    """That chance for each two agents, on the scenarios they share. By agent, then scenario."""
+def wilson_improvement(first: Sequence[Floats], second: Sequence[Floats]) -> Estimate:
+    """The same chance, with an interval that covers whatever the distributions are.
+
+    Comparing all pairs of runs varies no more than comparing separate pairs would (van Dantzig,
+    1951), and those are binomial trials. So this is Wilson's interval for that many trials.
+    """
+    share = float(_share_of_wins(*first, *second))
+    trials = len(first) * min(map(len, [*first, *second]))
+    width = stats.norm.ppf(0.975) ** 2 / trials
+    spread = np.sqrt(width * share * (1 - share) + width**2 / 4)
+    ends = (share + width / 2 + np.array([-spread, spread])) / (1 + width)
+    return Estimate(share, *ends.clip(0, 1).tolist())
+
+
+def improvements(
+    scores: Mapping[str, Mapping[str, Floats]],
+    estimate: Callable[..., Estimate] = probability_of_improvement,
+) -> dict[tuple[str, str], Estimate]:
+    """That chance for each two agents, on the tasks that they share. By agent, then task."""
     estimates = {}
     for pair in permutations(scores, 2):
         shared = [name for name in scores[pair[0]] if name in scores[pair[1]]]
         if shared:
             first, second = ([scores[agent][name] for name in shared] for agent in pair)
-            estimates[pair[0], pair[1]] = probability_of_improvement(first, second)
+            estimates[pair[0], pair[1]] = estimate(first, second)
     return estimates
 
 

@@ -10,11 +10,14 @@ from chlamydia_agents.report.table_formatting import (
     in_words,
     with_interval,
 )
+from chlamydia_agents.runs.training_run import MODEL
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_agents.suite.protocol import TASKS
 
 
-def _shown(estimate: Estimate) -> str:
+def _shown(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "–"
     is_certain = (
         estimate.low is None or estimate.high is None or estimate.high - estimate.low < 1e-9
     )
@@ -30,18 +33,36 @@ def _source(entry: Entry) -> str:
     return "published" if entry.published else "yours"
 
 
+def _encoding(entry: Entry) -> str:
+    used = entry.encoding
+    levels = used["action_levels"]
+    return f"{used['observation']}, {f'{levels} levels' if levels else used['action']}"
+
+
+def _cells(board: Leaderboard, entry: Entry) -> dict[str, Any]:
+    task, regret = entry.worst
+    return {
+        "rank": board.rank(entry) or "–",
+        "agent": entry.name,
+        "uses": entry.uses,
+        "from": _source(entry),
+        "mean regret (95%)": _shown(entry.mean),
+        "generated tasks (95%)": _shown(entry.generated_mean),
+        "interquartile mean": f"{entry.interquartile_mean.value:.2f}",
+        "worst task": f"{regret:.2f} on {task}",
+        "seeds": entry.seeds,
+        "steps": _steps(entry),
+        "encoding": _encoding(entry),
+        "reward": "–" if entry.uses == MODEL else entry.encoding["reward"],
+    }
+
+
 def ranking(board: Leaderboard) -> Table:
-    header = ["rank", "agent", "uses", "from", "mean regret (95%)", "interquartile mean"]
-    table: Table = [[*header, "worst task", "steps"]]
-    for entry in board.entries:
-        names = [board.rank(entry) or "–", entry.name, entry.uses, _source(entry)]
-        task, regret = entry.worst
-        figures = [_shown(entry.mean), f"{entry.interquartile_mean.value:.2f}"]
-        table.append([*names, *figures, f"{regret:.2f} on {task}", _steps(entry)])
-    return table
+    return from_records([_cells(board, entry) for entry in board.entries])
 
 
 def _summary(board: Leaderboard, entry: Entry) -> dict[str, Any]:
+    generated: Any = entry.generated_mean  # an entry that is listed has all tasks
     return {
         "rank": board.rank(entry),
         "agent": entry.name,
@@ -55,6 +76,13 @@ def _summary(board: Leaderboard, entry: Entry) -> dict[str, Any]:
         "worst_task_regret": entry.worst[1],
         "steps": max(run.steps for run in entry.runs),
         "steps_counted": all(run.counted for run in entry.runs),
+        "seeds": entry.seeds,
+        "generated_mean_regret": generated.value,
+        "generated_mean_regret_low": generated.low,
+        "generated_mean_regret_high": generated.high,
+        "bootstrap_low": entry.bootstrap_mean.low,
+        "bootstrap_high": entry.bootstrap_mean.high,
+        **entry.encoding,
     }
 
 
@@ -89,13 +117,27 @@ def settings(board: Leaderboard) -> dict[str, list[str]]:
     return {name: own for name, own in words.items() if own}
 
 
+def versions(board: Leaderboard) -> dict[str, str]:
+    def listed(entry: Entry) -> str:
+        text = ", ".join(f"{name} {' and '.join(own)}" for name, own in entry.versions.items())
+        lacking = sum(run.versions is None for run in entry.runs)
+        if not text:
+            return "not recorded"
+        return f"{text}; not recorded for {lacking} runs" if lacking else text
+
+    return {entry.name: listed(entry) for entry in [*board.entries, *board.unranked]}
+
+
 def as_json(board: Leaderboard) -> dict[str, Any]:
     def runs(entry: Entry) -> list[dict[str, Any]]:
         return [run.as_json() for run in entry.runs]
 
     return {
         "suite": board.suite,
-        "ranking": [_summary(board, entry) | {"runs": runs(entry)} for entry in board.entries],
+        "ranking": [
+            _summary(board, entry) | {"versions": entry.versions, "runs": runs(entry)}
+            for entry in board.entries
+        ],
         "apart": [{"agent": e.name, "reasons": e.reasons, "runs": runs(e)} for e in board.unranked],
         "probability_of_improvement": improvement_records(board),
     }

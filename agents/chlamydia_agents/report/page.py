@@ -92,6 +92,7 @@ def _leaderboard(results: ResultsCopy, board: Leaderboard, folder: Path) -> dict
         "by_task": leaderboard_tables.by_task(board),
         "improvements": improvement_table(board),
         "settings": leaderboard_tables.settings(board),
+        "versions": leaderboard_tables.versions(board),
     }
 
 

@@ -27,6 +27,11 @@ def from_records(records: list[dict[str, Any]]) -> Table:
     return [names, *([record.get(name) for name in names] for record in records)]
 
 
+def columns(table: Table, *names: str) -> Table:
+    places = [table[0].index(name) for name in names]
+    return [[row[place] for place in places] for row in table]
+
+
 def in_words(settings: Mapping[str, Any]) -> list[str]:
     """NAME=VALUE for all that was set, as `--set` takes it."""
     defaults, words = asdict(AgentSettings("")), []

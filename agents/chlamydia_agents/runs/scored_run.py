@@ -8,7 +8,7 @@ from chlamydia_agents.runs.training_run import USES, Run
 from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
 from chlamydia_env.support.files import check_format, read_json
 
-FORMAT, VERSION = "chlamydia-trial", 1
+FORMAT, VERSION = "chlamydia-trial", 2  # version 1 is the same without `versions`
 TRIAL = "trial.json"
 
 
@@ -35,6 +35,8 @@ class ScoredRun:
     """The stored name of `violations`."""
     seconds: float
     """Of this process's processor time."""
+    versions: dict[str, str] | None = None
+    """Of this package and its libraries, and its `commit`. Release 0.2.0 did not store them."""
 
     @property
     def violations(self) -> list[str]:
@@ -60,10 +62,15 @@ class ScoredRun:
             settings=settings | ({"source_hash": spec.source_hash} if spec.source_hash else {}),
             breaches=conduct["breaches"],
             seconds=run.seconds,
+            versions=run.versions,
         )
 
     def as_json(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION} | asdict(self)
+        content = {"format": FORMAT, "version": VERSION} | asdict(self)
+        if self.versions is None:  # what earlier releases can read, they may
+            del content["versions"]
+            content["version"] = 1
+        return content
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ScoredRun":
@@ -85,6 +92,8 @@ class ScoredRun:
             real_number("a score", score, 0, 1 + 1e-6)
         kinds = [(self.counted, bool), (self.settings, dict), (self.breaches, list)]
         kinds += [(text, str) for text in (self.suite, self.agent, self.task, *self.breaches)]
+        if self.versions is not None:
+            kinds += [(text, str) for text in dict.values(self.versions)]
         for value, kind in kinds:
             if not isinstance(value, kind):
                 raise TypeError(f"{value!r} is no {kind.__name__}")

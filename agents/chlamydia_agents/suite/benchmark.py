@@ -13,9 +13,9 @@ from chlamydia_agents.runs.folders import run_folder, with_stored_settings
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
 from chlamydia_agents.suite.protocol import (
-    SEEDS,
     TASKS,
     TUNING_TASKS,
+    first_seeds,
     suite_name,
     track_of,
     track_preset,
@@ -32,6 +32,7 @@ def benchmark(
     name: str | None = None,
     settings: Mapping[str, Any] | None = None,
     tasks: Sequence[str] | None = None,
+    seeds: int = 3,
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool | None = None,
@@ -47,6 +48,7 @@ def benchmark(
         name: On the leaderboard. By default, the agent's.
         settings: Changes to the agent's `AgentSettings`.
         tasks: Only these, for now. An entry is ranked once it has all.
+        seeds: As for `Suite`. An entry that has fewer gets the rest.
         workers: As for `compare`.
         cluster: As for `compare`.
         progress: As for `compare`.
@@ -54,7 +56,7 @@ def benchmark(
     """
 
     def plan() -> dict[str, RunSpec]:
-        runs = plan_entry(agent, track, name, settings or {}, tasks)
+        runs = plan_entry(agent, track, name, settings or {}, tasks, seeds)
         first = next(iter(runs.values()))
         if first.settings.exploring_starts:
             warnings.warn(
@@ -77,9 +79,10 @@ def plan_entry(
     name: str | None,
     settings: Mapping[str, Any],
     tasks: Sequence[str] | None,
+    seeds: int = 3,
 ) -> dict[str, RunSpec]:
     """Every run, checked, by its folder."""
-    suite = suite_name(track)
+    suite, numbers = suite_name(track), first_seeds(seeds)
     agent = track_preset(agent, track_of(suite))
     runs: dict[str, RunSpec] = {}
     chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
@@ -90,5 +93,6 @@ def plan_entry(
             raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
         problem = {"scenario": one_of("task", task.lower(), TASKS)}
         first = checked_budget(build_track_spec(suite, agent, problem, 0, settings, name=name))
-        runs |= {run_folder(spec): spec for spec in (replace(first, seed=seed) for seed in SEEDS)}
+        specs = [replace(first, seed=seed) for seed in numbers]
+        runs |= {run_folder(spec): spec for spec in specs}
     return runs

@@ -4,15 +4,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, count, product
+from itertools import chain, count, groupby, product
+from operator import itemgetter
 from typing import Any
 
-from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
+from chlamydia_agents.experiments import statistics
+from chlamydia_agents.experiments.score_table import TIE, AgentScores, ScoreTable, by_agent
 from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import USES, flattened_settings
-from chlamydia_agents.suite.protocol import SEEDS, TASKS, step_limit
+from chlamydia_agents.suite.protocol import GENERATED_TASKS, MAX_SEEDS, SEEDS, TASKS, step_limit
 from chlamydia_agents.suite.published_entries import published_runs
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.moved_names import loading_renamed
 
 
@@ -27,6 +31,29 @@ class Entry(AgentScores):
     @property
     def tasks(self) -> list[str]:
         return [task for task in TASKS if any(run.task == task for run in self.runs)]
+
+    @property
+    def seeds(self) -> int:
+        """How many it is judged on: all up to its highest, so that none can be left out."""
+        return _seed_count(self.runs)
+
+    @cached_property
+    def generated_mean(self) -> Estimate | None:
+        """Of the regret on the generated tasks, which had no part in choosing any settings."""
+        runs = [run for run in self.runs if run.task in GENERATED_TASKS]
+        return AgentScores(self.name, runs).mean if runs else None
+
+    @property
+    def encoding(self) -> dict[str, Any]:
+        """Its `observation`, `action`, `reward` and `action_levels`."""
+        own = self.runs[0].settings.get("env", {})
+        return Encoding(SCENARIOS["balanced"]).keywords() | own
+
+    @property
+    def versions(self) -> dict[str, list[str]]:
+        """Of each library, and the `commit`, as far as its runs recorded them."""
+        found = sorted({pair for run in self.runs for pair in (run.versions or {}).items()})
+        return {name: [x for _, x in own] for name, own in groupby(found, itemgetter(0))}
 
     @cached_property
     def reasons(self) -> list[str]:
@@ -77,13 +104,40 @@ class Leaderboard(ScoreTable):
     def overall_regret(self, agent: AgentScores) -> Estimate:
         return agent.mean
 
+    def rank(self, entry: AgentScores) -> int | None:
+        """One more than the number of agents that are shown to be better.
+
+        An agent whose seeds vary much may be shown worse than none. It does not pass those with a
+        lower mean for that, and shares the rank of the one above it.
+        """
+        if entry not in self.ranked:
+            return None
+        above = self.ranked[: self.ranked.index(entry) + 1]
+        return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
+
+    @cached_property
+    def improvements(self) -> dict[tuple[str, str], Estimate]:
+        """P(a run of the first beats one of the second), on a random task."""
+        scores = {entry.name: entry.scores for entry in self.ranked}
+        return statistics.improvements(scores, statistics.wilson_improvement)
+
+
+def _is_better(first: Entry, second: Entry) -> bool:
+    lead = statistics.mean_difference([*second.regrets.values()], [*first.regrets.values()])
+    return lead.low is not None and lead.low > TIE
+
+
+def _seed_count(runs: list[ScoredRun]) -> int:
+    return 1 + max([SEEDS[-1], *(run.seed for run in runs if run.seed < MAX_SEEDS)])
+
 
 def _plain(name: str) -> str:
     return " ".join(name.lower().split())
 
 
 def _reasons(runs: list[ScoredRun]) -> Iterator[str]:
-    wanted, found = list(product(TASKS, SEEDS)), Counter((run.task, run.seed) for run in runs)
+    wanted = dict.fromkeys(product(TASKS, range(_seed_count(runs))))
+    found = Counter((run.task, run.seed) for run in runs)
     missing = [place for place in wanted if place not in found]
     extra = [place for place in found if place not in wanted]
     repeated = [place for place, count in found.items() if count > 1]

@@ -1,15 +1,17 @@
 """The suite's tasks, seeds and budgets. They are frozen: any others get a new version."""
 
 from chlamydia_agents.learners.presets import agent_name, presets
-from chlamydia_env.support.argument_checks import suggestion
+from chlamydia_env.support.argument_checks import suggestion, whole_number
 
 BUDGETS = {"100k-v0": 100_000, "1m-v0": 1_000_000}
-SEEDS = (0, 1, 2)
+SEEDS = (0, 1, 2)  # the least that an entry has
+MAX_SEEDS = 1000  # tuning's seeds begin well above this
 
 # In seed order from 1000, and from 2000: the first instances on which the best rule policy is below
 # 95% of the optimum, and then the first on which it is from 95% to 99%.
 _TESTED, _TUNED_ON = (1001, 1023, 1033, 1042, 1002, 1003, 1004, 1005), (2005, 2013, 2000, 2002)
-TASKS = ("balanced", "toxic-eb", "toxic-rb", "threshold", *(f"instance-{n}" for n in _TESTED))
+GENERATED_TASKS = tuple(f"instance-{n}" for n in _TESTED)
+TASKS = ("balanced", "toxic-eb", "toxic-rb", "threshold", *GENERATED_TASKS)
 TUNING_TASKS = tuple(f"instance-{n}" for n in _TUNED_ON)
 
 
@@ -20,6 +22,10 @@ def suite_name(track: str) -> str:
         if name in BUDGETS:
             return name
     raise ValueError(f"unknown track {track!r}; {suggestion(text, [*map(track_of, BUDGETS)])}")
+
+
+def first_seeds(count: int) -> tuple[int, ...]:
+    return tuple(range(whole_number("seeds", count, len(SEEDS), MAX_SEEDS)))
 
 
 def track_of(suite: str) -> str:

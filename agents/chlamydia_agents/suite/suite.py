@@ -21,10 +21,11 @@ from chlamydia_env.support.progress import say
 
 
 class Suite:
-    """A fixed benchmark: twelve tasks, three seeds, one setting and one budget.
+    """A fixed benchmark: twelve tasks, one setting and one budget.
 
     Args:
         track: `"100k"` or `"1m"`, the env steps of a run. With its version, `"100k-v0"`.
+        seeds: How many runs each task gets, with the seeds from 0 up. Three is the least.
 
     Attributes:
         name: The track and its version.
@@ -34,14 +35,11 @@ class Suite:
         seeds: Of each task.
     """
 
-    def __init__(self, track: str) -> None:
+    def __init__(self, track: str, seeds: int = 3) -> None:
         self.name = protocol.suite_name(track)
         self.track, self.steps = protocol.track_of(self.name), protocol.BUDGETS[self.name]
-        self.tasks, self.tuning_tasks, self.seeds = (
-            protocol.TASKS,
-            protocol.TUNING_TASKS,
-            protocol.SEEDS,
-        )
+        self.tasks, self.tuning_tasks = protocol.TASKS, protocol.TUNING_TASKS
+        self.seeds = protocol.first_seeds(seeds)
 
     def trials(
         self,
@@ -73,9 +71,8 @@ class Suite:
         for place, folder in folders.items():
             _require_same_entry(folder, place, entry)
         done = set()
-        for folder, run in scan_runs(
-            [Path(out)]
-        ).trials.items():  # moved ones too, as a report does
+        stored = scan_runs([Path(out)]).trials  # moved ones too, as a report finds them
+        for folder, run in stored.items():
             if (run.suite, run.agent) == (self.name, agent):
                 _require_same_entry(folder, (run.task, run.seed), entry)
                 done.add((run.task, run.seed))
@@ -86,7 +83,8 @@ class Suite:
         return Leaderboard(self.name, Results.read(*folders).suite_runs.values())
 
     def __repr__(self) -> str:
-        return f"Suite({self.name!r})"
+        more = "" if self.seeds == protocol.SEEDS else f", seeds={len(self.seeds)}"
+        return f"Suite({self.name!r}{more})"
 
 
 def _stored(folder: Path) -> ScoredRun | None:

@@ -12,6 +12,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
 from chlamydia_agents.runs.training_run import MODEL, SAMPLES
+from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.suite.counted_envs import counting_steps
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
@@ -114,6 +115,7 @@ class Trial:
             steps=steps,
             curve=self._curve,
             seconds=round(time.process_time() - self._started, 1),
+            versions=code_versions(),
             **self._counter.finish(steps),
             **entry,
         )

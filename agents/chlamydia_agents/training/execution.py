@@ -1,9 +1,7 @@
 """Training one agent, with its exact score at checkpoints."""
 
-import platform
 import time
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from chlamydia_agents.learners.interface import Learner
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.training_run import Run, RunSpec
+from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.training.tensorboard import exact_scalars, open_log
 from chlamydia_baselines import evaluate
 from chlamydia_baselines.adapters.dispatch import actor_for
@@ -24,15 +23,6 @@ from chlamydia_env import make_env
 from chlamydia_env.support.optional_imports import MAIN
 
 _LOGGED_PARTS = 200  # of the budget: a learner's own metrics are logged once in each
-_LIBRARIES = (
-    "chlamydia-env",
-    "gymnasium",
-    "numpy",
-    "numba",
-    "torch",
-    "stable-baselines3",
-    "sb3-contrib",
-)
 
 
 def execute(
@@ -54,7 +44,7 @@ def execute(
     # Checkpoints crowd towards the start, where the regret falls fastest.
     due = [budget * (i / spec.checkpoints) ** 2 for i in range(1, spec.checkpoints)]
     curve: list[dict[str, float]] = []
-    steps_done = 0
+    steps_done, versions = 0, code_versions(with_agents=True)
 
     def checkpoint(policy: Learner, steps: int) -> dict[str, float]:
         result = evaluate(policy, view).summary()
@@ -85,7 +75,6 @@ def execute(
         result = checkpoint(learner, max(steps_done, counted_steps() or budget))
         seconds = time.process_time() - start
         _check_reloads(spec, learner, weights, view)
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     uses_model = bool(getattr(learner, "uses_model", False))
     return Run(spec, uses_model, result, curve, round(seconds, 1), versions), weights
 
