@@ -58,6 +58,20 @@ def no_training(stored, monkeypatch):
 
 
 @pytest.fixture
+def published_then(release, monkeypatch):
+    """Only the runs that the release had published, since agents and seeds are added."""
+    from chlamydia_agents.suite import leaderboard
+
+    def published_runs(suite, published_now=leaderboard.published_runs):
+        board = release.frozen("leaderboards", f"published-{suite.partition('-')[0]}")
+        scores = {name: own["scores"] for name, own in board["standings"]["by name"].items()}
+        runs = published_now(suite)
+        return [run for run in runs if f"{run.task}, {run.seed}" in scores.get(run.agent, ())]
+
+    monkeypatch.setattr(leaderboard, "published_runs", published_runs)
+
+
+@pytest.fixture
 def blank_figures(monkeypatch):
     """For speed, figures are built and written, but nothing is painted on them."""
     monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)

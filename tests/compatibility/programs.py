@@ -47,7 +47,7 @@ def standings(board):
             "reasons": entry.reasons,
             "scores": {f"{run.task}, {run.seed}": run.score for run in entry.runs},
             "regrets": entry.regrets,
-            "mean": tuple(entry.mean),
+            "mean": (entry.mean.value, *entry.bootstrap_mean[1:]),
             "interquartile_mean": tuple(entry.interquartile_mean),
             "worst": entry.worst,
             "settings": entry.runs[0].settings,

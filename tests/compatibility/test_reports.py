@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from chlamydia_agents import write_report
+from compatibility.corrections import corrected
 from compatibility.releases import each_release
 from compatibility.snapshots import assert_holds
 
@@ -18,7 +19,7 @@ def unpack_report(release):
 
 
 @each_release("report.zip")
-@pytest.mark.usefixtures("no_training", "blank_figures")
+@pytest.mark.usefixtures("no_training", "blank_figures", "published_then")
 def test_a_report_is_written_over_an_old_one_and_its_cache(release, chlamydia):
     def listed():
         files = (path for path in Path("report").rglob("*") if path.is_file())
@@ -30,6 +31,8 @@ def test_a_report_is_written_over_an_old_one_and_its_cache(release, chlamydia):
 
     unpack_report(release)
     then, files, cells = json.loads(Path("report/results.json").read_text()), listed(), tables()
+    then["leaderboards"] = corrected(then.get("leaderboards", []))
+    cells |= {name: corrected(rows) for name, rows in cells.items() if "leaderboard" in name}
     assert_holds(chlamydia(release.frozen("figures", "report"), "--json").json, then)
     assert_holds(json.loads(Path("report/results.json").read_text()), then)
     assert_holds(tables(), cells)

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from chlamydia_agents import Suite, benchmark
+from chlamydia_agents.experiments.statistics import improvements
 from compatibility import programs
+from compatibility.corrections import corrected
 from compatibility.programs import OWN_LOOP, SMALLEST_TASK, STATED_LOOP
 from compatibility.releases import each_name, each_release
 from compatibility.snapshots import assert_holds
@@ -18,19 +20,19 @@ with_suite = each_release("suite-loop")
 def assert_stands_as_it_did(release, name):
     then = release.frozen("leaderboards", name)
     board = Suite(then["track"]).leaderboard(*then["folders"])
-    assert_holds(programs.standings(board), then["standings"])
+    assert_holds(programs.standings(board), corrected(then["standings"]))
 
 
 @each_name("leaderboards")
-def test_a_leaderboard(release, name, reading):
+def test_a_leaderboard(release, name, reading, published_then):
     assert_stands_as_it_did(release, name)
 
 
 @with_suite
 def test_a_pickled_leaderboard(release):
     board, then = release.unpickle("leaderboard"), release.frozen("leaderboards", "stated")
-    assert_holds(programs.standings(board), then["standings"])
-    assert_holds(board.improvements, then["improvements"])
+    assert_holds(programs.standings(board), corrected(then["standings"]))
+    assert_holds(improvements({own.name: own.scores for own in board.ranked}), then["improvements"])
 
 
 @each_name("figures", "entries")
@@ -51,7 +53,7 @@ def test_a_loop_gets_only_the_unfinished_trials():
 
 
 @with_suite
-def test_new_runs_join_old_ones_in_an_entry(release, stored):
+def test_new_runs_join_old_ones_in_an_entry(release, stored, published_then):
     """They have the same scores, and their settings do not count as another's."""
     for agent in "own-loop-*", "holding", "learned-model", "fitted-q":
         (folder,) = Path().glob(f"suite-*/100k-v0/{SMALLEST_TASK}/{agent}/seed-2")

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from chlamydia_agents.experiments.statistics import (
     interquartile_mean,
+    mean,
+    mean_difference,
     performance_profile,
     probability_of_improvement,
+    wilson_improvement,
 )
 
 
@@ -28,3 +32,38 @@ def test_the_interval_has_the_width_that_theory_gives():
     """For a standard normal, the interquartile mean of n draws has variance 1.195/n."""
     _, low, high = interquartile_mean(list(np.random.default_rng(0).normal(size=(2, 400))))
     assert high - low == pytest.approx(2 * 1.96 * np.sqrt(1.195 / 800), rel=0.12)
+
+
+SPREADS = {
+    "equal": np.ones(12),
+    "unequal": np.geomspace(0.1, 3, 12),
+    "one task dominates": np.array([10] + [1] * 11),
+}
+
+
+def covered(estimates, truth):
+    return np.mean([low <= truth <= high for _, low, high in estimates])
+
+
+@pytest.mark.parametrize("spreads", SPREADS.values(), ids=SPREADS)
+def test_the_intervals_cover_with_three_seeds(spreads):
+    levels = np.arange(12.0)[:, None]
+    first, second = levels + spreads[:, None] * np.random.default_rng(0).normal(
+        size=(2, 2000, 12, 3)
+    )
+    assert 0.93 <= covered(map(mean, first), levels.mean()) <= 0.98
+    assert 0.93 <= covered(map(mean_difference, first + 1, second), 1) <= 0.98
+    chance = stats.norm.cdf(1 / (spreads * np.sqrt(2))).mean()
+    assert covered(map(wilson_improvement, first[:300] + 1, second[:300]), chance) >= 0.95
+
+
+def test_one_task_gives_the_textbooks_intervals():
+    first, second = np.array([1.0, 4, 5]), np.array([0.0, 0.5, 3, 4.5])
+    student = stats.ttest_1samp(first, 0).confidence_interval()
+    welch = stats.ttest_ind(first, second, equal_var=False)
+    lead = first.mean() - second.mean()
+    cautious = stats.t.interval(0.95, welch.df * 2 / 3, lead, lead / welch.statistic)
+    wilson = stats.binomtest(3, 3).proportion_ci(method="wilson")
+    assert mean([first])[1:] == pytest.approx(student)
+    assert mean_difference([first], [second])[1:] == pytest.approx(cautious)
+    assert wilson_improvement([first + 9], [second])[1:] == pytest.approx(wilson)

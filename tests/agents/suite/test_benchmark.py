@@ -26,7 +26,7 @@ SMALL = "instance-1042"
     ],
 )
 def test_a_learners_steps_are_counted(tmp_path, monkeypatch, given, steps, counted, breaches):
-    monkeypatch.setattr("chlamydia_agents.suite.benchmark.SEEDS", [0])
+    monkeypatch.setattr("chlamydia_agents.suite.benchmark.first_seeds", lambda count: [0])
     results = benchmark(
         "toy_learners:Sampler", out=tmp_path, tasks=SMALL, settings={"hyperparameters": given}
     )
@@ -58,7 +58,7 @@ def test_a_learner_in_a_worker_can_start_processes(tmp_path):
 
 
 def test_the_report_names_changed_code(chlamydia, workdir, monkeypatch):
-    monkeypatch.setattr("chlamydia_agents.suite.benchmark.SEEDS", [0])
+    monkeypatch.setattr("chlamydia_agents.suite.benchmark.first_seeds", lambda count: [0])
     code = "from toy_learners import Guess\nclass Mine(Guess): pass\n"
     (workdir / "entrant.py").write_text(code)
     benchmark("entrant:Mine", out="runs", tasks=SMALL)
@@ -114,3 +114,15 @@ def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydi
     assert (record["version"], record["spec"]["settings"]["hyperparameters"]) == (2, {"p": 0.8})
     with pytest.raises(ValueError, match="takes no scenario"):
         tune(Guess, "threshold", out="other", track="1m", space={"p": [0.5]})
+
+
+@pytest.mark.usefixtures("without_workers")
+def test_more_seeds_resume_from_three(chlamydia, workdir):
+    line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL}"
+    chlamydia(line)
+    first = stamps(workdir)
+    (mine,) = chlamydia(f"{line} --seeds 5 --json").json["leaderboards"][0]["apart"]
+    assert first.items() < stamps(workdir).items()
+    assert sorted(run["seed"] for run in mine["runs"]) == [0, 1, 2, 3, 4]
+    assert all(run["versions"]["numpy"] == np.__version__ for run in mine["runs"])
+    assert "seeds must be" in chlamydia(f"{line} --seeds 2").err

@@ -12,12 +12,12 @@ from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.suite import published_entries
 from chlamydia_agents.suite.benchmark import plan_entry
 from chlamydia_agents.suite.leaderboard import Leaderboard
-from chlamydia_agents.suite.protocol import SEEDS, TASKS
+from chlamydia_agents.suite.protocol import TASKS
 
 
-def entry(name, score, **changes):
+def entry(name, score, seeds=3, **changes):
     runs = []
-    for (i, task), seed in product(enumerate(TASKS), SEEDS):
+    for (i, task), seed in product(enumerate(TASKS), range(seeds)):
         own = score(i, seed)
         curve = [[1000, own / 2], [100_000, own]]
         runs.append(
@@ -45,7 +45,33 @@ def test_the_mean_decides_though_the_interquartile_mean_is_better():
     assert trapped.worst == ("instance-1033", 50)
     assert board.improvements["trapped", "steady"].value == pytest.approx(11 / 12)
     half_width = 1.96 * np.std([2.8, 2.9, 3]) / 6  # of a mean of 36 draws
-    assert steady.mean == pytest.approx((2.9, 2.9 - half_width, 2.9 + half_width), abs=0.003)
+    expected = 2.9, 2.9 - half_width, 2.9 + half_width
+    assert steady.bootstrap_mean == pytest.approx(expected, abs=0.003)
+    half_width = 2.1199 * 0.1 / 6  # Student's t with two thirds of 24 degrees of freedom
+    assert steady.mean == pytest.approx((2.9, 2.9 - half_width, 2.9 + half_width), abs=1e-5)
+    assert (trapped.generated_mean.value, steady.generated_mean.value) == pytest.approx((6.25, 2.9))
+
+
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_agents_share_a_rank_unless_one_is_shown_to_be_better():
+    def uneven(lead):  # tasks differ far more than these agents do
+        return lambda task, seed: 0.8 + task / 100 + seed / 1000 + lead
+
+    runs = entry("close", lambda task, seed: 0.9699 + seed / 1000)
+    runs += entry("ahead", uneven(0.002)) + entry("behind", uneven(0))
+    runs += entry("erratic", lambda task, seed: 0 if seed == 0 and task < 8 else 1)
+    board = Leaderboard("100k-v0", runs)
+    ranks = {own.name: board.rank(own) for own in board.entries}
+    assert ranks == {"steady": 1, "close": 1, "ahead": 3, "behind": 4, "erratic": 4}
+
+
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_an_entry_is_judged_on_all_of_its_seeds():
+    runs = entry("mine", lambda task, seed: 1 if seed < 3 else 0.9, seeds=10)
+    mine = Leaderboard("100k-v0", runs).entries[1]
+    assert (mine.seeds, mine.mean.value) == pytest.approx((10, 7))
+    (picked,) = Leaderboard("100k-v0", [run for run in runs if run.seed != 4]).unranked
+    assert "108 of the 120 runs, and lacks balanced with seed 4" in picked.reasons[0]
 
 
 def test_a_newcomer_stands_out_among_the_published_curves():
@@ -70,7 +96,7 @@ def test_names_that_look_alike_are_told_apart():
     ("change", "reason"),
     [
         (lambda run: [], "35 of the 36 runs, and lacks balanced with seed 0"),
-        (lambda run: [run, replace(run, seed=7)], "not the suite's"),
+        (lambda run: [run, replace(run, task="independent")], "not the suite's"),
         (lambda run: [run, run], "more than one run"),
         (lambda run: [replace(run, steps=105_001)], "over the budget"),
         (lambda run: [replace(run, breaches=["it peeked"])], "it peeked"),

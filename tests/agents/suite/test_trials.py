@@ -203,8 +203,8 @@ def test_a_damaged_trial_is_set_aside_and_a_forgotten_one_is_named(trial, tmp_pa
     trial.finish(doubling, trial.make_env(), steps=1)
     path = next(tmp_path.rglob("trial.json"))
     content = json.loads(path.read_text())
-    path.write_text(json.dumps(content | {"version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    path.write_text(json.dumps(content | {"version": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         Suite("100k").trials("mine", tmp_path)
     path.write_text(json.dumps(content | {"score": 1.5}))
     with pytest.warns(UserWarning) as heard:
@@ -232,3 +232,10 @@ def test_the_example_beats_every_constant_p(trial):
     run = suite_loop.train(trial, **suite_loop.SETTINGS)
     constant = evaluate(best_rule("constant", "balanced"), "balanced").share_of_optimum
     assert run.steps == 100_000 and run.score > constant
+
+
+def test_more_seeds_yield_only_the_new_trials(trial, tmp_path):
+    run = trial.finish(doubling, trial.make_env(), steps=1)
+    assert run.versions["gymnasium"] == gym.__version__
+    left = {(one.task, one.seed) for one in Suite("100k", seeds=10).trials("mine", tmp_path)}
+    assert len(left) == 119 and (trial.task, trial.seed) not in left

@@ -1,0 +1,14 @@
+"""What 0.2.0's leaderboards got wrong: ranks that told ties apart, and too narrow intervals."""
+
+_CORRECTED = {"rank", "low", "high", "version"}  # a run that shows its `versions` is of format 2
+_STILL_OFFERED = {"mean_regret_low": "bootstrap_low", "mean_regret_high": "bootstrap_high"}
+
+
+def corrected(leaderboard):
+    """The rest of a leaderboard's JSON, which must still hold."""
+    if isinstance(leaderboard, list):
+        return [*map(corrected, leaderboard)]
+    if not isinstance(leaderboard, dict):
+        return leaderboard
+    kept = {key: part for key, part in leaderboard.items() if key not in _CORRECTED}
+    return {_STILL_OFFERED.get(key, key): corrected(part) for key, part in kept.items()}
