@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from chlamydia_agents.experiments.experiment import Experiment
     from chlamydia_agents.experiments.results import Results
     from chlamydia_agents.learners.interface import Learner
+    from chlamydia_agents.learners.sb3.categorical_policy import CategoricalPolicy
+    from chlamydia_agents.learners.sb3.categorical_ppo import CategoricalPPO
     from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
     from chlamydia_agents.report.page import write_report
     from chlamydia_agents.runs.agent import Agent, load
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Agent",
+    "CategoricalPPO",
+    "CategoricalPolicy",
     "ChlamydiaVecEnv",
     "Experiment",
     "Learner",
@@ -47,6 +51,8 @@ __all__ = [
 
 _MODULES = {
     "Agent": "runs.agent",
+    "CategoricalPPO": "learners.sb3.categorical_ppo",
+    "CategoricalPolicy": "learners.sb3.categorical_policy",
     "ChlamydiaVecEnv": "learners.sb3.vec_env",
     "Experiment": "experiments.experiment",
     "Learner": "learners.interface",

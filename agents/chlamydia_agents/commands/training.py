@@ -35,6 +35,7 @@ from chlamydia_agents.commands.training_options import (
 )
 from chlamydia_agents.learners.settings import merged
 from chlamydia_agents.runs.folders import folder_of, slug
+from chlamydia_agents.runs.sb3_zip import loader_name
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_agents.suite.protocol import SEEDS, TASKS, suite_name, track_of, track_preset
 from chlamydia_agents.training.run_specs import CHECKPOINTS
@@ -229,7 +230,7 @@ def export(
     """Write a run as a zip that plain Stable-Baselines3 loads."""
     agent, path = agents.load(folder), out or folder / "model.zip"
     agent.export(path)
-    spec, algorithm = agent.run.spec, type(agent.model).__name__
+    spec, algorithm = agent.run.spec, loader_name(agent.model)
     keywords = spec.problem | spec.settings.env
     if as_json:
         return print_json({"path": str(path), "algorithm": algorithm, "env_keywords": keywords})

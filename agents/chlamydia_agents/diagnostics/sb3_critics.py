@@ -16,7 +16,7 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, batch_size, take
 from chlamydia_env.support.introspection import is_a, replaced_method
 
-_OWN = ("stable_baselines3", "sb3_contrib")
+_OWN = ("stable_baselines3", "sb3_contrib", "chlamydia_agents")
 
 
 class Target(NamedTuple):

@@ -10,10 +10,18 @@ from typing import Any
 import numpy as np
 
 from chlamydia_agents.runs.training_run import Run
+from chlamydia_env.support import argument_checks
 from chlamydia_env.support.files import PathLike, atomic_write
 from chlamydia_env.support.optional_imports import require_extra
 
 TRAINING_REWARDS = "chlamydia_rewards"  # an exported model's attribute: its unit, and its kind
+# By the second part of the policy's module. PPO loads the policy of A2C and TRPO, and ours too.
+_LOADED_BY = {
+    "common": "PPO",
+    "learners": "PPO",
+    "ppo_recurrent": "RecurrentPPO",
+    "ppo_mask": "MaskablePPO",
+}
 
 
 def load_sb3_zip(path: PathLike) -> Any:
@@ -28,16 +36,20 @@ def load_sb3_zip(path: PathLike) -> Any:
         raise ValueError(
             f"{path} is not a Stable-Baselines3 model with a standard policy"
         ) from None
-    # PPO, A2C and TRPO share the policy in `common`, and any of them can load it.
-    name = {"common": "PPO", "ppo_recurrent": "RecurrentPPO", "ppo_mask": "MaskablePPO"}
-    return algorithm_class(name.get(module, module)).load(path, device="cpu")
+    return algorithm_class(_LOADED_BY.get(module, module)).load(path, device="cpu")
+
+
+def loader_name(model: Any) -> str:
+    """The library's own class that loads this model's zip."""
+    kinds = (kind for kind in type(model).__mro__ if not kind.__module__.startswith("chlamydia_"))
+    return next(kinds).__name__
 
 
 def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     import cloudpickle
     from stable_baselines3.common.noise import NormalActionNoise
 
-    from chlamydia_agents.learners.sb3 import fourier_features
+    from chlamydia_agents.learners.sb3 import categorical_policy, fourier_features
 
     if Path(path).exists():
         raise ValueError(f"{path} exists already; choose another name")
@@ -46,11 +58,14 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     if model.action_noise is not None and run.spec.settings.noise:
         plain.action_noise = NormalActionNoise(np.zeros(1), np.full(1, run.spec.settings.noise[1]))
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
-    cloudpickle.register_pickle_by_value(fourier_features)  # the zip then holds that layer's code
+    own_code = fourier_features, categorical_policy, argument_checks
+    for module in own_code:
+        cloudpickle.register_pickle_by_value(module)  # the zip then holds what it uses of them
     try:
         with atomic_write(path) as file:
             archive = io.BytesIO()
             plain.save(archive)
             file.write(archive.getvalue())
     finally:
-        cloudpickle.unregister_pickle_by_value(fourier_features)
+        for module in own_code:
+            cloudpickle.unregister_pickle_by_value(module)

@@ -26,7 +26,7 @@ from chlamydia_baselines.adapters.torch_distributions import (
 )
 from chlamydia_baselines.adapters.torch_inputs import without_graph
 from chlamydia_baselines.distributions.base import Distribution
-from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.distributions.discrete import Categorical, Certain, Levels
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.uniform import Uniform
@@ -164,6 +164,10 @@ class SB3Actor(Actor):
     def _read(self, own: Any) -> Distribution:
         """One of the library's own classes, which holds a torch distribution."""
         claim = read_torch(own.distribution)
+        if isinstance(claim, Categorical) and isinstance(self.space, gym.spaces.Box):
+            # As `CategoricalPolicy` has them. The draws show whether that is what they mean.
+            levels = to_numpy(getattr(own, "levels", ()))
+            return Levels(claim.probabilities, levels.ravel()) if levels.size else claim
         if not is_a(own, "stable_baselines3.common.distributions:SquashedDiagGaussianDistribution"):
             return claim
         # predict() stretches the action to the action space, or else only clips it.

@@ -17,7 +17,7 @@ from chlamydia_baselines.adapters.actor import (
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.beta import Beta
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
-from chlamydia_baselines.distributions.discrete import Categorical, Certain
+from chlamydia_baselines.distributions.discrete import Categorical, Certain, Levels
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
@@ -121,9 +121,8 @@ def checked_against_draws(
             candidates = [claim.at(sign * noise, space) for sign in (1, -1)]  # a scale may mirror
         elif isinstance(claim, Categorical) and not is_mixture:
             claim.parameters(space, len(drawn))
-            candidates = [
-                to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
-            ]
+            chosen = to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
+            candidates = [claim.actions[chosen] if isinstance(claim, Levels) else chosen]
         elif isinstance(claim, Certain):
             candidates = [claim.actions]
         else:

@@ -71,6 +71,29 @@ class Categorical(Distribution):
 
 
 @dataclass(frozen=True)
+class Levels(Categorical):
+    """Continuous actions, of which only a few are ever drawn: the same ones in all states."""
+
+    actions: Floats
+
+    def _indices(self) -> Any:
+        return gym.spaces.Discrete(len(self.actions))
+
+    def parameters(self, space: Any, count: int) -> Floats:
+        return super().parameters(self._indices(), count)
+
+    def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
+        return self.actions[super().sample(rng, self._indices(), count), None]
+
+    def mode(self, space: Any, count: int) -> Any:
+        return self.actions[super().mode(self._indices(), count), None]
+
+    def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
+        p = view.probabilities(self.actions[:, None], len(self.actions))
+        return Mixture(np.tile(p, (len(x), 1)), self.parameters(view.action_space, len(x)))
+
+
+@dataclass(frozen=True)
 class Certain(Distribution):
     """What a deterministic policy samples from."""
 

@@ -3,10 +3,12 @@ import pytest
 import stable_baselines3
 
 from chlamydia_agents import critic_error, load, train
+from chlamydia_agents.runs.sb3_zip import load_sb3_zip
+from chlamydia_baselines import evaluate
 from references import TINY
 
 
-@pytest.mark.parametrize("name", ["ppo", "td3"])
+@pytest.mark.parametrize("name", ["ppo", "td3", "categorical-ppo"])
 def test_a_zip_acts_alike_where_this_package_is_absent(chlamydia, workdir, python, name):
     agent = train(name, out="run", steps=1, settings={"num_envs": 64}, **TINY)
     reply = chlamydia("export run --json").json
@@ -24,4 +26,6 @@ def test_a_zip_acts_alike_where_this_package_is_absent(chlamydia, workdir, pytho
     assert critic_error(model, agent.make_env()).bias == pytest.approx(
         critic_error(load("run")).bias
     )
+    scored = evaluate(load_sb3_zip(reply["path"]), agent.make_env())
+    assert scored.expected_return == pytest.approx(agent.run.result["expected_return"])
     assert "exists already" in chlamydia("export run").err

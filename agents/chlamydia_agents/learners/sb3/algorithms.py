@@ -11,6 +11,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
+from chlamydia_agents.learners.sb3.categorical_ppo import CategoricalPPO
 from chlamydia_env.support.argument_checks import known_keys, one_of, suggestion
 
 _ALGORITHMS = {
@@ -18,7 +19,7 @@ _ALGORITHMS = {
     for library in (stable_baselines3, sb3_contrib)
     for name, value in vars(library).items()
     if inspect.isclass(value) and issubclass(value, BaseAlgorithm)
-}
+} | {"CategoricalPPO": CategoricalPPO}
 _UNSUITABLE = {
     "RecurrentPPO": "a recurrent policy cannot be scored exactly, and the state is fully observed",
     "MaskablePPO": "this env has no action masks; use PPO with action_levels",
@@ -41,12 +42,21 @@ def takes_only_discrete_actions(algorithm: Any) -> bool:
     return algorithm.__name__ in ("DQN", "QRDQN")
 
 
+def parameter_names(kind: type) -> list[str]:
+    """With those that it passes on to its base class."""
+    own = inspect.signature(kind).parameters.values()
+    names = [one.name for one in own if one.kind is not one.VAR_KEYWORD]
+    if len(names) < len(own):
+        names += [name for name in parameter_names(kind.__mro__[1]) if name not in names]
+    return names
+
+
 def check_hyperparameter_names(algorithm: Any, names: Collection[str]) -> None:
     if "tensorboard_log" in names:
         raise ValueError(
             "to log to TensorBoard, pass --tensorboard FOLDER, or tensorboard= in Python"
         )
-    accepted = [name for name in inspect.signature(algorithm).parameters if name not in _SET_BY_US]
+    accepted = [name for name in parameter_names(algorithm) if name not in _SET_BY_US]
     known_keys(f"{algorithm.__name__} hyperparameter", names, accepted)
 
 
@@ -54,7 +64,7 @@ def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> di
     """JSON settings as the algorithm takes them."""
     check_hyperparameter_names(algorithm, hyperparameters)
     keywords = dict(hyperparameters)
-    if "gamma" in inspect.signature(algorithm).parameters:
+    if "gamma" in parameter_names(algorithm):
         keywords.setdefault("gamma", 1.0)  # the objective is undiscounted
     for name in _SCHEDULED:
         if isinstance(keywords.get(name), list):
@@ -66,7 +76,7 @@ def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> di
         keywords["train_freq"] = tuple(keywords["train_freq"])
     network = dict(keywords.get("policy_kwargs") or {})
     policy_class = algorithm.policy_aliases["MlpPolicy"]
-    known_keys("key in policy_kwargs", network, list(inspect.signature(policy_class).parameters))
+    known_keys("key in policy_kwargs", network, parameter_names(policy_class))
     if "activation_fn" in network:
         name = one_of("activation_fn", network["activation_fn"], _ACTIVATIONS)
         network["activation_fn"] = getattr(torch.nn, name)

@@ -23,3 +23,27 @@ class FourierFeatures(BaseFeaturesExtractor):
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         angles = (observations[:, :, None] * self._angular).flatten(1)
         return torch.cat([self._gain * observations, angles.sin(), angles.cos()], dim=1)
+
+
+class ScaledFourierFeatures(FourierFeatures):
+    """The same, after mapping each bounded input to [−1, 1]."""
+
+    _centre: torch.Tensor
+    _half_width: torch.Tensor
+
+    def __init__(
+        self,
+        space: gym.spaces.Box,
+        gain: float = 1.0,
+        frequencies: Sequence[float] = (1, 2, 4, 8, 16),
+    ) -> None:
+        if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
+            raise ValueError(f"the observation must be a flat Box, got {space}")
+        super().__init__(space, gain, frequencies)
+        low, high = (torch.tensor(end, dtype=torch.float32) for end in (space.low, space.high))
+        is_bounded = (high - low).isfinite() & (high > low)
+        self.register_buffer("_centre", torch.where(is_bounded, (high + low) / 2, 0), False)
+        self.register_buffer("_half_width", torch.where(is_bounded, (high - low) / 2, 1), False)
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return super().forward((observations - self._centre) / self._half_width)

@@ -1,6 +1,5 @@
 """Any Stable-Baselines3 or sb3-contrib algorithm as a `Learner`."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,8 +16,10 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from chlamydia_agents.learners.sb3.algorithms import (
     algorithm_class,
     algorithm_keywords,
+    parameter_names,
     torch_device,
 )
+from chlamydia_agents.learners.sb3.categorical_policy import CategoricalPolicy
 from chlamydia_agents.learners.sb3.fourier_features import FourierFeatures
 from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
 from chlamydia_agents.learners.settings import AgentSettings
@@ -65,7 +66,7 @@ class SB3Learner(PolicyWrapper):
         algorithm = algorithm_class(settings.algorithm)
         keywords = algorithm_keywords(algorithm, settings.hyperparameters)
         if settings.features:
-            accepted = inspect.signature(algorithm.policy_aliases["MlpPolicy"]).parameters
+            accepted = parameter_names(algorithm.policy_aliases["MlpPolicy"])
             if "features_extractor_class" not in accepted:
                 raise ValueError(f"features have no effect on {algorithm.__name__}; leave them out")
             keywords["policy_kwargs"] |= {
@@ -93,6 +94,8 @@ class SB3Learner(PolicyWrapper):
     def _set_initial_action(self, bias: float) -> None:
         if self.env.encoding.action_levels:
             raise ValueError("initial_action has no effect with action_levels")
+        if isinstance(self.model.policy, CategoricalPolicy):
+            raise ValueError("initial_action has no effect on CategoricalPPO, which starts uniform")
         for name in ("action_net", "actor", "actor_target"):
             parts = getattr(self.model.policy, name, torch.nn.Identity())
             layers = getattr(parts, "mu", parts).modules()

@@ -1,0 +1,67 @@
+"""PPO with a categorical policy, a falling entropy bonus and a critic that follows the returns."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv
+
+from chlamydia_agents.learners.sb3.categorical_policy import CategoricalPolicy
+from chlamydia_env.support.argument_checks import real_number
+
+
+class CategoricalPPO(PPO):
+    """Stable-Baselines3's PPO, with `CategoricalPolicy` as its `"MlpPolicy"`.
+
+    Args:
+        policy: `"MlpPolicy"`, or a subclass of `CategoricalPolicy`.
+        env: As for PPO, with one continuous action.
+        ent_coef: A number, or (start, end), between which it falls geometrically.
+        rescale_values: Whether the critic's output and loss follow the size of the returns.
+        **keywords: Those of PPO.
+    """
+
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": CategoricalPolicy}
+    policy: CategoricalPolicy
+
+    def __init__(
+        self,
+        policy: str | type[CategoricalPolicy],
+        env: GymEnv | str,
+        *,
+        ent_coef: float | Sequence[float] = (0.3, 0.003),
+        rescale_values: bool = True,
+        **keywords: Any,
+    ) -> None:
+        self.ent_coef_range, self.rescale_values = _ends(ent_coef), rescale_values
+        super().__init__(policy, env, ent_coef=self.ent_coef_range[0], **keywords)
+
+    def train(self) -> None:
+        start, end = self.ent_coef_range
+        remaining = max(self._current_progress_remaining, 0)
+        self.ent_coef = start**remaining * end ** (1 - remaining)
+        self.logger.record("train/ent_coef", self.ent_coef)
+        if self.rescale_values:
+            self._follow_returns()
+        vf_coef = self.vf_coef
+        # One norm clips the gradients of both networks, so the value loss must be free of units.
+        self.vf_coef /= self.policy.value_net.scale.item() ** 2
+        try:
+            super().train()
+        finally:
+            self.vf_coef = vf_coef
+
+    def _follow_returns(self) -> None:
+        size = float(np.sqrt(np.mean(self.rollout_buffer.returns**2)))
+        if size > (self.policy.value_net.scale if self._n_updates else 0):
+            self.policy.value_net.rescale(size)
+
+
+def _ends(ent_coef: float | Sequence[float]) -> list[float]:
+    if not isinstance(ent_coef, list | tuple):
+        return 2 * [real_number("ent_coef", ent_coef, 0)]
+    if len(ent_coef) != 2:
+        raise ValueError(f"ent_coef must be a number or [start, end], got {ent_coef}")
+    return [real_number("each end of ent_coef", end, 1e-12) for end in ent_coef]
