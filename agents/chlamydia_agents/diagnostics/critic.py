@@ -43,7 +43,7 @@ class CriticError:
     assumes_rewards: bool = False  # the model has no env, so the given one's rewards stand in
     bias: float | None = None  # learned − true value of the same policy
     rms_error: float | None = None
-    bias_to_optimum: float | None = None  # learned − the optimal V or Q
+    bias_to_optimum: float | None = None  # learned − the task's V*, or its Q* of the same action
     learned_at_start: float | None = None
     true_at_start: float | None = None
     by_state: dict[str, Any] = field(default_factory=dict, repr=False)
@@ -91,12 +91,19 @@ def critic_error(
         raise TypeError("critic_error needs the env of a Stable-Baselines3 model")
     if reward_unit is not None:
         reward_unit = real_number("reward_unit", reward_unit, 1e-9)
-    return measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
+    error = measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
+    if error.assumes_rewards:
+        warnings.warn(
+            "a saved model does not record its rewards, so these figures assume that it trained "
+            "on this env's; pass reward_unit to say what a reward of 1 stood for",
+            stacklevel=2,
+        )
+    return error
 
 
 def critic_figures(model: Any, env: EnvLike) -> dict[str, Any]:
     """For a learning curve. Where there are none, a warning says why."""
-    error = measure_critic(model, env)
+    error = measure_critic(model, env, is_training=True)
     if error.unavailable:
         warnings.warn(f"the critic's error is not recorded: {error.unavailable}", stacklevel=2)
         return {}
@@ -104,7 +111,11 @@ def critic_figures(model: Any, env: EnvLike) -> dict[str, Any]:
 
 
 def measure_critic(
-    agent: Any, env: EnvLike, reward_unit: float | None = None, exploring: Visited | None = None
+    agent: Any,
+    env: EnvLike,
+    reward_unit: float | None = None,
+    exploring: Visited | None = None,
+    is_training: bool = False,
 ) -> CriticError:
     """`exploring` holds the states that the sampling policy visits, if they are known already."""
     model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
@@ -114,7 +125,7 @@ def measure_critic(
     if reason:
         return CriticError(reason)
     try:
-        scale = training_rewards(model, env, reward_unit)
+        scale = training_rewards(model, env, reward_unit, is_training)
     except UnknownRewards as unknown:
         return CriticError(str(unknown))
 

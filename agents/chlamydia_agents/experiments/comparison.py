@@ -11,7 +11,7 @@ from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.run_queue import RunQueue
 from chlamydia_agents.experiments.scan_runs import scan_runs
 from chlamydia_agents.runs.training_run import RunSpec
-from chlamydia_agents.training.execution import execute
+from chlamydia_agents.training.execution import execute, warn_without_critic_figures
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_env.support.files import PathLike, check_writable
 from chlamydia_env.support.progress import progress_counter, shows_bar
@@ -48,6 +48,8 @@ def compare(
         return Experiment.from_toml(experiment).plan()
 
     train = partial(execute, critic=critic)
+    if critic:
+        warn_without_critic_figures(scan_runs([Path(out)]).runs.values())
     return run_all(plan, Path(out), workers, cluster, progress, tensorboard, train)
 
 

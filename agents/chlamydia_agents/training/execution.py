@@ -1,7 +1,8 @@
 """Training one agent, with its exact score at checkpoints."""
 
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -101,4 +102,14 @@ def _check_reloads(
     if not np.array_equal(first, second):
         raise ValueError(
             f"{spec.settings.algorithm} acts differently after set_weights(get_weights())"
+        )
+
+
+def warn_without_critic_figures(runs: Iterable[Run]) -> None:
+    """For finished runs, which are not trained again when figures are asked for."""
+    if any("critic_bias" not in run.curve[0] for run in runs if run.curve and not run.uses_model):
+        warnings.warn(
+            "a run that was finished earlier has no figures for its critic; "
+            "to record them, train into another folder",
+            stacklevel=3,
         )

@@ -8,7 +8,7 @@ from chlamydia_agents.learners.presets import agent_name
 from chlamydia_agents.runs.agent import Agent, load
 from chlamydia_agents.runs.folders import complete_run, locked, set_aside
 from chlamydia_agents.runs.training_run import FORMAT, RECORD
-from chlamydia_agents.training.execution import execute
+from chlamydia_agents.training.execution import execute, warn_without_critic_figures
 from chlamydia_agents.training.run_specs import (
     CHECKPOINTS,
     build_run_spec,
@@ -60,7 +60,10 @@ def train(
     problem = {"scenario": scenario, **env_keywords}
     spec = checked_run(build_run_spec(agent_name(agent), problem, seed, changes, checkpoints))
     folder = Path(out)
-    if complete_run(folder, spec) is None:
+    finished = complete_run(folder, spec)
+    if finished and critic:
+        warn_without_critic_figures([finished])
+    if finished is None:
         _refuse_other_format(folder)
         check_device(spec)
         check_writable(folder)

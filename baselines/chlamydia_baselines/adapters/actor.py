@@ -70,6 +70,9 @@ class Actor(ABC):
         """The torch module behind the policy, if there is one that we can see."""
         return None
 
+    def check_stored_actions(self, actions: np.ndarray) -> None:  # noqa: B027
+        """Warn of actions that are on the scale of its library's buffers, and not of the env."""
+
     def held_objects(self) -> list[Any]:
         """The objects that the user's own code in it holds or names."""
         return []

@@ -78,6 +78,17 @@ class SB3Actor(Actor):
     def network(self) -> Any:
         return self._network
 
+    def check_stored_actions(self, actions: np.ndarray) -> None:
+        space: Any = self.space
+        if not (isinstance(space, gym.spaces.Box) and self._network.squash_output):
+            return
+        if ((actions < space.low) | (actions > space.high)).any():
+            warnings.warn(
+                "this agent never plays outside its action space, but some of these actions lie "
+                "there; for those of its replay buffer, pass model.policy.unscale_action(actions)",
+                stacklevel=3,
+            )
+
     def held_objects(self) -> list[Any]:
         return [] if self._is_as_released else referenced_objects(self.policy)
 

@@ -197,6 +197,10 @@ class ObjectActor(FunctionActor):
     def network(self) -> Any:
         return super().network() if self._inner is None else self._inner.network()
 
+    def check_stored_actions(self, actions: np.ndarray) -> None:
+        if self._inner is not None:
+            self._inner.check_stored_actions(actions)
+
     def held_objects(self) -> list[Any]:
         if not isinstance(self.policy, PolicyWrapper):
             return super().held_objects()

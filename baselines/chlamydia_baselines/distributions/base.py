@@ -66,8 +66,8 @@ class Distribution(ABC):
     def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
         """Of the mean of Q by each of its `PER_STATE` fields, from the integrals of its mixture."""
         raise Refusal(
-            "the stochastic gradient is for Gaussian, categorical and Beta policies; "
-            f"this one is a {type(self).__name__}"
+            "the stochastic gradient is for Gaussian, categorical and Beta policies, and not for "
+            "ε-greedy, uniform, truncated or mixed ones, nor for one that samples nothing"
         )
 
     def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:

@@ -23,12 +23,14 @@ from chlamydia_baselines.distributions.continuous import (
 )
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, as_float64
 
 _SIGMAS = 8.0
 MOVED_MASS = float(2 * ndtr(-_SIGMAS))  # from beyond that many deviations to the ends of the range
 _TANH_END = 19.0  # beyond it tanh is ±1 in float64
 _NARROWEST_DENSITY = 1e-6  # of p: float32 actions do not resolve a narrower one
+_LEAST_STD = 1e-100  # stands in for 0
 _NODES_FOR_NORMAL = 28
 _NODES_PER_TANH_UNIT = 5
 
@@ -143,6 +145,8 @@ class Gaussian(Continuous):
 
     def _entropy(self, count: int) -> Floats:
         mean, std = self._columns(count)
+        if (std <= _LEAST_STD).any():
+            raise Refusal("an entropy bonus needs a density, and a Gaussian with std 0 has none")
         entropy = np.log(std[:, 0] * math.sqrt(2 * math.pi * math.e))
         if not self.squashed:
             return entropy
@@ -205,7 +209,7 @@ class Gaussian(Continuous):
         mean, std = column("mean", self.mean, count), column("std", self.std, count)
         if (std < 0).any():
             raise ValueError(f"a std must not be negative, got {std.min()}; is it a log std?")
-        return mean, np.maximum(std, 1e-100)
+        return mean, np.maximum(std, _LEAST_STD)
 
     def _bent(self, draws: Floats) -> Floats:
         return np.tanh(draws) if self.squashed else draws

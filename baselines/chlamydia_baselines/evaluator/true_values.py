@@ -99,7 +99,9 @@ class TrueValues:
     def q_of(self, observations: Any, actions: ArrayLike) -> Floats:
         """Q for a batch of observations, and an action for each, as the env takes them."""
         x, y, generation = self._lookup.states(observations, ended=True)
-        return self.q(x, y, self._checked.view.probabilities(to_numpy(actions), len(x)), generation)
+        p = self._checked.view.probabilities(to_numpy(actions), len(x))
+        self._checked.actor.check_stored_actions(to_numpy(actions))
+        return self.q(x, y, p, generation)
 
     def _visits(self) -> StateVisits:
         visited = discounted = self._checked.forward().visited()

@@ -119,5 +119,6 @@ def _like(example: np.ndarray, given: Any) -> np.ndarray:
 def _no_state(row: Floats) -> Refusal:
     return Refusal(
         f"the observation {row} stands for no state of this env; pass the env that it came from, "
-        "with its wrappers as they were then"
+        "with its wrappers as they were then, and leave out any that a normaliser clipped, as it "
+        "may the last of an episode"
     )

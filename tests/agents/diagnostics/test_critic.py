@@ -1,3 +1,5 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -6,7 +8,8 @@ from sb3_contrib import QRDQN
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import VecNormalize
 
-from chlamydia_agents import ChlamydiaVecEnv, critic_error
+from chlamydia_agents import ChlamydiaVecEnv, RegretCallback, critic_error, train
+from chlamydia_baselines import frozen, true_values
 from chlamydia_env import make_env
 
 # With C = 4 and p = ½ the visits to (1, 0), (2, 0), (2, 1) are 1, ½, ¼. Working back from
@@ -148,3 +151,61 @@ def test_a_reloaded_off_policy_model_has_a_figure(tmp_path):
     for loaded in DQN.load(tmp_path / "model"), DQN.load(tmp_path / "model", env):
         error = critic_error(loaded, env)
         assert error.bias == critic_error(model, env).bias and error.assumes_rewards
+
+
+def test_assumed_rewards_bring_a_warning_unless_their_unit_is_stated(tmp_path):
+    env = make_env(**KEYWORDS)
+    ppo(gym.wrappers.TransformReward(env, lambda r: r / 8))[0].save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="assume that it trained"):
+        critic_error(PPO.load(tmp_path / "model"), env)
+    with warnings.catch_warnings(action="error"):
+        stated = critic_error(PPO.load(tmp_path / "model"), env, reward_unit=8)
+    assert stated.learned_at_start == pytest.approx(8)
+
+
+@pytest.mark.filterwarnings("ignore:a saved model")
+def test_a_normalisers_clip_counts_however_its_scale_is_known(tmp_path):
+    """Returns of 0, 1, 2 and 3 have the chances 1/8, 9/16, 1/4 and 1/16, and 3 is cut to 2."""
+    envs = VecNormalize(ChlamydiaVecEnv(**KEYWORDS), False, False, clip_reward=1)
+    envs.ret_rms.var, envs.ret_rms.count = 4.0, 100
+    model = ppo(envs)[0].learn(0)
+    model.save(tmp_path / "model")
+    errors = [critic_error(model, envs), critic_error(model, envs, reward_unit=2)]
+    errors.append(critic_error(PPO.load(tmp_path / "model"), envs))
+    envs.norm_reward = False
+    errors.append(critic_error(model, envs, reward_unit=2))
+    assert [error.true_at_start for error in errors] == pytest.approx(4 * [1.25 - 1 / 16])
+    assert critic_error(model, envs, reward_unit=1).true_at_start == pytest.approx(1.25)
+
+
+def test_gymnasiums_reward_normaliser_has_a_unit_only_on_policy():
+    env = gym.wrappers.NormalizeReward(make_env(**KEYWORDS))
+    model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
+    flat(model.policy.value_net, 1)
+    assert critic_error(model, frozen(env)).learned_at_start == pytest.approx(
+        env.return_rms.var**0.5
+    )
+    model = SAC("MlpPolicy", env, seed=0).learn(50)
+    assert "no common unit" in critic_error(model, frozen(env)).unavailable
+
+
+def test_during_training_norm_reward_is_as_it_stands():
+    envs = VecNormalize(ChlamydiaVecEnv(**KEYWORDS), norm_obs=False, norm_reward=False)
+    SAC("MlpPolicy", envs, seed=0).learn(50, callback := RegretCallback(25, critic=True))
+    assert ["critic_bias" in point for point in callback.history] == [True] * 3
+
+
+def test_a_finished_run_says_that_it_has_no_figures(tmp_path):
+    train("dqn", out=tmp_path / "runs/one", steps=1, **KEYWORDS)
+    with pytest.warns(UserWarning, match="finished earlier has no figures"):
+        train("dqn", out=tmp_path / "runs/one", steps=1, critic=True, **KEYWORDS)
+
+
+def test_the_actions_of_a_replay_buffer_are_recognised():
+    env = make_env(**KEYWORDS)
+    model = SAC("MlpPolicy", env, seed=0).learn(50)
+    truth, batch = true_values(model, env), model.replay_buffer.sample(50)
+    with pytest.warns(UserWarning, match="unscale_action"):
+        truth.q_of(batch.observations, batch.actions)
+    with warnings.catch_warnings(action="error"):
+        truth.q_of(batch.observations, model.policy.unscale_action(batch.actions.numpy()))

@@ -196,6 +196,8 @@ def test_errors_name_the_cause():
         true_values(policy, env, entropy=0.1)
     with pytest.raises(ValueError, match="entropy bonus needs"):
         true_values(NoisyPolicy(policy, env, epsilon=0.1), env, entropy=0.1)
+    with pytest.raises(ValueError, match="std 0"):
+        true_values(lambda seen: Gaussian(0.5, 0.0), env, deterministic=False, entropy=0.1)
     with pytest.raises(ValueError, match="rewards of this env are unknown"):
         true_values(policy, Annealed(env))
     for seen in [1.5, 0], [20, 20], [-1, 2]:
