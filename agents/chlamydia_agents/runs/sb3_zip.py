@@ -15,10 +15,11 @@ from chlamydia_env.support.files import PathLike, atomic_write
 from chlamydia_env.support.optional_imports import require_extra
 
 TRAINING_REWARDS = "chlamydia_rewards"  # an exported model's attribute: its unit, and its kind
-# By the second part of the policy's module. PPO loads the policy of A2C and TRPO, and ours too.
+# By the policy's package in the library, or its module here. PPO loads that of A2C and TRPO too.
 _LOADED_BY = {
     "common": "PPO",
-    "learners": "PPO",
+    "categorical_policy": "PPO",
+    "inverting_td3": "TD3",
     "ppo_recurrent": "RecurrentPPO",
     "ppo_mask": "MaskablePPO",
 }
@@ -31,7 +32,8 @@ def load_sb3_zip(path: PathLike) -> Any:
 
     try:
         with zipfile.ZipFile(path) as archive:
-            module = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")[1]
+            parts = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")
+        module = parts[-1] if parts[0] == "chlamydia_agents" else parts[1]
     except (zipfile.BadZipFile, LookupError, ValueError):
         raise ValueError(
             f"{path} is not a Stable-Baselines3 model with a standard policy"
@@ -49,7 +51,7 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     import cloudpickle
     from stable_baselines3.common.noise import NormalActionNoise
 
-    from chlamydia_agents.learners.sb3 import categorical_policy, fourier_features
+    from chlamydia_agents.learners.sb3 import categorical_policy, fourier_features, inverting_td3
 
     if Path(path).exists():
         raise ValueError(f"{path} exists already; choose another name")
@@ -58,7 +60,7 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     if model.action_noise is not None and run.spec.settings.noise:
         plain.action_noise = NormalActionNoise(np.zeros(1), np.full(1, run.spec.settings.noise[1]))
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
-    own_code = fourier_features, categorical_policy, argument_checks
+    own_code = fourier_features, categorical_policy, inverting_td3, argument_checks
     for module in own_code:
         cloudpickle.register_pickle_by_value(module)  # the zip then holds what it uses of them
     try:

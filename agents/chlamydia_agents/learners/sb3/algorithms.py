@@ -12,6 +12,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from chlamydia_agents.learners.sb3.categorical_ppo import CategoricalPPO
+from chlamydia_agents.learners.sb3.inverting_td3 import InvertingTD3
 from chlamydia_env.support.argument_checks import known_keys, one_of, suggestion
 
 _ALGORITHMS = {
@@ -19,7 +20,7 @@ _ALGORITHMS = {
     for library in (stable_baselines3, sb3_contrib)
     for name, value in vars(library).items()
     if inspect.isclass(value) and issubclass(value, BaseAlgorithm)
-} | {"CategoricalPPO": CategoricalPPO}
+} | {own.__name__: own for own in (CategoricalPPO, InvertingTD3)}
 _UNSUITABLE = {
     "RecurrentPPO": "a recurrent policy cannot be scored exactly, and the state is fully observed",
     "MaskablePPO": "this env has no action masks; use PPO with action_levels",
