@@ -1,0 +1,54 @@
+import pytest
+
+from chlamydia_agents import Suite, train
+from chlamydia_agents.learners.presets import agent_settings
+from chlamydia_baselines import best_rule, evaluate
+from chlamydia_env import make_env
+from references import SMALL
+
+pytestmark = pytest.mark.usefixtures("workdir")
+# Enough for a small host. The agents of `1m` collect larger rollouts, and so need more.
+STEPS = {
+    "categorical-ppo-100k": 6000,
+    "categorical-ppo-1m": 40_000,
+    "dqn-100k": 10_000,
+    "dqn-1m": 60_000,
+    "fitted-q-100k": 10_000,
+    "fitted-q-1m": 20_000,
+    "inverting-td3-100k": 10_000,
+    "inverting-td3-1m": 60_000,
+    "learned-model": 5000,
+    "ppo-100k": 30_000,
+    "ppo-1m": 120_000,
+    "ppo-default": 16_384,
+    "sac-100k": 10_000,
+    "sac-1m": 70_000,
+    "td3-100k": 20_000,
+    "td3-1m": 150_000,
+}
+
+
+def test_no_published_agent_is_left_out():
+    entries = [entry for track in ("100k", "1m") for entry in Suite(track).leaderboard().entries]
+    assert {entry.name for entry in entries if entry.uses != "model"} <= STEPS.keys()
+
+
+@pytest.mark.parametrize(("agent", "steps"), STEPS.items())
+def test_it_learns_more_than_any_constant_on_a_small_host(agent, steps):
+    is_fitted = agent_settings(agent).algorithm == "fitted-q"
+    settings = {"hyperparameters": {"rounds": 8, "updates": 50}} if is_fitted else {}
+    seeds = range(6 if agent.startswith("td3") else 1)  # plain TD3 often collapses
+    keywords = {"steps": steps, "settings": settings, "checkpoints": 1} | SMALL
+    runs = (train(agent, out=f"run-{seed}", seed=seed, **keywords).run for seed in seeds)
+    assert any(run.score > 0.65 for run in runs)
+    env = make_env(**SMALL)
+    assert evaluate(best_rule("constant", env), env).share_of_optimum < 0.5
+
+
+def test_a_published_score_comes_out_of_its_preset():
+    """Of the one agent whose runs do not depend on how the processor rounds a network's sums."""
+    [entry] = [own for own in Suite("100k").leaderboard().entries if own.name == "learned-model"]
+    [published] = [run for run in entry.on("threshold").runs if run.seed == 0]
+    again = train("learned-model", "threshold", out="run", steps=100_000, checkpoints=1).run
+    assert again.score == pytest.approx(published.score, abs=1e-9)
+    assert again.steps == published.steps
