@@ -10,13 +10,13 @@ import numpy as np
 
 from chlamydia_baselines.backup.action_mixture import ALPHA, BETA, WEIGHT
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 
 _NEGLIGIBLE = 1e-22  # of the mass near the mean
 _ROUNDING = 4 * float(np.finfo(float).eps)  # of a mass, for each step from the mean
 
 
-@kernel
+@inner_kernel
 def _fill_masses(masses: Floats, x: int, alpha: float, beta: float) -> tuple[int, int]:
     """Write the pmf to masses[low:high], outwards from the mean. Returns low and high."""
     low = high = int(x * alpha / (alpha + beta) + 0.5)
@@ -37,7 +37,7 @@ def _fill_masses(masses: Floats, x: int, alpha: float, beta: float) -> tuple[int
     return low, high + 1
 
 
-@kernel
+@inner_kernel
 def add_betas(by_divisions: Floats, diagonal: Ints, x: Ints, betas: Floats, mass: Floats) -> float:
     """Add each state's mass to its row, spread as j is. Returns a bound on the misplaced mass."""
     masses, lost = np.empty(x.max() + 1), 0.0

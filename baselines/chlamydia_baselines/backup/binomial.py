@@ -5,12 +5,21 @@ import math
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.numba_kernels import kernel, summing_kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel, summing_kernel
 
 NEGLIGIBLE_TAIL = 1e-18  # below the rounding error of the sum itself
 
 
-@kernel
+@inner_kernel
+def largest(counts: Ints) -> int:
+    """NumPy's `max` takes numba half a second to compile."""
+    most = 0
+    for count in counts:
+        most = max(most, count)
+    return most
+
+
+@inner_kernel
 def tail_distance(variance: float, log_odds: float) -> float:
     """A distance from the mean that is exceeded with probability at most 2·exp(−log_odds).
 
@@ -19,7 +28,7 @@ def tail_distance(variance: float, log_odds: float) -> float:
     return log_odds / 3 + math.sqrt(log_odds * (log_odds / 9 + 2 * variance))
 
 
-@kernel
+@inner_kernel
 def fill_weights(weights: Floats, x: int, p: float, tail: float) -> tuple[int, int, float]:
     """Write a multiple of the Binomial(x, p) pmf to weights[low:high]; return low, high, its sum.
 
@@ -59,7 +68,7 @@ def _weighted_deviation(weights: Floats, terms: Floats, centre: float) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def expectation(g: Floats, x: int, p: float, scratch: Floats) -> float:
     """E g(Binomial(x, p))."""
     low, high, total = fill_weights(scratch, x, p, NEGLIGIBLE_TAIL)
@@ -86,7 +95,7 @@ def point_values(
     return result
 
 
-@kernel
+@inner_kernel
 def add_point_masses(
     by_divisions: Floats,
     diagonal: Ints,
@@ -97,7 +106,7 @@ def add_point_masses(
     cutoff: float,
 ) -> float:
     """Add each state's mass to its row, spread as j is. Returns the mass that was lost."""
-    lost, weights = 0.0, np.empty(x.max() + 1)
+    lost, weights = 0.0, np.empty(by_divisions.shape[1])
     for i in range(len(x)):
         row = diagonal[i]
         for k in range(p.shape[1]):

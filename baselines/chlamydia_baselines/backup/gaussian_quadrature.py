@@ -23,7 +23,7 @@ from chlamydia_baselines.backup.binomial import fill_weights
 from chlamydia_baselines.backup.gauss_legendre import gauss_legendre
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.cpu_count import usable_cpus
-from chlamydia_env.support.numba_kernels import kernel, summing_kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel, summing_kernel
 
 NARROWEST = 0.004  # a smaller std would take too many nodes
 _WEIGHT_ROUNDING = 1e-14  # allowed, as a share of the mass
@@ -99,7 +99,7 @@ def apply_gaussians(
     return lost
 
 
-@kernel
+@inner_kernel
 def _shares(
     x: int, rows: Ints, gaussian: Floats, mass: Floats, cutoff: float, quadratures: QuadratureNodes
 ) -> tuple[Floats, Floats, float]:
@@ -131,7 +131,7 @@ def _shares(
     return nodes, shares, (error + _NODE_ROUNDING) * peaks.sum() + _WEIGHT_ROUNDING * total
 
 
-@kernel
+@inner_kernel
 def _gaussian_curve(z: float) -> float:
     """exp(−z²/2), and at least 1e-22, in arithmetic that vectorises as the library's does not."""
     small, value = max(-z * z / 128, -0.8), 0.0
@@ -142,7 +142,7 @@ def _gaussian_curve(z: float) -> float:
     return value
 
 
-@kernel
+@inner_kernel
 def _add_moments(sums: Floats, rows: Ints, gaussian: Floats, nodes: Floats, terms: Floats) -> None:
     for r, i in enumerate(rows):
         centre, scale = gaussian[i, CENTRE], 1 / gaussian[i, STD]
@@ -154,7 +154,7 @@ def _add_moments(sums: Floats, rows: Ints, gaussian: Floats, nodes: Floats, term
         sums[i, 0], sums[i, 1], sums[i, 2] = total, first, second
 
 
-@kernel
+@inner_kernel
 def _apply(
     by_divisions: Floats,
     diagonal: Ints,
@@ -212,7 +212,7 @@ def _apply(
     return lost
 
 
-@kernel
+@inner_kernel
 def _add(
     by_divisions: Floats,
     diagonal: int,

@@ -9,16 +9,18 @@ where d is the death rate of that place, and g(0) = n. `Rewards` has the forms f
 for other rewards and for a discount.
 """
 
+from typing import Any
+
 import numpy as np
 
 from chlamydia_env.model import transition
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 
 MAX_CAPACITY = 20_000  # the solver's two tables then take 1.6 GB
 
-successor = kernel(transition.successor)
+successor = inner_kernel(transition.successor)
 
 
 def check_size(limit: int, what: str = "capacity") -> None:
@@ -29,14 +31,10 @@ def check_size(limit: int, what: str = "capacity") -> None:
         )
 
 
-@kernel
-def slot(x: int, y: int) -> int:
-    """Where an even state stands in a table."""
-    return (x + y + 1) ** 2 // 4 + x // 2
-
-
-def slots(x: Ints, y: Ints) -> Ints:
-    return slot.py_func(x, y)  # type: ignore[attr-defined]
+@inner_kernel
+def slot(x: Any, y: Any) -> Any:
+    """Where an even state stands in a table. It also takes arrays."""
+    return (x + y + 1) * (x + y + 1) // 4 + x // 2
 
 
 def new_table(limit: int) -> Floats:
@@ -49,7 +47,7 @@ def diagonal(table: Floats, n: int) -> Floats:
     return table[slot(0, n) : slot(0, n + 1)]
 
 
-@kernel
+@inner_kernel
 def successor_count(n: int, limit: int) -> int:
     """How many of j = 1, 2, ... lead from the diagonal n to a state below the limit."""
     return max(0, min(n, limit - 1 - n))

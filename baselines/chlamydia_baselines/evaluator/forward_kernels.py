@@ -9,7 +9,7 @@ import numpy as np
 
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.backup.beta_binomial import add_betas
-from chlamydia_baselines.backup.binomial import add_point_masses
+from chlamydia_baselines.backup.binomial import add_point_masses, largest
 from chlamydia_baselines.backup.gaussian_quadrature import (
     QuadratureNodes,
     apply_gaussians,
@@ -89,7 +89,7 @@ def division_masses(
 ) -> tuple[Floats, float]:
     """For the diagonals, x and masses of states whose actions begin at `start`; and the loss."""
     diagonal, x, mass = states
-    by_divisions, end = np.zeros((diagonal.max() + 1, x.max() + 1)), start + len(x)
+    by_divisions, end = np.zeros((largest(diagonal) + 1, largest(x) + 1)), start + len(x)
     p, share = actions.p[start:end], actions.share[start:end]
     lost = add_point_masses(by_divisions, diagonal, x, mass, p, share, cutoff)
     if gaussian is not None:

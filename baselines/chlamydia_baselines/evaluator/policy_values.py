@@ -6,7 +6,7 @@ import numpy as np
 
 from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
 from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.state_tables import new_table, slots
+from chlamydia_baselines.backup.state_tables import new_table, slot
 from chlamydia_baselines.backup.value_function import (
     BLOCK,
     ValueFunction,
@@ -98,13 +98,13 @@ class PolicyValues(ValueFunction):
         is_last = self.model.timed and generation == self.model.horizon - 1
         if is_last and (self._rewards is None or self._rewards.is_linear):  # so g is linear too
             start, slope = by_divisions[diagonal, 0], np.diff(by_divisions[diagonal, :2])[:, 0]
-            table[slots(x, y)] = start + slope * x * actions.mean + bonus
+            table[slot(x, y)] = start + slope * x * actions.mean + bonus
         elif not only_small:
             fill(np.flatnonzero(~is_small))
         return by_divisions
 
     def store(self, x: Ints, y: Ints, generation: int, values: Floats) -> None:
-        self._tables[generation][slots(x, y)] = values
+        self._tables[generation][slot(x, y)] = values
 
     def _actions(self, x: Ints, y: Ints, generation: int) -> tuple[Mixture, Floats | float]:
         if self._choose_with_bonus is None:
@@ -126,7 +126,7 @@ class PolicyValues(ValueFunction):
             # The start has the slot of (0, 1), which nothing else reads.
             is_stored = (x % 2 == 0) | ((x + y == 1) & (t == 0))
             stored, odd = (np.flatnonzero((generation == t) & k) for k in (is_stored, ~is_stored))
-            values[stored] = self._tables[t][slots(x[stored], y[stored])]
+            values[stored] = self._tables[t][slot(x[stored], y[stored])]
             if len(odd):
                 actions, bonus = self._actions(x[odd], y[odd], t)
                 values[odd] = self.backup(x[odd], y[odd], generation[odd], actions) + bonus

@@ -1,8 +1,11 @@
-"""The best p for the states of one diagonal. docs/solver.md gives the whole argument.
+"""The best p for a group of states on one diagonal. docs/solver.md gives the whole argument.
 
 Newton's method finds a local maximum, and the shape of g usually shows that it is the global one.
 The other states go to the interval search, and to branch and bound if that gives up.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,37 +13,46 @@ from chlamydia_baselines.backup.binomial import expectation
 from chlamydia_baselines.solver.branch_and_bound import global_maximum
 from chlamydia_baselines.solver.interval_search import interval_search
 from chlamydia_baselines.solver.newton import GAP, LANES, VALUE, WORK_SIZE, P, X, newton_ascent
-from chlamydia_baselines.solver.unimodality import is_only_peak, thinned_length
+from chlamydia_baselines.solver.unimodality import CACHE_ROWS, SCRATCH, is_only_peak, thinned_length
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 
 # Rows of an answer array, which has a column for each lane.
 ACTION, MAXIMUM = 0, 1
+_FEWEST_SHARING = 4  # states, for a ceiling to be worth its search
+
+
+class Workspace(NamedTuple):
+    """The arrays of one thread. `find_peaks` fills the first three for each g."""
+
+    peaks: Ints
+    second_peaks: Floats
+    cache: Floats
+    answer: Floats
+    work: Floats  # Newton's. A lane's X is 0 once it is settled
+    stop: Ints  # set from outside to end the kernels early
+
+
+def new_workspace(size: int, stop: Ints) -> Workspace:
+    of_g = np.empty(size, np.int64), np.empty(size), np.empty((CACHE_ROWS, size))
+    return Workspace(*of_g, np.empty((2, LANES)), np.empty(WORK_SIZE), stop)
 
 
 @kernel
-def best_actions(
-    g: Floats,
-    peaks: Ints,
-    second_peaks: Floats,
-    cache: Floats,
-    first_x: int,
-    count: int,
-    levels: int,
-    tolerance: float,
-    answer: Floats,
-    work: Floats,
-    stop: Ints,
-) -> float:
-    """Solve the states x = first_x, first_x + 2, ...; return the largest error of their values.
+def settle_by_newton(
+    g: Floats, first_x: int, count: int, is_continuous: bool, tolerance: float, space: Workspace
+) -> tuple[float, bool]:
+    """Solve those of x = first_x, first_x + 2, ... whose best p is an end or on the top peak of g.
 
-    answer[ACTION] comes in as first guesses, where any value outside (0, 1) means none.
-    `levels` is the number of allowed p, or 0 for all of [0, 1].
+    answer[ACTION] comes in as first guesses, where any value outside (0, 1) means none. It returns
+    the largest error of the values, and whether any states are left.
     """
+    peaks, second_peaks, _, answer, work, _ = space
     half = tolerance / 2  # one half for the search, and the other for preferring an end
     worst, spread = 0.0, g[peaks[first_x + 2 * count - 2]]  # g is never negative
-    work[X : X + LANES] = 0.0
-    searching, is_jagged = False, first_x <= thinned_length(peaks)
+    for lane in range(LANES):
+        work[X + lane], work[GAP + lane] = 0.0, np.inf
+    left, is_jagged = 0, first_x <= thinned_length(peaks, len(g))
     for lane in range(count):
         x = first_x + 2 * lane
         top = g[peaks[x]]
@@ -48,44 +60,88 @@ def best_actions(
             worst = max(worst, _store_answer(g, x, 0.0, top, half, answer, lane))
             continue
         guess = answer[ACTION, lane]
-        if not (0 < guess < 1 and (guess * x - peaks[x]) ** 2 < 49 * (1 + x * guess * (1 - guess))):
+        offset = guess * x - peaks[x]
+        if not (0 < guess < 1 and offset * offset < 49 * (1 + x * guess * (1 - guess))):
             guess = peaks[x] / x
-        work[X + lane], work[P + lane] = x, guess
-        searching = True
+        work[X + lane], work[P + lane], left = x, guess, left + 1
         beside_peak = max(g[max(peaks[x] - 1, 0)], g[min(peaks[x] + 1, x)])
         is_jagged = is_jagged and beside_peak < second_peaks[x]
-    if not searching:
-        return worst
-    work[GAP : GAP + LANES] = np.inf
-    if not (levels or is_jagged):  # under a lone spike, Q would not get above the second peak
+    # Under a lone spike, Q would not get above the second peak.
+    if left and is_continuous and not is_jagged:
         newton_ascent(g, spread, half, work)
+        for lane in range(count):
+            x, value, gap = first_x + 2 * lane, work[VALUE + lane], work[GAP + lane]
+            if gap <= half and value - gap > second_peaks[x]:
+                cost = _store_answer(g, x, work[P + lane], value, half, answer, lane)
+                worst, work[X + lane], left = max(worst, gap + cost), 0.0, left - 1
+    return worst, left > 0
 
-    swept_mean, scratch = 0.0, np.empty(len(g))
+
+@kernel
+def settle_by_search(
+    g: Floats,
+    first_x: int,
+    count: int,
+    levels: int | None,
+    last_resort: bool | None,
+    tolerance: float,
+    space: Workspace,
+) -> float:
+    """Solve the states that are left, and return the largest error of their values.
+
+    `levels` is the number of allowed p, or None for all of [0, 1]. Without the `last_resort` of
+    branch and bound, the error may be inf. numba compiles no code for an argument that is None.
+    """
+    peaks, second_peaks, cache, answer, work, stop = space
+    half, spread, scratch = tolerance / 2, g[peaks[first_x + 2 * count - 2]], cache[SCRATCH]
+    worst, swept_mean = 0.0, 0.0
+    split, ceiling = 1.0, -np.inf  # from the states so far: Q ≤ ceiling wherever p > split
     for lane in range(count):
-        x, p = int(work[X + lane]), work[P + lane]
-        if x == 0:
+        x, p, value, gap = first_x + 2 * lane, work[P + lane], work[VALUE + lane], work[GAP + lane]
+        if split < 1:
+            ceiling = max(ceiling, max(g[x - 1], g[x]))
+        if work[X + lane] == 0 or stop[0]:
             continue
-        value, gap = work[VALUE + lane], work[GAP + lane]
-        is_settled = gap <= half and (
-            value - gap > second_peaks[x] or is_only_peak(g, peaks, cache, x, value, gap)
-        )
-        if not is_settled:
-            if stop[0]:
-                break
-            if levels:
-                p, value, gap = _best_level(g, x, p, second_peaks[x], levels, half)
-            else:
-                # A neighbour on the diagonal aims at nearly the same mean.
-                start = swept_mean / x if gap > half and 0 < swept_mean < x - 2 else p
-                p, value, gap = interval_search(g, x, start, spread, half, scratch)
+        if levels is not None:
+            p, value, gap = _best_level(g, x, p, second_peaks[x], levels, half, scratch)
+        elif gap > half or not is_only_peak(g, peaks, cache, x, value, gap):
+            if (gap > half or p > split) and 0 < swept_mean < x - 2:
+                p = swept_mean / x  # a neighbour on the diagonal aims at nearly the same mean
+            while True:
+                p, value, gap = interval_search(g, x, p, (0.0, split), 0.0, spread, half, scratch)
+                if ceiling <= value + half:
+                    break
+                split, ceiling = 1.0, -np.inf
+            if last_resort is not None:  # noqa: SIM102 (numba sees only a plain test for None)
                 if gap > half:
                     p, value, gap = global_maximum(g, x, spread, half, np.zeros(WORK_SIZE))
-                swept_mean = p * x
+            if split == 1 and count - lane > _FEWEST_SHARING:
+                split, level = _ceiling_to_try(g, x, p, value, scratch)
+                if split < 1:
+                    found = interval_search(g, x, split, (split, 1.0), level, spread, half, scratch)
+                    ceiling = found[1] + found[2]
+            swept_mean = p * x
         worst = max(worst, gap + _store_answer(g, x, p, value, half, answer, lane))
     return worst
 
 
-@kernel
+@inner_kernel
+def _ceiling_to_try(
+    g: Floats, x: int, p: float, value: float, scratch: Floats
+) -> tuple[float, float]:
+    """A p somewhat above the best one, and a level that Q may stay below from there on; or 1.
+
+    Binomial(x + 1, p) is a mixture of x + 1 and of Binomial(x, s) with s ≥ p. So such a bound
+    holds for each larger x too, if it is raised to each g that comes into reach.
+    """
+    split = p + math.sqrt(p * (1 - p) / x) / 3
+    if not 0 < split < 0.5:
+        return 1.0, value
+    level = (value + expectation(g, x, split, scratch)) / 2
+    return split if max(g[x], max(g[x + 1], g[x + 2])) <= level else 1.0, level
+
+
+@inner_kernel
 def _store_answer(
     g: Floats, x: int, p: float, value: float, margin: float, answer: Floats, lane: int
 ) -> float:
@@ -99,12 +155,18 @@ def _store_answer(
     return max(value - chosen, 0.0)
 
 
-@kernel
+@inner_kernel
 def _best_level(
-    g: Floats, x: int, guess: float, second_peak: float, levels: int, tolerance: float
+    g: Floats,
+    x: int,
+    guess: float,
+    second_peak: float,
+    levels: int,
+    tolerance: float,
+    scratch: Floats,
 ) -> tuple[float, float, float]:
     """The best of evenly spaced p: walk uphill, and try them all unless that is conclusive."""
-    scratch, last = np.empty(x + 1), levels - 1
+    last = levels - 1
     start = best = int(guess * last + 0.5)
     value = expectation(g, x, best / last, scratch)
     clear = True

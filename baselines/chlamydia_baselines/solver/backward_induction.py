@@ -11,6 +11,7 @@ arithmetic is the same whatever the number of threads.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,16 @@ from chlamydia_baselines.backup.state_tables import (
     successor_count,
     successor_death_rates,
 )
-from chlamydia_baselines.solver.action_search import ACTION, MAXIMUM, best_actions
-from chlamydia_baselines.solver.newton import LANES, WORK_SIZE
-from chlamydia_baselines.solver.unimodality import find_peaks, new_cache
+from chlamydia_baselines.solver.action_search import (
+    ACTION,
+    MAXIMUM,
+    Workspace,
+    new_workspace,
+    settle_by_newton,
+    settle_by_search,
+)
+from chlamydia_baselines.solver.newton import LANES
+from chlamydia_baselines.solver.unimodality import find_peaks
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.cpu_count import usable_cpus
@@ -51,9 +59,22 @@ class _Problem(NamedTuple):
     going_on: Floats
     gamma: float
     capacity: int
-    levels: int
     tolerance: float
-    stop: Ints  # set from outside to end the kernels early
+
+
+class _Methods(NamedTuple):
+    """What may be used beyond Newton's method. numba compiles no code for those that are None."""
+
+    search: bool | None
+    levels: int | None
+    last_resort: bool | None
+
+
+def _methods_in_turn(levels: int) -> list[_Methods]:
+    """Each is tried only when those before it fail, so a smooth problem compiles the least."""
+    if levels:
+        return [_Methods(True, levels, None)]
+    return [_Methods(None, None, None), _Methods(True, None, None), _Methods(True, None, True)]
 
 
 def state_tolerance(capacity: int) -> float:
@@ -75,29 +96,36 @@ def backward_induction(
     rewards = rewards or Rewards.final(np.arange(float(capacity)))
     paid = rewards.at_end, rewards.going_on, rewards.gamma
     tolerance, stop = state_tolerance(capacity), np.zeros(1, np.int64)
-    problem = _Problem(
-        new_table(capacity), new_table(capacity), *paid, capacity, levels, tolerance, stop
-    )
+    problem = _Problem(new_table(capacity), new_table(capacity), *paid, capacity, tolerance)
     threads = min(usable_cpus(), _MAX_THREADS)
-    gaps = np.zeros((threads, capacity))
+    gaps, spaces = (
+        np.zeros((threads, capacity)),
+        [new_workspace(capacity, stop) for _ in range(threads)],
+    )
     next_values = np.empty((LANES, capacity))
 
+    def is_solved(high: int, low: int, methods: _Methods) -> bool:
+        rates = successor_death_rates(model, high, low, capacity, 0)
+        solve = partial(solve_groups, problem, *methods, high, low, rates, next_values)
+        gaps[:, low : high + 1] = 0
+        solve(gaps[0], spaces[0], 0, 1)
+        if gaps[0, low : high + 1].max() == np.inf:
+            return False
+        if high < _THREADED_FROM:
+            solve(gaps[0], spaces[0], 1, 1)
+        else:  # this thread only waits, so that it can take Ctrl-C
+            jobs = [pool.submit(solve, gaps[i], spaces[i], 1 + i, threads) for i in range(threads)]
+            for job in jobs:
+                job.result()
+        return gaps[:, low : high + 1].max() < np.inf
+
+    methods = _methods_in_turn(levels)
     with ThreadPoolExecutor(threads) as pool:
         try:
             for high in range(capacity - 1, 1, -LANES):
                 low = max(high - LANES + 1, 2)
-                rates = successor_death_rates(model, high, low, capacity, 0)
-                solve_first_group(problem, high, low, rates, next_values, gaps[0])
-                if high < _THREADED_FROM:
-                    _solve_rest(problem, high, low, next_values, gaps[0], 0, 1)
-                else:  # this thread only waits, so that it can take Ctrl-C
-                    shares = [(gaps[i], i, threads) for i in range(threads)]
-                    jobs = [
-                        pool.submit(_solve_rest, problem, high, low, next_values, *s)
-                        for s in shares
-                    ]
-                    for job in jobs:
-                        job.result()
+                while not is_solved(high, low, methods[0]):
+                    del methods[0]
                 report(low)
         finally:
             stop[0] = 1
@@ -109,71 +137,66 @@ def backward_induction(
 
 
 @kernel
-def solve_first_group(
-    problem: _Problem, high: int, low: int, rates: Floats, next_values: Floats, gaps: Floats
-) -> None:
-    """Build each g of a block, and solve the first group of states, which the next g needs."""
-    used = 0
-    for n in range(high, low - 1, -1):
-        count = successor_count(n, problem.capacity)
-        g = next_values[high - n, : n + 1]
-        own = rates[used : used + count]
-        fill_next_values(g, n, problem.values, own, problem.at_end, problem.going_on, problem.gamma)
-        used += count
-        gaps[n] = _solve_groups(problem, n, g[: 2 * LANES + 1], 0, 1)
-
-
-@kernel
-def _solve_rest(
+def solve_groups(
     problem: _Problem,
+    search: bool | None,
+    levels: int | None,
+    last_resort: bool | None,
     high: int,
     low: int,
+    rates: Floats,
     next_values: Floats,
     gaps: Floats,
-    thread: int,
-    threads: int,
+    space: Workspace,
+    first: int,
+    stride: int,
 ) -> None:
+    """On each diagonal of a block, solve every `stride`-th group of LANES states from `first` on.
+
+    Group 0 goes alone, and builds each g on its way, since the next g needs its values. If the
+    methods do not settle a state, it stops with a gap of inf.
+    """
+    values, actions, at_end, going_on, gamma, capacity, tolerance = problem
+    answer, used = space.answer, 0
     for n in range(high, low - 1, -1):
-        gap = _solve_groups(problem, n, next_values[high - n, : n + 1], 1 + thread, threads)
-        gaps[n] = max(gaps[n], gap)
-
-
-@kernel
-def _solve_groups(problem: _Problem, n: int, g: Floats, first: int, stride: int) -> float:
-    """Solve every `stride`-th group of LANES states on a diagonal, as far as g reaches."""
-    values, actions, _, _, _, capacity, levels, tolerance, stop = problem
-    peaks, second_peaks = np.empty(len(g), np.int64), np.empty(len(g))
-    answer, work = np.zeros((2, LANES)), np.zeros(WORK_SIZE)
-    find_peaks(g, peaks, second_peaks)
-    cache = new_cache(g)
-    worst = 0.0
-    for x in range(2 + 2 * LANES * first, len(g), 2 * LANES * stride):
-        count, y = min(LANES, (len(g) + 1 - x) // 2), n - x
-        if n + 3 < capacity:  # extrapolate from the same x on the three diagonals just solved
-            near, mid = actions[slot(x, y + 1) :], actions[slot(x, y + 2) :]
-            far = actions[slot(x, y + 3) :]
+        g = next_values[high - n, : n + 1]
+        if first == 0:
+            count = successor_count(n, capacity)
+            fill_next_values(g, n, values, rates[used : used + count], at_end, going_on, gamma)
+            g, used = g[: 2 * LANES + 1], used + count
+        find_peaks(g, space.peaks, space.second_peaks, space.cache)
+        for x in range(2 + 2 * LANES * first, len(g), 2 * LANES * stride):
+            count, y = min(LANES, (len(g) + 1 - x) // 2), n - x
+            here, near, mid, far = slot(x, y), slot(x, y + 1), slot(x, y + 2), slot(x, y + 3)
             for lane in range(count):
-                answer[ACTION, lane] = 3 * (near[lane] - mid[lane]) + far[lane]
-        else:
-            answer[ACTION] = 0.0
-        gap = best_actions(
-            g, peaks, second_peaks, cache, x, count, levels, tolerance, answer, work, stop
-        )
-        worst = max(worst, gap)
-        own_actions, own_values = actions[slot(x, y) :], values[slot(x, y) :]
-        for lane in range(count):
-            own_actions[lane], own_values[lane] = answer[ACTION, lane], answer[MAXIMUM, lane]
-    return worst
+                guess = 0.0
+                if n + 3 < capacity:  # from the same x on the three diagonals just solved
+                    guess = 3 * (actions[near + lane] - actions[mid + lane]) + actions[far + lane]
+                answer[ACTION, lane] = guess
+            gap, any_left = settle_by_newton(g, x, count, levels is None, tolerance, space)
+            if any_left and search is None:
+                gap = np.inf
+            if search is not None:  # noqa: SIM102 (numba sees only a plain test for None)
+                if any_left:
+                    rest = settle_by_search(g, x, count, levels, last_resort, tolerance, space)
+                    gap = max(gap, rest)
+            gaps[n] = max(gaps[n], gap)
+            if gap == np.inf:
+                return
+            for lane in range(count):
+                actions[here + lane] = answer[ACTION, lane]
+                values[here + lane] = answer[MAXIMUM, lane]
 
 
 def solve_states(g: Floats, x: Ints, levels: int, tolerance: float) -> Floats:
     """The best p (row 0) and its value (row 1) for any x ≥ 1 on the diagonal of g, odd too."""
-    peaks, second_peaks, stop = np.empty(len(g), np.int64), np.empty(len(g)), np.zeros(1, np.int64)
-    find_peaks(g, peaks, second_peaks)
-    cache = new_cache(g)
-    answers, work = np.empty((2, len(x))), np.zeros(WORK_SIZE)
+    answers, space = np.empty((2, len(x))), new_workspace(len(g), np.zeros(1, np.int64))
+    find_peaks(g, space.peaks, space.second_peaks, space.cache)
     for i, rbs in enumerate(x.tolist()):
-        answer = np.zeros((2, LANES))
-        best_actions(g, peaks, second_peaks, cache, rbs, 1, levels, tolerance, answer, work, stop)
-        answers[:, i] = answer[:, 0]
+        space.answer[ACTION] = 0.0
+        if settle_by_newton(g, rbs, 1, not levels, tolerance, space)[1]:
+            search = partial(settle_by_search, g, rbs, 1, levels or None)
+            if search(None, tolerance, space) == np.inf:
+                search(True, tolerance, space)
+        answers[:, i] = space.answer[:, 0]
     return answers

@@ -9,10 +9,10 @@ import numpy as np
 
 from chlamydia_baselines.solver.newton import GAP, LANES, VALUE, P, X, newton_ascent
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel
 
 
-@kernel
+@inner_kernel
 def split(coefficients: Floats, t: float) -> tuple[Floats, Floats]:
     """The coefficients on [0, t] and on [t, 1], by de Casteljau's algorithm."""
     left, right = np.empty_like(coefficients), coefficients.copy()
@@ -23,7 +23,7 @@ def split(coefficients: Floats, t: float) -> tuple[Floats, Floats]:
     return left, right
 
 
-@kernel
+@inner_kernel
 def global_maximum(
     g: Floats, x: int, spread: float, tolerance: float, work: Floats
 ) -> tuple[float, float, float]:

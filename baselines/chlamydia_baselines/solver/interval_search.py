@@ -22,7 +22,7 @@ import numpy as np
 
 from chlamydia_baselines.backup.binomial import fill_weights, tail_distance
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.numba_kernels import kernel, summing_kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, summing_kernel
 
 # The t that are tried, and for each the factor on r·s² that bounds the remainder at all s ≤ t.
 _STRIDES = 4.0 * 0.88 ** np.arange(63.0, -1.0, -1.0)
@@ -30,22 +30,33 @@ _GROWTH = np.array(
     [t * math.sqrt(sum(t ** (2 * k) / math.factorial(k + 3) for k in range(80))) for t in _STRIDES]
 )
 _MOST_PIECES = 64
+_LARGEST_SUMMED = 24  # of the means that `_stays_below` is tried on
 
 
-@kernel
+@inner_kernel
 def interval_search(
-    g: Floats, x: int, start: float, spread: float, tolerance: float, scratch: Floats
+    g: Floats,
+    x: int,
+    start: float,
+    within: tuple[float, float],
+    least: float,
+    spread: float,
+    tolerance: float,
+    scratch: Floats,
 ) -> tuple[float, float, float]:
     """p, Q(p), and a gap by which the maximum may be higher: the tolerance, or inf if it gave up.
 
-    `start` is the p to look at first, and `spread` is at least the largest g, which is ≥ 0.
+    The maximum is over the p `within` a range, and over both ends of [0, 1]. Below `least` it is
+    of no interest, and that stands in for it. `start` is the p to look at first, and `spread` is at
+    least the largest g, which is ≥ 0.
     """
     best_mean, best = (0.0, g[0]) if g[0] >= g[x] else (float(x), g[x])
+    best = max(best, least)
     log_odds = math.log(8 * max(spread, 1.0) / tolerance)
     pieces = np.empty((_MOST_PIECES, 3))  # ranges of the mean still to cover, and where to look
-    pieces[0, 0] = _clear_of_end(best - g[1], spread - best, x)
-    pieces[0, 1], pieces[0, 2] = x - _clear_of_end(best - g[x - 1], spread - best, x), start * x
-    count = 1
+    pieces[0, 0] = lowest = max(within[0] * x, _clear_of_end(best - g[1], spread - best, x))
+    pieces[0, 1] = min(within[1] * x, x - _clear_of_end(best - g[x - 1], spread - best, x))
+    pieces[0, 2], count = start * x, 1
     for _ in range(200 + int(100 * math.sqrt(x))):
         if count == 0 or count + 2 > _MOST_PIECES:
             break
@@ -53,6 +64,9 @@ def interval_search(
         low, high, mean = pieces[count, 0], pieces[count, 1], pieces[count, 2]
         low, high = _within_reach(g, x, low, high, best + tolerance / 2, log_odds)
         if low >= high:
+            continue
+        is_lowest = pieces[count, 0] == lowest and high < min(_LARGEST_SUMMED, x)
+        if is_lowest and _stays_below(g, x, high, best + tolerance / 2, log_odds):
             continue
         deviation = math.sqrt(low * (1 - low / x))
         if not low < mean < high:
@@ -82,7 +96,7 @@ def interval_search(
     return best_mean / x, best, tolerance if count == 0 else np.inf
 
 
-@kernel
+@inner_kernel
 def _clear_of_end(shortfall: float, excess: float, x: int) -> float:
     """A distance from an end within which Q is no higher than the better end.
 
@@ -93,7 +107,7 @@ def _clear_of_end(shortfall: float, excess: float, x: int) -> float:
     return u / (1 + u / x)
 
 
-@kernel
+@inner_kernel
 def _within_reach(
     g: Floats, x: int, low: float, high: float, level: float, log_odds: float
 ) -> tuple[float, float]:
@@ -110,7 +124,23 @@ def _within_reach(
     return max(low, first - distance), min(high, last + distance)
 
 
-@kernel
+@inner_kernel
+def _stays_below(g: Floats, x: int, mean: float, level: float, log_odds: float) -> bool:
+    """Whether Q is shown to be at most the level for all means up to this one, but for a cut tail.
+
+    A lower p multiplies the binomial's weights by factors that fall with j. By Abel's summation,
+    the weighted sum of g − level is then at most 0 if all its partial sums are at this mean.
+    """
+    odds, weight, total = mean / (x - mean), 1.0, 0.0
+    for j in range(min(int(mean + tail_distance(mean, log_odds)) + 1, x) + 1):
+        total += weight * (g[j] - level)
+        if not total <= 0:
+            return False
+        weight *= odds * (x - j) / (j + 1)
+    return True
+
+
+@inner_kernel
 def _stride(slope: float, curve: float, cubic: float, rest: float, room: float) -> float:
     """The longest of the strides over which Q rises by at most `room`, or 0."""
     fits, fails = -1, len(_STRIDES)
@@ -126,7 +156,7 @@ def _stride(slope: float, curve: float, cubic: float, rest: float, room: float) 
     return _STRIDES[fits] if fits >= 0 else 0.0
 
 
-@kernel
+@inner_kernel
 def _expansion(
     g: Floats, x: int, p: float, spread: float, slack: float, scratch: Floats
 ) -> tuple[float, ...]:
@@ -175,7 +205,7 @@ def _moments(weights: Floats, g: Floats, centre: float, p: float) -> tuple[float
     return mean, rise, bend, square
 
 
-@kernel
+@inner_kernel
 def _centred(first: float, second: float, third: float, centre: float) -> tuple[float, ...]:
     """Apart from the sums, so that these subtractions are not reordered with them."""
     return first - centre, second - centre, third - centre

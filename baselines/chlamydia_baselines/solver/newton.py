@@ -14,7 +14,7 @@ import numpy as np
 
 from chlamydia_baselines.backup.binomial import tail_distance
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel
 
 LANES = 32
 
@@ -30,7 +30,7 @@ _MAX_STEPS = 12
 _MAX_RADIUS = 0.01
 
 
-@kernel
+@inner_kernel
 def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> None:
     """Move each lane from its P towards a local maximum; lanes with X = 0 are left out.
 
@@ -79,7 +79,7 @@ def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> N
             work[P + lane] = min(max(p + step / x, p / 8, 1e-12), 1 - max((1 - p) / 8, 1e-12))
 
 
-@kernel
+@inner_kernel
 def _window(work: Floats, log_odds: float) -> tuple[int, int, int]:
     """Prepare the lanes. Returns a range of j that serves all of them, and the largest x."""
     least, most, variance, longest = np.inf, 0.0, 0.0, 0.0
@@ -96,7 +96,7 @@ def _window(work: Floats, log_odds: float) -> tuple[int, int, int]:
     return max(0, int(least - distance)), int(min(longest - 2, most + distance + 1)), int(longest)
 
 
-@kernel
+@inner_kernel
 def _terms(g: Floats, centre: float, j: int, high: int) -> tuple[float, ...]:
     if j > high:
         return float(j), 0.0, 0.0, 0.0, 0.0, 0.0
@@ -105,7 +105,7 @@ def _terms(g: Floats, centre: float, j: int, high: int) -> tuple[float, ...]:
     return float(j), 1 / (j + 1), _UNIT, _UNIT * (here - centre), _UNIT * rise, _UNIT * curve
 
 
-@kernel
+@inner_kernel
 def _horner(
     sums: tuple[float, ...], terms: tuple[float, ...], trials: float, odds: float
 ) -> tuple[float, ...]:
@@ -115,7 +115,7 @@ def _horner(
     return total, mean + ratio * sums[1], slope + ratio * sums[2], curve + ratio * sums[3]
 
 
-@kernel
+@inner_kernel
 def _sum_lanes(g: Floats, centre: float, low: int, high: int, work: Floats) -> None:
     """Sums of 1, g − centre, Δg and Δ²g, weighted by a multiple of each lane's pmf."""
     for i in range(4 * LANES):
@@ -138,7 +138,7 @@ def _sum_lanes(g: Floats, centre: float, low: int, high: int, work: Floats) -> N
             work[_SLOPE + lane], work[_CURVE + lane] = sums[2], sums[3]
 
 
-@kernel
+@inner_kernel
 def _largest_third_difference(g: Floats) -> float:
     largest = 0.0
     for j in range(len(g) - 3):

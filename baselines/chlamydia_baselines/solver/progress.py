@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from chlamydia_baselines.solver.backward_induction import solve_first_group
+from chlamydia_baselines.solver.backward_induction import solve_groups
 from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.progress import progress_bar, say, shows_bar
 
@@ -44,7 +44,7 @@ class TimeLeft:
 @contextmanager
 def solver_progress(capacity: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the lowest diagonal done."""
-    estimate, announced = TimeLeft(capacity), None if progress is False else solve_first_group
+    estimate, announced = TimeLeft(capacity), None if progress is False else solve_groups
     last, spent, next_report = time.monotonic(), 0.0, _QUIET_SECONDS
     bar: Callable[[float], None] | None = None
 

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from chlamydia_baselines.backup.rewards import Rewards
 from chlamydia_baselines.backup.state_tables import check_size
 from chlamydia_baselines.policies.state_policy import StatePolicy
-from chlamydia_baselines.solver.backward_induction import backward_induction, solve_first_group
+from chlamydia_baselines.solver.backward_induction import backward_induction, solve_groups
 from chlamydia_baselines.solver.progress import solver_progress
 from chlamydia_baselines.solver.solution import Solution, _Tabulated
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
@@ -159,7 +159,7 @@ def _best_cvar(view: EnvView, level: float, progress: bool | None) -> _Best:
     ceilings, is_open = np.array([b, b]), b > 0  # of V_b: without the errors, and with them
     trial, best = len(b) - 1, None
     with (
-        announcing_compilation(None if progress is False else solve_first_group, "the solver"),
+        announcing_compilation(None if progress is False else solve_groups, "the solver"),
         progress_bar("solving", len(b), progress) as bar,
     ):
         while is_open.any():

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.state_tables import check_size, slots
+from chlamydia_baselines.backup.state_tables import check_size, slot
 from chlamydia_baselines.backup.value_function import ValueFunction, diagonals, next_values
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.solver import storage
@@ -117,7 +117,7 @@ class _Tabulated(Solution):
         )
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
-        where = slots(x, y)
+        where = slot(x, y)
         p, value = self._tables.actions[where], self._tables.values[where]
         odd = np.flatnonzero(x & 1)
         levels, tolerance = self.encoding.action_levels or 0, state_tolerance(self.model.capacity)

@@ -15,18 +15,20 @@ import numpy as np
 
 from chlamydia_baselines.backup.binomial import expectation
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.numba_kernels import kernel
+from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 
 _KEPT = 0.25
 _ROUNDING = 1e-14  # of the thinned sequence, relative to the largest g
 
 # Rows of the cache on a diagonal, which are filled when first needed.
-_TAIL_MAX, _THINNED = 0, 1
+_TAIL_MAX, _THINNED, SCRATCH = 0, 1, 2
+CACHE_ROWS = 3
 
 
 @kernel
-def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats) -> None:
+def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats, cache: Floats) -> None:
     """For each x: where g(0..x) is highest, and the height of its second-highest peak."""
+    cache[_TAIL_MAX, 0] = cache[_THINNED, 0] = np.nan
     peak, first, second = 0, -np.inf, -np.inf
     rising = True
     peaks[0], second_peaks[0] = 0, -np.inf
@@ -40,26 +42,19 @@ def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats) -> None:
         second_peaks[x] = max(second, min(first, g[x])) if rising else second
 
 
-@kernel
-def new_cache(g: Floats) -> Floats:
-    cache = np.empty((2, len(g)))
-    cache[:, 0] = np.nan
-    return cache
-
-
-@kernel
-def thinned_length(peaks: Ints) -> int:
+@inner_kernel
+def thinned_length(peaks: Ints, size: int) -> int:
     """Thinning serves the states with a larger x: none, if too few would share the work."""
-    past = int((peaks[-1] + 2 * math.sqrt(peaks[-1]) + 2) / _KEPT)
-    return past if 2 * past <= len(peaks) else len(peaks)
+    past = int((peaks[size - 1] + 2 * math.sqrt(peaks[size - 1]) + 2) / _KEPT)
+    return past if 2 * past <= size else size
 
 
-@kernel
+@inner_kernel
 def is_only_peak(g: Floats, peaks: Ints, cache: Floats, x: int, value: float, gap: float) -> bool:
     """Whether a local maximum of Q, within the gap of this value, is proved to be the highest."""
-    tail_max, thinned = cache[_TAIL_MAX], cache[_THINNED]
+    tail_max, thinned, scratch = cache[_TAIL_MAX], cache[_THINNED], cache[SCRATCH]
     if np.isnan(tail_max[0]):
-        tail_max[-1] = g[-1]
+        tail_max[len(g) - 1] = g[-1]
         for j in range(len(g) - 2, -1, -1):
             tail_max[j] = max(g[j], tail_max[j + 1])
     end = x + 1
@@ -68,21 +63,25 @@ def is_only_peak(g: Floats, peaks: Ints, cache: Floats, x: int, value: float, ga
     if _is_one_stretch(g[:end], peaks[x], value, gap):
         return True
 
-    past = thinned_length(peaks)
+    past = thinned_length(peaks, len(g))
     if x <= past:
         return False
     if np.isnan(thinned[0]):
-        scratch = np.empty(past + 1)
         for k in range(past):
             thinned[k] = expectation(g, k, _KEPT, scratch)
         # `tail_max` never rises, so this bounds all later k, and Q at every p > s.
         thinned[past] = expectation(tail_max, past, _KEPT, scratch)
     gap += _ROUNDING * tail_max[0]
-    is_bounded = thinned[past] < value - gap
-    return is_bounded and _is_one_stretch(thinned[:past], thinned[:past].argmax(), value, gap)
+    if not thinned[past] < value - gap:
+        return False
+    peak = 0
+    for k in range(past):
+        if thinned[k] > thinned[peak]:
+            peak = k
+    return _is_one_stretch(thinned[:past], peak, value, gap)
 
 
-@kernel
+@inner_kernel
 def _is_one_stretch(heights: Floats, peak: int, value: float, gap: float) -> bool:
     """Whether the sequence is above each level within the gap of this value on one stretch only."""
     first = last = peak
@@ -97,7 +96,7 @@ def _is_one_stretch(heights: Floats, peak: int, value: float, gap: float) -> boo
     )
 
 
-@kernel
+@inner_kernel
 def _all_below(heights: Floats, level: float) -> bool:
     reached = 0
     for j in range(len(heights)):

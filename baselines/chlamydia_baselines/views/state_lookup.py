@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.death import DeathModel
@@ -77,6 +76,8 @@ class StateLookup:
             states = _all_states(self._view.model, step, with_ends=not self._view.is_stepped)
             rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
             scale = np.abs(rows).max(axis=0).clip(1e-30)
+            from scipy.spatial import KDTree  # slow to import, and seldom needed
+
             self._tables[step] = states, KDTree(rows / scale, balanced_tree=False), scale
         return self._tables[step]
 

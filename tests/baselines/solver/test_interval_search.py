@@ -1,5 +1,6 @@
 """The interval search and the test for one peak, against branch and bound."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -7,14 +8,33 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import solve
-from chlamydia_baselines.solver import progress, unimodality
+from chlamydia_baselines.solver import branch_and_bound, interval_search, progress, unimodality
+from chlamydia_baselines.solver.action_search import (
+    MAXIMUM,
+    new_workspace,
+    settle_by_newton,
+    settle_by_search,
+)
 from chlamydia_baselines.solver.backward_induction import solve_states
-from chlamydia_baselines.solver.branch_and_bound import global_maximum
-from chlamydia_baselines.solver.interval_search import interval_search
 from chlamydia_baselines.solver.newton import WORK_SIZE
 from chlamydia_env import make_env
 
 TOLERANCE = 1e-10
+global_maximum, search, stays_below, is_only_peak = map(
+    numba.njit(error_model="numpy"),
+    (
+        branch_and_bound.global_maximum,
+        interval_search.interval_search,
+        interval_search._stays_below,
+        unimodality.is_only_peak,
+    ),
+)
+
+
+def workspace_for(g):
+    space = new_workspace(len(g), np.zeros(1, np.int64))
+    unimodality.find_peaks(g, space.peaks, space.second_peaks, space.cache)
+    return space
 
 
 def by_subdivision(g, x):
@@ -43,11 +63,39 @@ def sequence(kind, x, rng):
 def test_the_global_maximum_is_found_from_any_start(kind, x, start, seed):
     g = sequence(kind, x, np.random.default_rng(seed))
     exact = by_subdivision(g, x)
-    p, value, gap = interval_search(g, x, start, g.max(), TOLERANCE, np.empty(x + 1))
+    p, value, gap = search(g, x, start, (0.0, 1.0), 0.0, g.max(), TOLERANCE, np.empty(x + 1))
     # Among spikes it may give up, and then the solver turns to branch and bound.
     assert abs(value - exact) <= gap == TOLERANCE or (kind, gap) == ("spikes", np.inf)
     assert stats.binom.pmf(np.arange(x + 1), x, p) @ g == pytest.approx(value, abs=1e-9)
     assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
+
+
+@pytest.mark.parametrize("kind", ["noise", "spikes", "ripples", "cliff", "twins", "plateau"])
+@given(first=st.integers(2, 250), seed=st.integers(0, 10**6), fall=st.sampled_from([0, 0.01, 0.3]))
+def test_states_that_share_a_ceiling_each_get_their_global_maximum(kind, first, seed, fall):
+    """A falling g puts the best p low, and a late spike then rises above the ceiling."""
+    rng, size = np.random.default_rng(seed), first + 63
+    g = sequence(kind, size - 1, rng)
+    g += fall * np.ptp(g[1:]) * np.arange(size, 0, -1) / 10
+    g[rng.integers(first, size)] = g.max() * rng.uniform(0.98, 1.02)
+    space, tolerance = workspace_for(g), 10 * TOLERANCE
+    space.answer[:] = 0
+    settle_by_newton(g, first, 32, True, tolerance, space)
+    assert settle_by_search(g, first, 32, None, True, tolerance, space) <= tolerance
+    exact = [by_subdivision(g, x) for x in range(first, size, 2)]
+    np.testing.assert_allclose(space.answer[MAXIMUM], exact, rtol=0, atol=tolerance)
+
+
+def test_partial_sums_clear_only_ranges_that_are_below_the_level():
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(300):
+        x = rng.integers(5, 120)
+        g, mean = sequence("noise", x, rng), rng.uniform(0.1, min(x - 1, 24))
+        p = np.linspace(0, mean / x, 200)[:, None]
+        highest = (stats.binom.pmf(np.arange(x + 1), x, p) @ g).max()
+        assert not stays_below(g, x, mean, highest - 1e-6, 30.0)
+        verdicts.append(stays_below(g, x, mean, highest + 5, 30.0))
+    assert np.mean(verdicts) > 0.2
 
 
 def local_maxima(g, x):
@@ -65,11 +113,10 @@ def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
     for _ in range(100):
         waves = np.cos(np.sqrt(j) * rng.uniform(0.5, 3)) * rng.random() + rng.random(x + 1)
         g = np.where((j > 0) & (j < rng.integers(20, 80)), 20 + waves, 10 - j / x)
-        peaks, rivals = np.empty(x + 1, np.int64), np.empty(x + 1)
-        unimodality.find_peaks(g, peaks, rivals)
+        peaks, rivals, cache, *_ = workspace_for(g)
         exact = by_subdivision(g, x)
         for height in local_maxima(g, x):
-            passed = unimodality.is_only_peak(g, peaks, unimodality.new_cache(g), x, height, 1e-9)
+            passed = is_only_peak(g, peaks, cache, x, height, 1e-9)
             verdicts.append((height > exact - 1e-8, passed, height > rivals[x]))
         assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
     is_global, passed, above_rival = np.transpose(verdicts)

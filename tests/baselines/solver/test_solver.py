@@ -218,14 +218,6 @@ def test_solving_leaves_torch_and_fork_alone(python):
     assert printed == "3 [1. 1.]"
 
 
-def test_kernels_compile_where_nothing_can_be_cached(python):
-    """numba finds no place to cache a function without a file, as on a read-only install."""
-    code = (
-        "from chlamydia_env.support.numba_kernels import kernel\nprint(kernel(lambda x: x + 1)(1))"
-    )
-    assert python(code) == "2"
-
-
 @given(st.lists(st.floats(1e-6, 1), min_size=1, max_size=43), st.floats(0, 1), st.floats(0, 1))
 def test_the_closed_forms_bound_covers_every_state_of_the_env(weights, when, size):
     pmf = np.array(weights) * 0.6 ** np.arange(len(weights))

@@ -1,0 +1,44 @@
+import subprocess
+import sys
+
+MODULE = """
+from chlamydia_env.support.numba_kernels import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+WORKER = """
+import gc, time
+from numba.core import event
+from own_kernel import double
+
+class Slow(event.Listener):
+    def on_start(self, _): print("compiles"); time.sleep(0.5)
+    def on_end(self, _): pass
+
+event.register("numba:compile", Slow())
+print("ready", flush=True); input()
+print(double(21), gc.isenabled())
+"""
+
+
+def test_of_workers_that_start_together_one_compiles(tmp_path):
+    (tmp_path / "own_kernel.py").write_text(MODULE)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER], cwd=tmp_path, **pipes) for _ in range(3)
+    ]
+    assert [worker.stdout.readline() for worker in workers] == 3 * ["ready\n"]
+    for worker in workers:
+        print(file=worker.stdin, flush=True)
+    printed = sorted(worker.communicate(timeout=120)[0] for worker in workers)
+    assert printed == ["42 True\n", "42 True\n", "compiles\n42 True\n"]
+
+
+def test_kernels_compile_where_nothing_can_be_cached(python):
+    """numba finds no place to cache a function without a file, as on a read-only install."""
+    code = (
+        "from chlamydia_env.support.numba_kernels import kernel\nprint(kernel(lambda x: x + 1)(1))"
+    )
+    assert python(code) == "2"
