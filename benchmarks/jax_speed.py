@@ -31,13 +31,14 @@ def compiled_rollout(env: Any, params: Any, policy: Any = None) -> Callable[[], 
 
 
 if __name__ == "__main__":
-    ours = chlamydia_env.gymnax.make()
     cases = {
         "CartPole-v1, random": compiled_rollout(*gymnax.make("CartPole-v1")),
         "Pendulum-v1, random": compiled_rollout(*gymnax.make("Pendulum-v1")),
-        "Chlamydia-v0, random": compiled_rollout(*ours),
-        "Chlamydia-v0, hold": compiled_rollout(*ours, lambda seen: 170 / seen[0]),
     }
+    for sampler in "inversion", "rejection":
+        ours = chlamydia_env.gymnax.make(sampler=sampler)
+        cases[f"{sampler}, random"] = compiled_rollout(*ours)
+        cases[f"{sampler}, hold"] = compiled_rollout(*ours, lambda seen: 170 / seen[0])
     rates = [NUM_ENVS * STEPS / seconds for seconds in in_turn(cases.values(), REPEATS)]
     print(f"gymnax {version('gymnax')}, JAX {version('jax')} on the {jax.default_backend()}")
     for name, rate in zip(cases, rates, strict=True):

@@ -102,7 +102,7 @@ def enter(suite: Suite, out: str) -> Any:
     keys = jnp.stack([jax.random.key(seed) for seed in suite.seeds])
     for trial in suite.trials("jax-ppo", out):
         if trial.task != task:
-            env, params = gymnax.make(task := trial.task, **ENCODING)
+            env, params = gymnax.make(task := trial.task, sampler="inversion", **ENCODING)
             actors = jax.jit(jax.vmap(partial(train, env, params, updates)))(keys)
         own = partial(policy_of, actors, suite.seeds.index(trial.seed))
         for done in updates // 16, updates // 4:  # steps in JAX cannot be counted, so state them

@@ -12,14 +12,15 @@ from gymnax.environments import environment, spaces
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.env import ChlamydiaEnv
+from chlamydia_env.gymnax.binomial_inversion import MAX_COUNT, binomial
 from chlamydia_env.gymnax.lookup_tables import death_table, feature_table
 from chlamydia_env.model.death import BUILT_IN_MODELS, LoadDeath
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.transition import START, successor
+from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.arrays import to_numpy
 
-# JAX's binomial sampler tests a draw by a sum whose float32 error grows with the count.
-MAX_COUNT = 2**15
+SAMPLERS = ("rejection", "inversion")
 _TRACED = ("alpha", "beta", "c0")
 _STEP_TRUNCATES = hasattr(environment.Environment, "is_truncated")  # from gymnax 1.0
 
@@ -44,14 +45,16 @@ class LoadParams(environment.EnvParams):
 class ChlamydiaGymnax(environment.Environment):
     """From `make`. Counts are int32, and observations and rewards float32."""
 
-    def __init__(self, encoding: Encoding) -> None:
+    _sampler = "rejection"  # also of the envs that earlier releases pickled
+
+    def __init__(self, encoding: Encoding, sampler: str = "rejection") -> None:
         if encoding.scale > MAX_COUNT:
             cause = "2^(length of death_time_pmf − 1)" if encoding.model.timed else "the capacity"
             raise ValueError(
                 f"{cause} is {encoding.scale:,}, and JAX's float32 draws are reliable only up to "
                 f"{MAX_COUNT:,} bacteria; use gym.make_vec for this env"
             )
-        self._encoding = encoding
+        self._encoding, self._sampler = encoding, one_of("sampler", sampler, SAMPLERS)
         is_traceable = type(encoding.model) in BUILT_IN_MODELS
         self._death_table = None if is_traceable else death_table(encoding.model)
         self._features = feature_table(encoding) if encoding.observation == "scaled" else None
@@ -70,13 +73,12 @@ class ChlamydiaGymnax(environment.Environment):
         return self.get_obs(state), state
 
     def step_env(self, key: jax.Array, state: State, action: Any, params: Any) -> tuple[Any, ...]:
-        division_key, death_key = jax.random.split(key)
         p, is_valid = self._probability(action)
-        divided = jax.random.binomial(division_key, state.x, p).astype(jnp.int32)
+        divided, for_death = self._draws(key, state.x, p)
         x, y = successor(state.x, state.y, divided)
         running = state.x > 0
         generation = state.time + running
-        died = jax.random.uniform(death_key) < self._death_rate(x, y, generation, params)
+        died = for_death < self._death_rate(x, y, generation, params)
 
         for name in self._traced(params):
             value = getattr(params, name)
@@ -89,6 +91,15 @@ class ChlamydiaGymnax(environment.Environment):
             done |= generation >= params.max_steps_in_episode
         info = {"generation": generation, "discount": self.discount(next_state, params)}
         return self.get_obs(next_state), next_state, reward, done, info
+
+    def _draws(self, key: jax.Array, x: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """How many RBs divide, and a uniform number."""
+        if self._sampler == "inversion":
+            for_division, for_death = jax.random.uniform(key, (2,), jnp.float32)
+            return binomial(for_division, x, p), for_death
+        division_key, death_key = jax.random.split(key)
+        divided = jax.random.binomial(division_key, x, p).astype(jnp.int32)
+        return divided, jax.random.uniform(death_key)
 
     def _probability(self, action: Any) -> tuple[jax.Array, jax.Array]:
         """p, and whether the action stands for one."""
@@ -189,7 +200,9 @@ def one_number(params: Any, name: str) -> float:
     return float(str(number))
 
 
-def make(scenario: Scenario = "balanced", **keywords: Any) -> tuple[ChlamydiaGymnax, Any]:
+def make(
+    scenario: Scenario = "balanced", *, sampler: str = "rejection", **keywords: Any
+) -> tuple[ChlamydiaGymnax, Any]:
     """A gymnax `Environment` and its params, which work under `jit`, `vmap` and `scan`.
 
     Where the death rate has them, `alpha`, `beta` and `c0` are in the params. An action or a
@@ -197,9 +210,17 @@ def make(scenario: Scenario = "balanced", **keywords: Any) -> tuple[ChlamydiaGym
 
     Args:
         scenario: As for `make_env`.
+        sampler: How the divisions are drawn. Both ways follow the same law, but give other episodes
+            for a key. `"inversion"` is several times as fast as JAX's own `"rejection"`.
         **keywords: Those of `ChlamydiaEnv`, without `render_mode`.
+
+    Returns:
+        The env and its default params.
+
+    Raises:
+        ValueError: If the host can hold more than 32,768 bacteria, or a keyword is not valid.
     """
     if keywords.get("render_mode") is not None:
         raise ValueError("the JAX env draws nothing; use make_env() for a render_mode")
-    env = ChlamydiaGymnax(ChlamydiaEnv(scenario, **keywords).encoding)
+    env = ChlamydiaGymnax(ChlamydiaEnv(scenario, **keywords).encoding, sampler)
     return env, env.default_params

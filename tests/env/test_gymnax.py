@@ -17,7 +17,7 @@ from gymnax.wrappers import FlattenObservationWrapper, LogWrapper
 from gymnax.wrappers.purerl import GymnaxWrapper
 
 from chlamydia_env import gymnax
-from chlamydia_env.gymnax.environment import State
+from chlamydia_env.gymnax.environment import SAMPLERS, State
 
 KEY = jax.random.key(0)
 
@@ -65,8 +65,9 @@ def striped(x, y):
         ),
     ],
 )
-def test_returns_have_the_exact_distribution(keywords, act, steps):
-    env, params = gymnax.make(**keywords)
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_returns_have_the_exact_distribution(keywords, act, steps, sampler):
+    env, params = gymnax.make(sampler=sampler, **keywords)
     exact = evaluate(act, make_env(**keywords))
     assert evaluate(act, env).summary() == exact.summary() and exact.expected_return > 5
     assert_distributed_as(sampled_returns(env, params, act, 20_000, steps), exact)
@@ -109,9 +110,10 @@ def test_states_look_and_die_as_in_numpy(scenario, observation):
     assert np.allclose(rates, encoding.model.rate(2 * x, total - x, generation), 0, 1e-6)
 
 
-def test_what_cannot_raise_under_jit_pays_nan():
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_what_cannot_raise_under_jit_pays_nan(sampler):
     def rewards(actions, params=None, **keywords):
-        env, default = gymnax.make(**TINY, **keywords)
+        env, default = gymnax.make(**TINY, **keywords, sampler=sampler)
         step = jax.vmap(env.step, (None, None, 0, 0))
         params = jax.tree.map(lambda x: jnp.resize(jnp.array(x), len(actions)), params or default)
         return step(KEY, env.reset(KEY)[1], jnp.array(actions), params)[2].tolist()
