@@ -1,21 +1,21 @@
 """Offline data sets for Minari, labelled with the exact value of the policy behind them."""
 
-import copy
 import shutil
 import warnings
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines import evaluate
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.distributions.base import Distribution, NoLikelihood
+from chlamydia_baselines.distributions.base import NoLikelihood
+from chlamydia_baselines.evaluator.action_sampler import ActionSampler
+from chlamydia_baselines.evaluator.evaluation import summarise
 from chlamydia_baselines.evaluator.likelihood import log_likelihood_in
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import view_of
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.model.instances import as_instance
 from chlamydia_env.model.scenarios import Scenario
@@ -28,7 +28,6 @@ from chlamydia_env.support.progress import progress_bar
 
 FORMAT, VERSION = "chlamydia-dataset", 2  # version 1 is the same without the log-likelihoods
 MAX_EPISODES = 1_000_000  # Minari's file then takes about 20 GB
-_REMEMBERED_STATES = 2**16
 
 
 class _Episode(NamedTuple):
@@ -64,14 +63,18 @@ def record_dataset(
     _require_free(dataset_id)
     env, base_env = _envs_for(scenario, env_keywords)
     view = view_of(env)
-    score = evaluate(policy, view, deterministic=deterministic)
 
     # The episodes are drawn from the very distributions that were scored.
     with (
         CheckedPolicy(policy, view, deterministic).checking() as checked,
         progress_bar("playing", episodes, progress) as bar,
     ):
-        played = _play(base_env.unwrapped, checked, episodes, seed, bar)
+        forward, sampler = checked.forward(), ActionSampler(checked, episodes)
+        for batch in forward.batches():
+            sampler.expect(batch.states, batch.generation)
+        score = summarise(forward, checked)
+        played = _play(base_env.unwrapped, view, sampler, episodes, seed, bar)
+        del forward, sampler  # their tables are large
         steps = _steps(played, checked)
     label = {"format": FORMAT, "version": VERSION} | score.summary()
     with progress_bar("storing", episodes, progress) as bar:
@@ -126,26 +129,25 @@ def _require_free(dataset_id: str) -> None:
 
 
 def _play(
-    env: Any, checked: CheckedPolicy, count: int, seed: int, bar: Callable[[int], None]
+    env: Any,
+    view: EnvView,
+    sampler: ActionSampler,
+    count: int,
+    seed: int,
+    bar: Callable[[int], None],
 ) -> list[_Episode]:
     """One after another, since each episode's actions go on with the same generator."""
-    view, rng, played = checked.view, np.random.default_rng(seed + 1), []
+    rng, played = np.random.default_rng(seed + 1), []
     space: Any = view.action_space
-
-    @lru_cache(_REMEMBERED_STATES)
-    def distribution_in(state: tuple[int, int, int]) -> Distribution:
-        drawn = checked.distribution(*np.array(state)[:, None])
-        return copy.deepcopy(drawn.head(1, 1))  # a policy may write to its arrays again
-
+    is_box = isinstance(space, gym.spaces.Box)
     for episode_seed in np.random.default_rng(seed).integers(2**31, size=count).tolist():
         env.reset(seed=episode_seed)
         states, actions, rewards = [env.state], [], []
         terminated = False
         while not terminated:
-            drawn = distribution_in(env.state).sample(rng, space, 1)
-            action = np.asarray(drawn, space.dtype).reshape(space.shape)
-            if isinstance(space, gym.spaces.Box):  # as the env would, so that the data agree
-                action = action.clip(space.low, space.high)
+            action = np.asarray(sampler.sample(rng, env.state), space.dtype).reshape(space.shape)
+            if is_box:  # as the env would, so that the data agree
+                action = np.minimum(np.maximum(action, space.low), space.high)
             sent = view.base_actions(action[None], 1)[0] if view.action_maps else action
             _, reward, terminated, _, _ = env.step(sent)
             states.append(env.state)
@@ -213,10 +215,10 @@ def _store(
             description=f"{policy_name}; exact expected return {label['expected_return']:.6f}",
             requirements=["chlamydia-env"],
         )
-    storage, summarise = dataset.storage, minari.EpisodeMetadataCallback()
+    storage, describe = dataset.storage, minari.EpisodeMetadataCallback()
     try:
         storage.update_episodes(buffers())
-        storage.update_episode_metadata(summarise(episode._asdict()) for episode in played)
+        storage.update_episode_metadata(describe(episode._asdict()) for episode in played)
         storage.update_metadata({"chlamydia": label})
     except BaseException:  # half a data set must not hold the name
         shutil.rmtree(storage.data_path.parent)

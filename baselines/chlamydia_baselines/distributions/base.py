@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 Arrays = tuple[Floats, ...]
+Sampler = Callable[[np.random.Generator, int], Any]  # an action for the state in this row
 
 
 class Distribution(ABC):
@@ -47,9 +49,14 @@ class Distribution(ABC):
     def parameters(self, space: Any, count: int) -> Floats:
         """A row of numbers for each state, which are equal where the distributions are."""
 
-    def head(self, count: int, size: int) -> Self:
-        """For the first `count` of its `size` states."""
-        return self.with_arrays(lambda name, values: column(name, values, size)[:count])
+    def part(self, rows: slice, size: int) -> Self:
+        """For some of its `size` states."""
+        return self.with_arrays(lambda name, values: column(name, values, size)[rows])
+
+    def sampler(self, space: Any, count: int) -> Sampler:
+        """For one state at a time. It draws what `sample` would draw for that state alone."""
+        single = cache(lambda row: self.part(slice(row, row + 1), count))
+        return lambda rng, row: single(row).sample(rng, space, 1)
 
     def with_arrays(self, change: Callable[[str, Any], Any]) -> Self:
         """With each of its `PER_STATE` fields changed."""
@@ -87,7 +94,7 @@ class NoLikelihood(Refusal):
 
 def joined(singles: list[Any]) -> Any:
     """One distribution for a batch, from one for each of its states."""
-    parts = [vars(single.head(1, 1)) for single in singles]
+    parts = [vars(single.part(slice(1), 1)) for single in singles]
     fields: dict[str, Any] = {}
     for name, first in parts[0].items():
         values = [part[name] for part in parts]

@@ -42,8 +42,8 @@ class Continuous(Distribution):
     def standing_for(self, own: Distribution) -> Self:
         return replace(self, _own=own)
 
-    def head(self, count: int, size: int) -> Self:
-        return replace(super().head(count, size), _own=self._own and self._own.head(count, size))
+    def part(self, rows: slice, size: int) -> Self:
+        return replace(super().part(rows, size), _own=self._own and self._own.part(rows, size))
 
     def entropy(self, space: Any, count: int) -> Floats:
         return self._own.entropy(space, count) if self._own else self._entropy(count)

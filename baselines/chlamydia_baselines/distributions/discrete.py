@@ -10,7 +10,7 @@ from scipy.special import entr
 
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.backup.value_function import Integrals
-from chlamydia_baselines.distributions.base import Arrays, Distribution
+from chlamydia_baselines.distributions.base import Arrays, Distribution, Sampler
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of
@@ -41,8 +41,8 @@ class Categorical(Distribution):
             raise ValueError("action probabilities must be at least 0 and sum to 1 in each state")
         return table / totals
 
-    def head(self, count: int, size: int) -> Self:
-        table = to_numpy(self.probabilities)[:count]
+    def part(self, rows: slice, size: int) -> Self:
+        table = to_numpy(self.probabilities)[rows]
         if tolerance_of(self.probabilities) > tolerance_of(table):  # its precision would be lost
             table = table / table.sum(axis=-1, keepdims=True)
         return replace(self, probabilities=table)
@@ -53,6 +53,10 @@ class Categorical(Distribution):
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         chosen = rng.multinomial(1, self.parameters(space, count)).argmax(axis=1)
         return space.start + chosen
+
+    def sampler(self, space: Any, count: int) -> Sampler:
+        table = self.parameters(space, count)
+        return lambda rng, row: space.start + rng.multinomial(1, table[row]).argmax()
 
     def mode(self, space: Any, count: int) -> Any:
         return self.parameters(space, count).argmax(axis=1) + space.start
@@ -85,6 +89,10 @@ class Levels(Categorical):
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         return self.actions[super().sample(rng, self._indices(), count), None]
 
+    def sampler(self, space: Any, count: int) -> Sampler:
+        index = super().sampler(self._indices(), count)
+        return lambda rng, row: self.actions[index(rng, row)]
+
     def mode(self, space: Any, count: int) -> Any:
         return self.actions[super().mode(self._indices(), count), None]
 
@@ -102,8 +110,11 @@ class Certain(Distribution):
     def parameters(self, space: Any, count: int) -> Floats:
         return finite_actions(self.actions).reshape(count, -1)
 
-    def head(self, count: int, size: int) -> Self:
-        return replace(self, actions=self.actions[:count])
+    def part(self, rows: slice, size: int) -> Self:
+        return replace(self, actions=self.actions[rows])
+
+    def sampler(self, space: Any, count: int) -> Sampler:
+        return lambda rng, row: self.actions[row]
 
     def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
         return self.parameters(space, count) == space.start + np.arange(space.n)

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtr
 
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.backup.value_function import Integrals
-from chlamydia_baselines.distributions.base import Arrays, NoLikelihood, column, to_ends
+from chlamydia_baselines.distributions.base import Arrays, NoLikelihood, Sampler, column, to_ends
 from chlamydia_baselines.distributions.continuous import (
     UNBOUNDED,
     Continuous,
@@ -74,6 +74,16 @@ class Gaussian(Continuous):
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         return self.at(rng.standard_normal((count, 1)), space).astype(space.dtype)
+
+    def sampler(self, space: Any, count: int) -> Sampler:
+        mean, std = (values[:, 0] for values in self._columns(count))
+        offset, slope, low, high = self._action_map(space)
+
+        def sample(rng: np.random.Generator, row: int) -> Any:
+            draw = mean[row] + std[row] * rng.standard_normal()
+            return min(max(offset + slope * self._bent(draw), low), high)
+
+        return sample
 
     def mode(self, space: Any, count: int) -> Any:
         return self.at(np.zeros((count, 1)), space)

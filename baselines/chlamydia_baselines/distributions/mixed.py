@@ -41,17 +41,18 @@ class Mixed(Continuous):
             return family.with_arrays(lambda _, values: to_numpy(values).reshape(-1, count)[:, k])
 
         return cls(
-            choice.head(None, 0).probabilities.reshape(-1, count), [*map(component, range(count))]
+            choice.part(slice(None), 0).probabilities.reshape(-1, count),
+            [*map(component, range(count))],
         )
 
     def parameters(self, space: Any, count: int) -> Floats:
         parts = (component.parameters(space, count) for component in self.components)
         return np.hstack([self._weights(count), *parts])
 
-    def head(self, count: int, size: int) -> Self:
-        mixed = self._with_each(lambda component: component.head(count, size))
-        own = self._own and self._own.head(count, size)
-        return replace(mixed, weights=self._weights(size)[:count], _own=own)
+    def part(self, rows: slice, size: int) -> Self:
+        mixed = self._with_each(lambda component: component.part(rows, size))
+        own = self._own and self._own.part(rows, size)
+        return replace(mixed, weights=self._weights(size)[rows], _own=own)
 
     def rescaled(self, offset: float, slope: float) -> Self:
         return self._with_each(lambda component: component.rescaled(offset, slope))

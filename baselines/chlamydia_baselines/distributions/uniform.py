@@ -32,8 +32,8 @@ class Uniform(Distribution):
         greedy = np.zeros(count) if self.greedy is None else finite_actions(self.greedy)
         return np.column_stack([np.full(count, self.epsilon), greedy.reshape(count, -1)])
 
-    def head(self, count: int, size: int) -> Self:
-        return self if self.greedy is None else replace(self, greedy=self.greedy[:count])
+    def part(self, rows: slice, size: int) -> Self:
+        return self if self.greedy is None else replace(self, greedy=self.greedy[rows])
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
         if isinstance(space, gym.spaces.Discrete):
