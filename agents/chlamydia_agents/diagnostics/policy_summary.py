@@ -7,13 +7,15 @@ from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.sb3_critics import is_sb3_model
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines import generation_curves, policy_gradient
-from chlamydia_baselines.evaluator.diagnosis import Visits
-from chlamydia_baselines.evaluator.forward_pass import Visited
-from chlamydia_baselines.evaluator.generation_curves import Curves
+from chlamydia_baselines.evaluator.diagnosis import Visits, known_actions
+from chlamydia_baselines.evaluator.forward_pass import ForwardPass, Visited
+from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
+
+UNSEEN_EBS = 1e-8  # a state that adds less than this changes no picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,11 @@ def optimal_curves(view: EnvView) -> Curves:
     return generation_curves(optimal, EnvView.plain(optimal.encoding))
 
 
+def drawn_curves(checked: CheckedPolicy, visits: Visits) -> Curves:
+    """As exact as a figure can show."""
+    return compute_curves(ForwardPass(checked.model, known_actions(checked, visits), UNSEEN_EBS))
+
+
 def summarise_policy(
     policy: Any, env: EnvLike, visits: Visits, optimal: Curves, exploring: Visited | None = None
 ) -> PolicySummary:
@@ -37,9 +44,11 @@ def summarise_policy(
     own_run = (
         isinstance(policy, Agent) and policy.encoding.model.describe() == view.model.describe()
     )
+    with CheckedPolicy(policy, view).checking() as checked:
+        curves = drawn_curves(checked, visits)
     return PolicySummary(
         visits=visits,
-        curves=generation_curves(policy, view),
+        curves=curves,
         optimal_curves=optimal,
         critic=measure_critic(policy, env, exploring=exploring),
         training=policy.run.curve if own_run else [],

@@ -7,7 +7,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
-from chlamydia_agents.diagnostics.policy_summary import PolicySummary, optimal_curves
+from chlamydia_agents.diagnostics.policy_summary import (
+    UNSEEN_EBS,
+    PolicySummary,
+    drawn_curves,
+    optimal_curves,
+)
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_user_class, source_hash
@@ -18,11 +23,10 @@ from chlamydia_agents.runs.agent import Agent, code_change, load_unchecked
 from chlamydia_agents.runs.folders import slug, weights_problem
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_baselines.evaluator.diagnosis import compute_visits
-from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
+from chlamydia_baselines.evaluator.generation_curves import Curves
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 
 Result = TypeVar("Result")
-_NEGLIGIBLE_EBS = 1e-8  # ample for a picture
 
 
 @dataclass
@@ -111,8 +115,8 @@ class AgentSections:
         what = f"the critic of {folder} is not drawn"
         with seeded(agent.run.spec.seed):
             with CheckedPolicy(agent, env).checking() as checked:
-                visits, forward = compute_visits(checked, _NEGLIGIBLE_EBS)
-                curves = compute_curves(checked, _NEGLIGIBLE_EBS)
+                visits, forward = compute_visits(checked, UNSEEN_EBS)
+                curves = drawn_curves(checked, visits)
             if not math.isclose(forward.expected_return, stored, rel_tol=1e-3, abs_tol=1e-3):
                 raise ValueError(
                     f"its weights score {forward.expected_return:.6g}, and not the stored "

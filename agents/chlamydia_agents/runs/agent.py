@@ -1,5 +1,6 @@
 """A trained agent, from its run folder."""
 
+import copy
 import math
 import warnings
 from pathlib import Path
@@ -83,6 +84,9 @@ class Agent(PolicyWrapper):
         if vars(self).get("_actor") is None or self._actor.policy is not self.learner:
             self._actor: Actor = actor_for(self.learner, self.encoding.action_space())
         return self._actor
+
+    def _copy_if_slow(self) -> "Agent | None":
+        return copy.deepcopy(self) if self.run.spec.settings.algorithm == "fitted-q" else None
 
     def __repr__(self) -> str:
         spec = self.run.spec

@@ -99,6 +99,10 @@ class PolicyWrapper(ABC):
     @abstractmethod
     def _inner_actor(self) -> Actor | None: ...
 
+    def _copy_if_slow(self) -> Any:
+        """If asking it about every state would take long: a copy that training cannot change."""
+        return None
+
 
 def unwrapped(thing: Any) -> Any:
     """The object behind a compiled module, or behind a proxy that hands out its `predict`."""

@@ -5,6 +5,7 @@ The regret is a sum over states (the performance difference lemma):
     V*(1, 0) − V(1, 0) = Σ P(visit s)·(V*(s) − Q*(s, the policy's action in s)).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,15 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chlamydia_baselines.adapters.actor import PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.backup.state_tables import slot
 from chlamydia_baselines.evaluator.evaluation import Evaluation, summarise
-from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass
+from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass, States
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import PolicyValues
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.progress import progress_if_slow
+
+_MOST_STARTS = 1000
 
 
 class Visits(NamedTuple):
@@ -36,7 +43,9 @@ class Visits(NamedTuple):
 
 
 def compute_visits(
-    checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS
+    checked: CheckedPolicy,
+    negligible: float = NEGLIGIBLE_EBS,
+    progress: Callable[[float], None] = lambda share: None,
 ) -> tuple[Visits, ForwardPass]:
     forward = checked.forward(negligible)
     solution = reference_solution(checked.model, checked.view.encoding.action_levels)
@@ -46,7 +55,26 @@ def compute_visits(
         loss = solution.value(x, y, generation) - solution.backup(x, y, generation, actions)
         optimal_p = solution.action(x, y, generation)
         columns.append((x, y, generation, mass, actions.mean, optimal_p, mass * loss.clip(0)))
+        if not checked.model.timed:
+            progress((x[-1] + y[-1]) / checked.model.capacity)
     return Visits(*map(np.concatenate, zip(*columns, strict=True))), forward
+
+
+def known_actions(checked: CheckedPolicy, visits: Visits) -> Chooser:
+    """The policy, which is not asked again in the states that it was seen to visit."""
+    if checked.is_stochastic or checked.model.timed:
+        return checked.choose
+    order = np.argsort(slot(visits.x, visits.y))
+    known, p = slot(visits.x, visits.y)[order], visits.p[order]
+
+    def choose(x: Ints, y: Ints, generation: int) -> Mixture:
+        rows = known.searchsorted(slot(x, y)).clip(max=len(known) - 1)
+        chosen, is_new = p[rows], known[rows] != slot(x, y)
+        if is_new.any():
+            chosen[is_new] = checked.choose(x[is_new], y[is_new], generation).mean
+        return Mixture.certain(chosen)
+
+    return choose
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +85,8 @@ class Diagnosis:
     visits: Visits
     _values: PolicyValues
     _subject: CheckedPolicy
+    _is_pending: bool = False  # whether `_values` is still to be filled
+    _progress: bool | None = None
 
     @cached_property
     def visit_probability(self) -> Floats:
@@ -70,21 +100,40 @@ class Diagnosis:
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
         """The policy's own V. For odd x, other than at (1, 0), this asks the policy again."""
+        values = self._all_values
         with self._subject.checking():
-            return self._values.value(x, y, generation)
+            return values.value(x, y, generation)
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
         """The policy's own Q: p now, and the policy from then on."""
-        return self._values.q(x, y, p, generation)
+        return self._all_values.q(x, y, p, generation)
 
     def costliest(self, count: int = 10) -> list[dict[str, float]]:
         """The states with the most regret: the columns of `visits`, and the policy's own value."""
         rows = np.argsort(-self.visits.regret, kind="stable")[: whole_number("count", count)]
         columns = {name: column[rows] for name, column in self.visits._asdict().items()}
-        columns["value"] = self.value(columns["x"], columns["y"], columns["generation"])
+        columns["value"] = self._visited_values(columns["x"], columns["y"], columns["generation"])
         return [
             {name: column[i].item() for name, column in columns.items()} for i in range(len(rows))
         ]
+
+    @cached_property
+    def _all_values(self) -> PolicyValues:
+        if self._is_pending:
+            with self._subject.checking(), progress_if_slow("values", self._progress) as report:
+                self._values.fill(report)
+        return self._values
+
+    def _visited_values(self, x: Ints, y: Ints, generation: Ints) -> Floats:
+        """For a few states, it is enough to fill in those that they lead to."""
+        if not self._is_pending or not 0 < len(x) <= _MOST_STARTS:
+            return self.value(x, y, generation)
+        with self._subject.checking() as checked:
+            choose = known_actions(checked, self.visits)
+            values = PolicyValues(checked.model, choose)
+            starts = States(x, y, np.ones(len(x)))
+            values.fill_visited(ForwardPass(checked.model, choose, starts=starts).visited(), 0.0)
+            return values.value(x, y)
 
     def _by_state(self, column: Floats) -> Floats:
         model = self._values.model
@@ -97,10 +146,20 @@ class Diagnosis:
         return f"Diagnosis({self.evaluation}, {len(self.visits.x)} states visited)"
 
 
-def diagnose(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Diagnosis:
+def diagnose(
+    policy: Policy, env: EnvLike, *, deterministic: bool = True, progress: bool | None = None
+) -> Diagnosis:
     """The visits, values and regret of a policy, state by state. Arguments as in `evaluate`."""
-    with CheckedPolicy(policy, env, deterministic).checking() as checked:
+    # The values must be those of the policy as it is now, so only a copy can be asked later.
+    copied = policy._copy_if_slow() if isinstance(policy, PolicyWrapper) else None
+    with CheckedPolicy(
+        policy if copied is None else copied, env, deterministic
+    ).checking() as checked:
         values = PolicyValues(checked.model, checked.choose)
-        visits, forward = compute_visits(checked)
-        values.fill()
-        return Diagnosis(summarise(forward, checked), visits, values, checked)
+        with progress_if_slow("visits", progress) as report:
+            visits, forward = compute_visits(checked, progress=report)
+        is_pending = copied is not None and not checked.model.timed
+        if not is_pending:
+            with progress_if_slow("values", progress) as report:
+                values.fill(report)
+        return Diagnosis(summarise(forward, checked), visits, values, checked, is_pending, progress)

@@ -76,7 +76,7 @@ class ForwardPass:
 
     With `ask_ahead`, the policy is also asked about some states that may turn out to hold no mass.
     That saves most of the calls. A discount `gamma` acts as a further risk of death, so that the
-    masses are discounted visits.
+    masses are discounted visits. With several `starts`, a state may be listed more than once.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class ForwardPass:
         negligible: float = NEGLIGIBLE_EBS,
         ask_ahead: bool = False,
         gamma: float = 1.0,
+        starts: States | None = None,
     ) -> None:
         self.model, self._choose, self._ask_ahead = model, choose, ask_ahead
         self._gamma = gamma
@@ -95,7 +96,7 @@ class ForwardPass:
             False  # whether a quadrature was used whose error `dropped` does not cover
         )
         self._masses = MassTables(np.empty(0), self.returns, np.zeros(1), negligible / largest)
-        self._start = States(np.array([1]), np.array([0]), np.array([1.0]))
+        self._start = starts or States(np.array([1]), np.array([0]), np.array([1.0]))
 
     @property
     def dropped(self) -> float:
@@ -151,7 +152,8 @@ class ForwardPass:
         """Block by block. Most states of a block have all their mass by the time it is reached."""
         capacity = self.model.capacity
         self._masses = self._masses._replace(arrived=new_table(capacity))
-        yield from self._visit(self._start)
+        for i in range(len(self._start.x)):
+            yield from self._visit(self._start.where(slice(i, i + 1)))
         is_busy = False
         for low in range(2, capacity, BLOCK):
             high = min(low + BLOCK, capacity)

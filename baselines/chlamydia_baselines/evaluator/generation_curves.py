@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS
+from chlamydia_baselines.evaluator.forward_pass import ForwardPass
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.arrays import Floats
@@ -27,11 +27,11 @@ class Curves:
 def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Curves:
     """The exact survival curve and mean counts. The arguments are those of `evaluate`."""
     with CheckedPolicy(policy, env, deterministic).checking() as checked:
-        return compute_curves(checked)
+        return compute_curves(checked.forward())
 
 
-def compute_curves(checked: CheckedPolicy, negligible: float = NEGLIGIBLE_EBS) -> Curves:
-    forward, horizon = checked.forward(negligible), checked.model.horizon
+def compute_curves(forward: ForwardPass) -> Curves:
+    horizon = forward.model.horizon
     sums = np.zeros((horizon + 1, 3))  # of 1, x and y over the running episodes
     released = np.zeros(horizon + 1)  # the EBs of the episodes that have ended
     for (x, y, mass), generation, _ in forward.generations():

@@ -1,11 +1,13 @@
 import numpy as np
+import pytest
 import torch
 
 from chlamydia_agents import load, train
 from chlamydia_agents.learners.fitted_q.network import LEVELS, _search
 from chlamydia_agents.learners.fitted_q.q_table import corrected, most_visited
 from chlamydia_agents.learners.fitted_q.replay_buffer import END, ReplayBuffer, Transitions
-from chlamydia_baselines import best_rule, evaluate
+from chlamydia_baselines import best_rule, diagnose, evaluate
+from references import SMALL
 
 
 def test_the_search_finds_the_higher_of_two_hills():
@@ -44,3 +46,18 @@ def test_it_beats_the_rules_from_samples_alone(tmp_path):
     env = agent.make_env()
     rules = [evaluate(best_rule(name, env), env).expected_return for name in ("hold", "bang-bang")]
     assert agent.run.uses == "samples" and evaluate(agent, env).expected_return > max(rules)
+
+
+def test_its_diagnosis_asks_late_but_about_the_policy_as_it_was(tmp_path):
+    settings = {"hyperparameters": {"rounds": 2, "updates": 20}}
+    agent = train("fitted-q", out=tmp_path, steps=2000, settings=settings, checkpoints=1, **SMALL)
+    env = agent.make_env()
+    late, at_once = diagnose(agent, env), diagnose(lambda seen: agent.predict(seen)[0], env)
+    for weights in agent.learner._network.parameters():
+        weights.neg_()
+    assert evaluate(agent, env).expected_return != late.evaluation.expected_return
+    for own, other in zip(late.costliest(50), at_once.costliest(50), strict=True):
+        assert own == pytest.approx(other, rel=1e-9)
+    assert "_all_values" not in vars(late)
+    assert late.q([3, 40], 7, 0.4) == pytest.approx(at_once.q([3, 40], 7, 0.4))
+    assert late.value([4, 40], 7) == pytest.approx(at_once.value([4, 40], 7))
