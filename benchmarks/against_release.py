@@ -5,6 +5,7 @@ RUNS is the folder of the published runs, for timing the report. The release com
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,10 +41,12 @@ def measure() -> dict[str, float]:
         "its Gaussian policy": (partial(evaluate, agent, env, deterministic=False), 3),
         "diagnose": (partial(diagnose, agent, env), 2),
         "critic_error": (partial(critic_error, agent), 3),
-        "threshold, C = 2000": (partial(solve, make_env("threshold", capacity=2000)), 1),
     }
     for name in "balanced", "toxic-eb", "toxic-rb", "threshold":
         work[name] = partial(solve, name), 15
+    for capacity in 1500, 2000, 4000:
+        large = make_env("threshold", capacity=capacity)
+        work[f"threshold, C = {capacity}"] = partial(solve, large, progress=False), 1
     for name in "instance-6", "instance-1033":
         work[name] = partial(solve, name), 2
     figures = dict(zip(pair, in_turn(pair.values(), 25), strict=True))
@@ -67,6 +70,15 @@ def large_solves(figures: dict[Path, dict[str, float]], scratch: Path) -> None:
         seconds, gigabytes = timed(partial(python_with, tree, scratch, "-c", code))
         own["C = 15000, process"] = min(seconds, own.get("C = 15000, process", seconds))
         own["C = 15000, GiB"] = float(gigabytes)
+
+
+def first_calls(figures: dict[Path, dict[str, float]], scratch: Path) -> None:
+    """The README's first example, with an empty cache of compiled code."""
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+    for i, (tree, own) in enumerate([*figures.items()] * 2):
+        code = f"import os; os.environ['NUMBA_CACHE_DIR'] = 'cache-{i}'\n{example}"
+        seconds, _ = timed(partial(python_with, tree, scratch, "-c", code))
+        own["the first example"] = min(seconds, own.get("the first example", seconds))
 
 
 def with_code(tree: Path, runs: Path | None, scratch: Path) -> dict[str, float]:
@@ -97,12 +109,10 @@ if __name__ == "__main__":
         shutil.unpack_archive(scratch / "old.zip", scratch / "old")
         now = with_code(ROOT, runs, scratch)
         then = with_code(scratch / "old", runs, scratch)
-        for tree, figures in [
-            (ROOT, now),
-            (scratch / "old", then),
-        ] * 2:  # the machine's pace drifts
+        for tree, figures in (ROOT, now), (scratch / "old", then):  # the machine's pace drifts
             again = with_code(tree, None, scratch)
             figures |= {name: min(figure, figures[name]) for name, figure in again.items()}
+        first_calls({ROOT: now, scratch / "old": then}, scratch)
         large_solves({ROOT: now, scratch / "old": then}, scratch)
     for name, figure in now.items():
         before = f", released {then[name]:.3g}: {then[name] / figure:.2f}x" if name in then else ""

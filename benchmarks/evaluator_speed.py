@@ -5,14 +5,15 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
+from pages import ROOT
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor
-from timing import timed
+from timing import in_turn, timed
 from torch.nn import Sequential
 
-from chlamydia_agents import ChlamydiaVecEnv, pretrained
+from chlamydia_agents import ChlamydiaVecEnv, pretrained, train
 from chlamydia_baselines import diagnose, evaluate, frozen
 from chlamydia_env import make_env
 
@@ -32,8 +33,16 @@ def measure(name: str, model: PPO) -> None:
         scaled = timed(partial(evaluate_policy, model, sampled, episodes), 2)[0] * needed / episodes
         print(f"  evaluate_policy, {label}: {scaled:.1f} s, {scaled / seconds:.0f}x")
     print(f"  diagnose: {timed(partial(diagnose, model, env), 2)[0]:.1f} s")
-    seconds, result = timed(partial(evaluate, model, env, deterministic=False))
-    print(f"  its Gaussian policy: {seconds:.1f} s, error bound {result.error_bound:.0e}")
+    scores = [partial(evaluate, model, env, deterministic=mode) for mode in (True, False)]
+    greedy, gaussian = in_turn(scores, 5)
+    print(f"  its Gaussian policy: {gaussian:.2f} s, {gaussian / greedy:.1f}x")
+
+
+def slow_policy() -> None:
+    """This one wanders through a large host. It is trained once, and kept in runs/."""
+    agent = train("fitted-q-1m", "instance-1033", out=ROOT / "runs/timed", checkpoints=1)
+    seconds, found = timed(partial(diagnose, agent, agent.make_env(), progress=False))
+    print(f"diagnose of fitted-q: {seconds:.1f} s, for {len(found.visits.x):,} visited states")
 
 
 def cleanrl_env() -> gym.Env:
@@ -62,3 +71,4 @@ if __name__ == "__main__":
     untrained = PPO("MlpPolicy", make_env(**ENCODING), seed=0)
     untrained.policy.action_net.bias.data[:] = 0.4  # p ≈ 0.74 spreads mass over the most states
     measure("untrained", untrained)
+    slow_policy()

@@ -46,14 +46,10 @@ def with_quantecon(env: object, actions: int) -> float:
     return backward_induction(problem, mdp.horizon)[0][0, 0]
 
 
-def hard_cases() -> None:
+def jagged_case() -> None:
     noise = np.random.default_rng(0).random((1500, 1500)) / 5
-    cases = {f"threshold, C = {c}": make_env("threshold", capacity=c) for c in (300, 2000, 4000)}
-    cases["random death table, C = 1000"] = make_env(
-        death_rate=lambda x, y: noise[x, y], capacity=1000
-    )
-    for name, env in cases.items():
-        print(f"{name}: {timed(partial(solve, env, progress=False))[0]:.2f} s")
+    env = make_env(death_rate=lambda x, y: noise[x, y], capacity=1000)
+    print(f"random death table: {timed(partial(solve, env, progress=False), 2)[0]:.2f} s")
 
 
 def generated_instances() -> None:
@@ -78,5 +74,5 @@ if __name__ == "__main__":
     small = make_env(c0=0.0045, capacity=100)
     with_quantecon(small, 2)
     beside("C = 100", small, "QuantEcon", *timed(partial(with_quantecon, small, 101), repeats=2))
-    hard_cases()
+    jagged_case()
     generated_instances()
