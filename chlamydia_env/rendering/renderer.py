@@ -40,9 +40,9 @@ class Renderer:
         if self._mode == "rgb_array":
             return frame
         if self._window is None:
-            from chlamydia_env.rendering.window import Window
+            from chlamydia_env.rendering.window import open_window
 
-            self._window = Window()
+            self._window = open_window()
         self._window.show(frame)
         return None
 

@@ -1,6 +1,6 @@
 import gymnasium as gym
 import numpy as np
-import pygame
+import pytest
 from PIL import ImageColor
 
 from chlamydia_env import make_env
@@ -32,7 +32,30 @@ def test_the_text_shows_action_risk_and_counts():
     assert status == "host alive"
 
 
+def test_without_pygame_matplotlib_shows_the_picture(monkeypatch, capsys):
+    from matplotlib import pyplot
+
+    monkeypatch.setattr(window, "find_spec", lambda name: None)
+    pyplot.switch_backend("agg")
+    mine, shown, drawn = (
+        pyplot.figure(),
+        make_env(render_mode="human"),
+        make_env(render_mode="rgb_array"),
+    )
+    shown.reset(seed=0)
+    assert "has no window" in capsys.readouterr().err
+    drawn.reset(seed=0)
+    for env in shown, drawn:
+        env.step(1.0)
+    assert pyplot.gcf() is mine
+    pyplot.close(mine)
+    assert (pyplot.gca().images[0].get_array() == drawn.render()).all()
+    shown.close()
+    assert not pyplot.get_fignums()
+
+
 def test_the_window_shows_the_same_picture(monkeypatch):
+    pygame = pytest.importorskip("pygame")
     monkeypatch.setattr(window, "RENDER_FPS", 0)
     shown, drawn = make_env(render_mode="human"), make_env(render_mode="rgb_array")
     for env in shown, drawn:
