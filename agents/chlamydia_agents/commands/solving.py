@@ -17,6 +17,7 @@ from chlamydia_agents.commands.console import (
 )
 from chlamydia_agents.commands.cvar_option import Level, cvar_rows, cvar_summary
 from chlamydia_baselines.paper.reproduction import TABLE_DIGITS, table_rows
+from chlamydia_baselines.presentation.policy_in_words import policy_in_words
 from chlamydia_env import make_env
 from chlamydia_env.model.scenarios import scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
@@ -75,7 +76,8 @@ def solve(
         rows += cvar_rows(result, "the policy with the best mean", levels)
         if state != (1, 0):
             rows.append((f"p{state} for the best CVaR", f"{result['cvar_p']:.6f}"))
-    return print_table(result["scenario"], ["", ""], rows)
+    print_table(result["scenario"], ["", ""], rows)
+    return print("\n  ".join(policy_in_words(solution, *state)))
 
 
 def reproduce(
