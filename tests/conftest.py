@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 import signal
@@ -15,6 +16,40 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+# The extras. Without one, the tests that need it are skipped.
+OPTIONAL = {
+    "agents": ("torch", "stable_baselines3", "sb3_contrib", "optuna", "loky", "psutil"),
+    "cluster": ("distributed",),
+    "datasets": ("minari",),
+    "jax": ("jax", "gymnax"),
+    "dev": ("yaml", "nbclient", "nbformat", "jupyter_client"),
+}
+SIGNS_OF_ABSENCE = [
+    sign
+    for extra, modules in OPTIONAL.items()
+    for module in modules
+    if importlib.util.find_spec(module) is None
+    for sign in (f"No module named '{module}'", f"this needs the {extra} extra")
+]
+
+
+def skipped_if_an_extra_is_absent(report):
+    signs = [sign for sign in SIGNS_OF_ABSENCE if report.failed and sign in report.longreprtext]
+    if signs:
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, signs[0])
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return skipped_if_an_extra_is_absent((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return skipped_if_an_extra_is_absent((yield))
 
 
 def pytest_configure(config):
