@@ -54,6 +54,10 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         reward: `"terminal"`, or `"dense"`, where each step pays its new EBs. Totals are the same.
         action_levels: With n, actions are `Discrete(n)`, over evenly spaced p.
         render_mode: `"rgb_array"`, `"human"` or `"ansi"`.
+
+    Raises:
+        ValueError: If a value is not valid, or has no effect together with the others.
+        TypeError: If a keyword is unknown, or a value is of the wrong type.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -150,7 +154,28 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 
 
 def make_env(scenario: Scenario = "balanced", **keywords: Any) -> gym.Env[Observation, Any]:
-    """`gym.make` for any scenario. The env's spec needs no file to be made again."""
+    """Make the env of any scenario, as `gym.make` does for an id.
+
+    The env's spec holds the whole scenario, so it needs no file to be made again.
+
+    Args:
+        scenario: A name such as `"toxic-eb"`, an id, `"instance-<seed>"`, an instance, or the path
+            of an instance's file.
+        **keywords: Those of `ChlamydiaEnv` and of `gym.make`.
+
+    Returns:
+        A Gymnasium env, inside the wrappers that `gym.make` adds.
+
+    Raises:
+        ValueError: If the scenario is unknown, or a value is not valid.
+        TypeError: If a keyword is unknown.
+
+    Example:
+        >>> env = make_env("threshold")
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([1.0])[0].tolist()  # the one RB divides
+        [2.0, 0.0]
+    """
     resolved = resolve_scenario(scenario)
     env_id = ENV_IDS[resolved if isinstance(resolved, str) else "balanced"]
     try:

@@ -18,10 +18,19 @@ from chlamydia_env.support.autoreset import AutoresetMode
 
 
 class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of `ChlamydiaEnv`, whose keywords it takes, stepped in NumPy.
+    """Many copies of `ChlamydiaEnv` that are stepped together in NumPy. `gym.make_vec` makes it.
 
     All copies draw from one generator. `reset(options={"state": ...})` applies to the episodes
-    that this call starts; automatic resets go to (1, 0), as in Gymnasium's own vector envs.
+    that this call starts. Automatic resets go to (1, 0), as in Gymnasium's own vector envs.
+
+    Args:
+        num_envs: The number of copies.
+        autoreset_mode: `"NextStep"`, `"SameStep"` or `"Disabled"`, as Gymnasium defines them.
+        max_episode_steps: The number of steps after which an episode is truncated, if any.
+        **keywords: Those of `ChlamydiaEnv`.
+
+    Raises:
+        ValueError: If a value is not valid.
     """
 
     metadata = ChlamydiaEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}

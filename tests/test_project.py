@@ -1,7 +1,5 @@
 """What the project says about itself."""
 
-import importlib
-import inspect
 import re
 import textwrap
 import tomllib
@@ -11,7 +9,6 @@ import yaml
 
 from chlamydia_baselines import solve
 from chlamydia_env.model import instances
-from compatibility.released import PACKAGES
 from references import optimal_value
 
 
@@ -21,14 +18,6 @@ def test_there_is_one_version(chlamydia, repository):
     ]
     assert chlamydia("--version") == (0, f"chlamydia {version}\n", "")
     assert yaml.safe_load((repository / "CITATION.cff").read_text("utf-8"))["version"] == version
-
-
-@pytest.mark.parametrize("package", [*map(importlib.import_module, PACKAGES)], ids=PACKAGES)
-def test_each_public_name_has_a_docstring_for_the_reference(package):
-    for name in package.__all__:
-        thing = getattr(package, name)
-        if inspect.isclass(thing) or inspect.isfunction(thing):  # a dataclass makes one up
-            assert thing.__doc__ and not thing.__doc__.startswith(f"{name}("), name
 
 
 def test_a_death_model_added_as_contributing_says_is_solved(repository, monkeypatch):

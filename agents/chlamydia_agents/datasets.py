@@ -49,14 +49,36 @@ def record_dataset(
     progress: bool | None = None,
     **env_keywords: Any,
 ) -> Any:
-    """Record episodes as the Minari data set `dataset_id`, such as "chlamydia/optimal-v0".
+    """Record episodes as a Minari data set, labelled with the exact value of their policy.
 
-    `dataset.storage.metadata["chlamydia"]` holds the exact score of the behaviour policy. If that
-    is stochastic, `episode.infos["log_likelihood"][i]` is the `log_likelihood` of action i.
-    In place of a scenario you may pass a single env with wrappers, such as one with action masks.
-    Observations and actions are then stored as it shows and takes them, and rewards in EBs. If the
-    policy takes masks beside its observations, they are in `episode.infos["action_masks"]`.
-    A progress bar shows in a terminal, unless `progress` says otherwise.
+    `dataset.storage.metadata["chlamydia"]` holds that score. If the policy is stochastic,
+    `episode.infos["log_likelihood"][i]` is the `log_likelihood` of action i. If it takes action
+    masks beside its observations, they are in `episode.infos["action_masks"]`.
+
+    Args:
+        dataset_id: A name that is not yet taken, such as `"chlamydia/optimal-v0"`.
+        policy: Any policy that `evaluate` takes.
+        scenario: As for `make_env`, or a single env with wrappers. Observations and actions are
+            then stored as that env shows and takes them. Rewards are always in EBs.
+        episodes: How many to record, up to a million.
+        seed: It fixes the episodes.
+        deterministic: If False, the policy's actions are sampled.
+        policy_name: The name that Minari shows as the algorithm.
+        progress: Whether to show a bar. By default there is one in a terminal.
+        **env_keywords: Those of `ChlamydiaEnv`.
+
+    Returns:
+        The `minari.MinariDataset`.
+
+    Raises:
+        ValueError: If the name is taken or not valid, the env has your own `death_rate`, or
+            `evaluate` would refuse the policy or the env.
+
+    Example:
+        >>> policy = lambda seen: seen[:, :1] < 4
+        >>> dataset = record_dataset("lab/early-v0", policy, "threshold", episodes=2)
+        >>> dataset.storage.metadata["chlamydia"]["expected_return"]
+        4.0
     """
     require_extra("datasets")
     episodes, seed = whole_number("episodes", episodes, 1, MAX_EPISODES), whole_number("seed", seed)

@@ -219,6 +219,13 @@ def make(
 
     Raises:
         ValueError: If the host can hold more than 32,768 bacteria, or a keyword is not valid.
+
+    Example:
+        >>> import jax
+        >>> env, params = make("threshold", sampler="inversion")
+        >>> observation, state = env.reset(jax.random.key(0), params)
+        >>> env.step(jax.random.key(1), state, 1.0, params)[0].tolist()
+        [2.0, 0.0]
     """
     if keywords.get("render_mode") is not None:
         raise ValueError("the JAX env draws nothing; use make_env() for a render_mode")

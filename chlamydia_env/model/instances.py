@@ -28,6 +28,20 @@ def generate_instance(seed: int) -> dict[str, Any]:
     The capacity is log-uniform on [100, 3000]; α + β = 4 with α uniform on [0.6, 3.4]; the curve
     is exponential, Hill or a ramp, with steepness uniform on [1, 3]; and c0 puts the load of a
     full host, half RBs and half EBs, between 0.8 and 2.5.
+
+    Args:
+        seed: A whole number from 0.
+
+    Returns:
+        The instance as a dict that can be stored as JSON. It works wherever a scenario's name does.
+
+    Raises:
+        ValueError: If the seed is negative.
+
+    Example:
+        >>> instance = generate_instance(1)
+        >>> instance["death"], instance["capacity"]
+        ('ramp', 158)
     """
     seed = whole_number("seed", seed)
     # Python promises that random() never changes for a seed; NumPy's generators do not.

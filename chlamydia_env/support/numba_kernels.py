@@ -72,7 +72,8 @@ class _Compiling(event.Listener):
         self._announced, self._what, self.happened = announced, what, False
 
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is self._announced and self._what not in _announced:
+        is_own = compilation.data and compilation.data["dispatcher"] is self._announced
+        if is_own and self._what not in _announced:
             _announced.add(self._what)  # a kernel may be compiled for several kinds of argument
             say(f"compiling {self._what}, which takes up to 20 s; later calls will find it cached")
         self.happened = True
@@ -85,5 +86,8 @@ class _Compiling(event.Listener):
 def announcing_compilation(kernel: Any, what: str) -> Iterator[_Compiling]:
     """Say so if this kernel is compiled. What is yielded notes whether any compiling `happened`."""
     listener = _Compiling(kernel, what)
-    with event.install_listener("numba:compile", listener):
+    with (
+        event.install_listener("numba:compile", listener),
+        event.install_listener("numba:compiler_lock", listener),  # also held to wait and to load
+    ):
         yield listener

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,9 @@ class CriticError:
     by_state: dict[str, Any] = field(default_factory=dict, repr=False)
     wasserstein: float | None = None  # QR-DQN at γ = 1: from its quantiles at (1, 0) to the truth
 
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(self.in_words())}</p>"
+
     def in_words(self) -> str:
         if self.unavailable:
             return f"No critic error: {self.unavailable}."
@@ -86,6 +90,11 @@ def critic_error(
 
     Raises:
         ValueError: As `evaluate`.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> critic_error(PPO("MlpPolicy", "ChlamydiaThreshold-v0"), "threshold").target
+        'V of the sampling policy (γ = 0.99)'
     """
     if env is None and not isinstance(agent, Agent):
         raise TypeError("critic_error needs the env of a Stable-Baselines3 model")

@@ -33,13 +33,26 @@ def compare(
     share the work.
 
     Args:
-        experiment: Or the path of its TOML file.
+        experiment: An `Experiment`, or the path of its TOML file.
         out: The folder.
-        workers: Runs at a time. By default, one for each core.
+        workers: How many runs train at a time. By default, one for each core.
         cluster: The address of a Dask scheduler to run on.
         progress: By default a bar in a terminal, and otherwise a line as each run ends.
         tensorboard: A folder to log to, with the exact regret at each checkpoint.
         critic: Also record the critic's bias and error at each checkpoint, which takes longer.
+
+    Returns:
+        All the runs and failures that the folder then holds.
+
+    Raises:
+        ValueError: Before anything trains, if the experiment is not valid, or the folder holds one
+            of its runs with other settings.
+
+    Example:
+        >>> small = {"scenario": "threshold", "capacity": 20}
+        >>> experiment = Experiment(["learned-model"], [small], seeds=2, steps=2000)
+        >>> len(compare(experiment, "runs/pair").runs)
+        2
     """
 
     def plan() -> dict[str, RunSpec]:

@@ -20,26 +20,36 @@ _NONE = {"none": True}  # TOML has no null
 
 @dataclass(frozen=True)
 class Experiment:
-    """Agents × scenarios × seeds, for `compare`."""
+    """Each agent on each scenario with each seed, for `compare`.
+
+    Args:
+        agents: Their names, or a table from names to changed settings. In such a table, the key
+            `agent` says which agent is changed.
+        scenarios: Each is a scenario, or a table of `scenario` and the keywords that change it.
+        seeds: The seeds, or how many to take from 0 up.
+        steps: The env steps of each agent that gives none of its own. By default, its preset's.
+        checkpoints: How many exact scores to record in each run.
+    """
 
     agents: Sequence[str | type] | Mapping[str, Mapping[str, Any]] = ("ppo",)
-    """Names, or a table from names to changed settings, where `agent` says what is changed."""
-
     scenarios: Sequence[Any] = ("balanced",)
-    """Each a scenario, or a table of `scenario` and the keywords that change it."""
-
     seeds: int | Sequence[int] = 5
-    """The seeds, or how many to take from 0 up."""
-
     steps: int | None = None
-    """The env steps for each agent that does not give its own. By default, its preset's."""
-
     checkpoints: int = CHECKPOINTS
-    """How many exact scores to record in each run."""
 
     @classmethod
     def from_toml(cls, path: PathLike) -> "Experiment":
-        """Read a file whose keys are these fields."""
+        """Read an experiment from a file.
+
+        Args:
+            path: A TOML file whose keys are the arguments of this class.
+
+        Returns:
+            The experiment.
+
+        Raises:
+            ValueError: If the file is not TOML, has an unknown key, or names no agents.
+        """
         content = _from_toml(parsed(read_text(path), tomllib.loads, "TOML", path))
         names = [entry.name for entry in fields(cls)]
         known_keys(f"key in {path}:", content, ["version", *names])

@@ -21,6 +21,7 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.files import PathLike
+from chlamydia_env.support.notebook_tables import html_table
 
 
 class Cell(NamedTuple):
@@ -103,7 +104,17 @@ class Results(ScoreTable):
 
     @classmethod
     def read(cls, *folders: PathLike) -> "Results":
-        """Every run, and every failure, in these folders or below them."""
+        """Read every run and every failure in some folders.
+
+        Args:
+            *folders: They are searched with all that is below them.
+
+        Returns:
+            The results. A damaged run is left out, with a warning.
+
+        Raises:
+            ValueError: If one of them is not a folder.
+        """
         for folder in folders:
             if not Path(folder).is_dir():
                 raise ValueError(f"{folder} is not a folder")
@@ -162,6 +173,17 @@ class Results(ScoreTable):
     def rows(self) -> list[Row]:
         """`agents`, in shares of the optimum, with their encodings."""
         return [self._row(agent) for agent in self.agents]
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [self.rank(own) or "–", own.name, own.uses, regret.in_words() if regret else "–"]
+            for own, regret in zip(self.agents, map(self.overall_regret, self.agents), strict=True)
+        ]
+        caption = (
+            f"{len({*self.runs, *self.suite_runs})} runs, and {len(self.failures)} that failed"
+        )
+        header = "rank", "agent", "uses", "regret in per cent (interquartile mean, 95%)"
+        return html_table(caption, rows, header if rows else ())
 
     def _references(self, scenario: str) -> list[ScoredRun]:
         return reference_runs(self._first_on[scenario].spec)

@@ -29,6 +29,10 @@ class Estimate(NamedTuple):
     low: float | None = None
     high: float | None = None
 
+    def in_words(self) -> str:
+        value, low, high = (f"{self.value if x is None else x:.2f}" for x in self)
+        return value if low == high else f"{value} ({low}–{high})"
+
 
 def _bootstrap(samples: Sequence[Floats], statistic: Callable[..., Any]) -> Estimate:
     value = float(statistic(*samples, axis=-1))

@@ -39,10 +39,21 @@ from chlamydia_env.support.progress import progress_bar
 
 
 def write_report(results: Results, out: PathLike, *, progress: bool | None = None) -> Path:
-    """Write report.html, the tables and figures/ into the folder `out`. Returns the page's path.
+    """Write a report: one self-contained page, its tables and its figures.
 
     Runs of the suite are ranked among the published agents. What cannot be loaded or drawn is left
     out, with a warning and a notice on the page.
+
+    Args:
+        results: What `compare`, `benchmark` or `Results.read` returned.
+        out: The folder to write to.
+        progress: Whether to show a bar. By default there is one in a terminal.
+
+    Returns:
+        The path of `report.html`.
+
+    Raises:
+        ValueError: If there is no finished run to report.
     """
     return write_files(ResultsCopy(results, out), out, progress)
 

@@ -29,7 +29,12 @@ _SAME_SCORE = 1e-5  # a float32 network rounds differently on another processor
 
 
 class Agent(PolicyWrapper):
-    """A trained agent. It speaks the encoding it was trained with, as `make_env()` does."""
+    """A trained agent, from `train` or `load`. It takes the observations of its own `make_env()`.
+
+    Attributes:
+        run: Its settings, its seed and its exact scores.
+        learner: The algorithm's own object.
+    """
 
     def __init__(self, run: Run, learner: Learner) -> None:
         self.run, self.learner = run, learner
@@ -41,7 +46,14 @@ class Agent(PolicyWrapper):
         return getattr(self.learner, "model", None)
 
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
-        """The env that it trained on, changed by these keywords."""
+        """Make the env that it trained on.
+
+        Args:
+            **keywords: Those of `ChlamydiaEnv` that should differ.
+
+        Returns:
+            A Gymnasium env.
+        """
         return make_env(**self.run.spec.env_keywords() | keywords)
 
     def predict(
@@ -51,7 +63,17 @@ class Agent(PolicyWrapper):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, None]:
-        """The action for one observation or a batch."""
+        """Choose actions, as a Stable-Baselines3 agent does.
+
+        Args:
+            observation: One observation, or a batch.
+            state: It is not used.
+            episode_start: It is not used.
+            deterministic: If False, the actions are sampled.
+
+        Returns:
+            The actions, and None.
+        """
         actions = self._act(np.atleast_2d(observation), deterministic)
         actions = np.reshape(actions, -1 if self.encoding.action_levels else (-1, 1))
         return (actions[0] if np.ndim(observation) == 1 else actions), None
@@ -61,7 +83,14 @@ class Agent(PolicyWrapper):
         return self._inner_actor().distribution(observations)
 
     def export(self, path: PathLike) -> None:
-        """Write a new zip that Stable-Baselines3 loads, even without this package."""
+        """Write a zip that Stable-Baselines3 loads, even without this package.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            ValueError: If the file exists, or the agent is not one of Stable-Baselines3's.
+        """
         if self.model is None:
             raise ValueError(
                 f"{self.run.spec.agent} is no Stable-Baselines3 agent, so it has no zip"
@@ -98,6 +127,21 @@ def load(folder: PathLike) -> Agent:
 
     A run of a user's algorithm or death rate finds that `module:name` on this machine. If the
     algorithm's code has changed since, a warning says so, and whether the stored score still holds.
+
+    Args:
+        folder: The run folder that `train`, `compare` or `benchmark` wrote.
+
+    Returns:
+        The agent, with its record as `run`.
+
+    Raises:
+        ValueError: If the folder holds no run or a damaged one, or its death rate has changed.
+
+    Example:
+        >>> from chlamydia_agents import train
+        >>> _ = train("learned-model", "threshold", out="runs/small", steps=2000, capacity=20)
+        >>> load("runs/small").run.spec.agent
+        'learned-model'
     """
     agent = load_unchecked(folder)
     change = code_change(agent)

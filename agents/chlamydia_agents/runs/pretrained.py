@@ -25,7 +25,24 @@ class Pretrained(StatePolicy):
 
 
 def pretrained(id_or_scenario: str) -> Pretrained:
-    """The median-seed agent of the best algorithm in the published benchmark."""
+    """Load the trained agent that ships with the package for one of the five named scenarios.
+
+    It is the median seed of the best algorithm in the published results.
+
+    Args:
+        id_or_scenario: An env id, or a scenario's name.
+
+    Returns:
+        A deterministic policy whose `predict` takes the default env's observations and gives p.
+
+    Raises:
+        ValueError: If no agent ships for this scenario.
+
+    Example:
+        >>> from chlamydia_baselines import evaluate
+        >>> evaluate(pretrained("threshold"), "threshold").share_of_optimum > 0.99
+        True
+    """
     scenario = resolve_scenario(id_or_scenario)
     if not isinstance(scenario, str):
         raise ValueError(f"agents are shipped only for {', '.join(SCENARIOS)}")

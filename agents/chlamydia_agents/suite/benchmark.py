@@ -41,18 +41,29 @@ def benchmark(
     """Train the runs of the suite that a folder lacks. `write_report` ranks what it returns.
 
     Args:
-        agent: As for `train`. A preset has no settings for single scenarios here, and `ppo`, `sac`,
-            `td3` and `dqn` stand for the track's own, such as `ppo-100k`.
+        agent: As for `train`. A preset has no settings for single scenarios here, and a name
+            such as `ppo` stands for the track's own preset, such as `ppo-100k`.
         track: As for `Suite`.
         out: The folder.
-        name: On the leaderboard. By default, the agent's.
+        name: Its name on the leaderboard. By default it is the agent's.
         settings: Changes to the agent's `AgentSettings`.
-        tasks: Only these, for now. An entry is ranked once it has all.
+        tasks: Train only on these for now. An entry is ranked once it has all.
         seeds: As for `Suite`. An entry that has fewer gets the rest.
         workers: As for `compare`.
         cluster: As for `compare`.
         progress: As for `compare`.
         tensorboard: As for `compare`.
+
+    Returns:
+        All that the folder then holds. The runs of the suite are its `suite_runs`.
+
+    Raises:
+        ValueError: If the agent or the track is unknown, or the settings would break the protocol.
+
+    Example:
+        >>> results = benchmark("ppo", "100k", out="runs/suite", tasks=["threshold"])
+        >>> sorted(run.seed for run in results.suite_runs.values())
+        [0, 1, 2]
     """
 
     def plan() -> dict[str, RunSpec]:

@@ -18,6 +18,7 @@ from chlamydia_agents.suite.published_entries import published_runs
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.moved_names import loading_renamed
+from chlamydia_env.support.notebook_tables import html_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,15 @@ class Leaderboard(ScoreTable):
             return None
         above = self.ranked[: self.ranked.index(entry) + 1]
         return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [self.rank(own) or "–", own.name, own.uses, own.mean.in_words(), own.seeds]
+            for own in self.entries
+        ]
+        rows += [["–", own.name, own.uses, own.reasons[0], own.seeds] for own in self.unranked]
+        header = "rank", "agent", "uses", "mean regret (95%)", "seeds"
+        return html_table(f"Regret on {self.suite}, in per cent of the optimum", rows, header)
 
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:

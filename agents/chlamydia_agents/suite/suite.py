@@ -32,7 +32,15 @@ class Suite:
         steps: The budget of a run.
         tasks: The scenarios that count.
         tuning_tasks: Those to choose settings on.
-        seeds: Of each task.
+        seeds: The seeds that each task is run with.
+
+    Raises:
+        ValueError: If the track is unknown, or there are fewer than three seeds.
+
+    Example:
+        >>> suite = Suite("100k")
+        >>> suite.steps, len(suite.tasks)
+        (100000, 12)
     """
 
     def __init__(self, track: str, seeds: int = 3) -> None:
@@ -57,6 +65,12 @@ class Suite:
             settings: Its hyperparameters, as JSON. They are shown, and must stay the same.
             uses: `"samples"` alone; `"learned model"` if it knows how RBs divide; or `"model"` if
                 it reads the death rate or the solution.
+
+        Returns:
+            An iterator of `Trial`, with one for each task and seed.
+
+        Raises:
+            ValueError: If the folder holds trials of this agent with other settings.
         """
         if not isinstance(agent, str) or not agent.strip():
             raise ValueError(f"agent must be a name for the leaderboard, got {agent!r}")
@@ -79,7 +93,17 @@ class Suite:
         return _unfinished({place: f for place, f in folders.items() if place not in done}, entry)
 
     def leaderboard(self, *folders: PathLike) -> Leaderboard:
-        """The published agents, and those whose runs are in these folders or below them."""
+        """Rank your agents among the published ones.
+
+        Args:
+            *folders: Those that hold your runs, directly or further down.
+
+        Returns:
+            The leaderboard of this track.
+
+        Raises:
+            ValueError: If one of them is not a folder.
+        """
         return Leaderboard(self.name, Results.read(*folders).suite_runs.values())
 
     def __repr__(self) -> str:

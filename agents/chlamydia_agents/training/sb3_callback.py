@@ -30,6 +30,16 @@ class RegretCallback(BaseCallback):
     Attributes:
         history: For each score, its `steps` and all that `Evaluation.summary()` holds. With
             `critic`, also `critic_bias` and `critic_rms_error`.
+
+    Raises:
+        ValueError: When training starts, if `evaluate` would refuse the model or the env.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> callback = RegretCallback(every=64)
+        >>> _ = PPO("MlpPolicy", "ChlamydiaThreshold-v0", n_steps=64).learn(64, callback)
+        >>> [point["steps"] for point in callback.history]
+        [0, 64]
     """
 
     def __init__(

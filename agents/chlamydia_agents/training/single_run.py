@@ -43,7 +43,7 @@ def train(
         agent: A preset, any Stable-Baselines3 or sb3-contrib algorithm, or a `Learner`.
         scenario: As for `make_env`.
         out: The run folder.
-        seed: Fixes the run.
+        seed: It fixes the run.
         steps: The budget of env steps. By default, the preset's.
         settings: Changes to the agent's `AgentSettings`.
         checkpoints: How many exact scores to record.
@@ -51,6 +51,17 @@ def train(
         tensorboard: A folder to log to, with the exact regret at each checkpoint.
         critic: Also record the critic's bias and error at each checkpoint, which takes longer.
         **env_keywords: Those of `ChlamydiaEnv`.
+
+    Returns:
+        The trained agent. Its `run` holds its settings and exact scores.
+
+    Raises:
+        ValueError: If a setting is not valid, or the folder holds a run with other settings.
+
+    Example:
+        >>> agent = train("learned-model", "threshold", out="runs/small", steps=2000, capacity=20)
+        >>> agent.run.score > 0.9
+        True
     """
     changes = dict(settings or {})
     if steps is not None:

@@ -62,8 +62,8 @@ def tune(
         agent: As for `train`.
         scenario: As for `make_env`.
         out: The study's folder. A study that is there goes on.
-        trials: In all, counting those done earlier.
-        seeds: Runs for each trial, on each task.
+        trials: How many there should be in all, counting those done earlier.
+        seeds: How many runs each trial has on each task.
         settings: Changes to the agent's `AgentSettings` that all trials share.
         space: From a setting or hyperparameter to a list of choices, or to a tuple (low, high).
         workers: As for `compare`.
@@ -76,6 +76,14 @@ def tune(
     Returns:
         The number of `trials`, the `errors` of those that failed, and the best one's mean `regret`
             and complete `settings`, which `train` takes.
+
+    Raises:
+        ValueError: If a name is misspelt, the folder holds another study, or every trial fails.
+
+    Example:
+        >>> small = {"settings": {"steps": 2000}, "capacity": 20, "seeds": 1}
+        >>> tune("learned-model", "threshold", out="runs/study", trials=2, **small)["trials"]
+        2
     """
     require_extra("agents")
     from chlamydia_agents.tuning.study import Study

@@ -128,13 +128,38 @@ class ValueFunction(ABC):
     def _next_values(self, n: int, generation: int) -> Floats: ...
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """V(x, y)."""
+        """V, the value of a state.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The value of each state, in EBs.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0.
+        """
         live, states, result = self._prepare(x, y, generation)
         result[live] = self._without_paid(self._value(*states), states[1])
         return result[()]
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """Q(x, y, p): the value of playing p once, and the policy from then on."""
+        """Q, the value of playing p once and the policy from then on.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            p: The probability of dividing.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The value of each state and p, in EBs.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0, or p is not in [0, 1].
+        """
         x, p = np.broadcast_arrays(x, np.asarray(p, np.float64))
         valid = (p >= 0) & (p <= 1)
         if not valid.all():

@@ -18,7 +18,7 @@ from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of
 
 @dataclass(frozen=True)
 class Categorical(Distribution):
-    """Discrete actions.
+    """What a policy returns if it samples discrete actions.
 
     Args:
         probabilities: At row i and column a, the chance of action a in state i.

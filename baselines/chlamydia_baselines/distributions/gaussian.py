@@ -41,7 +41,7 @@ class Gaussian(Continuous):
 
     Args:
         mean: One for each state, as an array of any library, or one for all.
-        std: Likewise.
+        std: The standard deviation, in the same form.
         squashed: Whether a draw goes through tanh.
         bounds: The range that draws are clipped to or squashed onto, if not the action space.
     """

@@ -25,6 +25,7 @@ from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.progress import progress_if_slow
 
 _MOST_STARTS = 1000
@@ -142,6 +143,18 @@ class Diagnosis:
         np.add.at(table, (self.visits.x, self.visits.y), column)
         return table
 
+    def _repr_html_(self) -> str:
+        columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".3f"}
+        columns |= {"optimal_p": ".3f", "regret": ".4f"}
+        if not self._values.model.timed:
+            del columns["generation"]
+        rows = [
+            [format(getattr(self.visits, name)[row], form) for name, form in columns.items()]
+            for row in np.argsort(-self.visits.regret, kind="stable")[:5]
+        ]
+        caption = f"The costliest states, of a regret of {self.evaluation.regret:.4f} EBs"
+        return html_table(caption, rows, [name.replace("_", " ") for name in columns])
+
     def __repr__(self) -> str:
         return f"Diagnosis({self.evaluation}, {len(self.visits.x)} states visited)"
 
@@ -149,7 +162,25 @@ class Diagnosis:
 def diagnose(
     policy: Policy, env: EnvLike, *, deterministic: bool = True, progress: bool | None = None
 ) -> Diagnosis:
-    """The visits, values and regret of a policy, state by state. Arguments as in `evaluate`."""
+    """Find out in which states a policy loses its EBs.
+
+    Args:
+        policy: Any policy that `evaluate` takes.
+        env: Any env that `evaluate` takes.
+        deterministic: If False, the policy's actions are sampled, as it does when it explores.
+        progress: A long call shows its progress on standard error, unless this is False.
+
+    Returns:
+        The policy's `evaluation`, its `visits` with the regret of each, and its own V and Q.
+
+    Raises:
+        ValueError: If `evaluate` would refuse the policy or the env, or the capacity is above 8200.
+
+    Example:
+        >>> [worst] = diagnose(lambda seen: seen[:, :1] < 4, "threshold").costliest(1)
+        >>> worst["x"], worst["y"], round(worst["regret"])  # it converts far too early
+        (4, 0, 295)
+    """
     # The values must be those of the policy as it is now, so only a copy can be asked later.
     copied = policy._copy_if_slow() if isinstance(policy, PolicyWrapper) else None
     with CheckedPolicy(

@@ -13,6 +13,7 @@ from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.notebook_tables import html_table
 
 _COARSER = 0.7
 _SAME_SHARE = 1e-12  # relative: sums of probabilities round
@@ -60,6 +61,17 @@ class Evaluation:
             is_reached = np.append(shares[:0:-1].cumsum()[::-1], 0) <= (1 - q) * (1 + _SAME_SHARE)
         return int(occurring[is_reached[occurring].argmax()])
 
+    def _repr_html_(self) -> str:
+        rows = {
+            "expected return": f"{self.expected_return:.4f}",
+            "std of a return": f"{self.std:.4f}",
+            "optimum": f"{self.optimal_return:.4f}",
+            "regret": f"{self.regret:.4f}",
+            "share of the optimum": f"{self.share_of_optimum:.2%}",
+            "error bound": f"{self.error_bound:.1e}",
+        }
+        return html_table("Exact score, in EBs", rows.items())
+
     def summary(self) -> dict[str, float]:
         """The scalar figures, ready for JSON."""
         names = [entry.name for entry in fields(self) if entry.repr] + ["share_of_optimum"]
@@ -76,8 +88,19 @@ def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Eva
             the JAX env, as `(env, params)` if those are not its defaults.
         deterministic: If False, the score is that of the distribution that the agent samples from.
 
+    Returns:
+        The `expected_return`, the `regret` and the whole distribution of returns, with a bound on
+            their error.
+
     Raises:
-        ValueError: If what the policy or the env does cannot be known. It says why, and the cure.
+        ValueError: If what the policy or the env does cannot be known. The message says why, and
+            what to do about it.
+        TypeError: If the policy is none of the above.
+
+    Example:
+        >>> result = evaluate(lambda seen: (170 / seen[:, :1]).clip(0, 1), "balanced")
+        >>> round(result.expected_return, 2), round(result.regret, 2)
+        (316.08, 7.88)
     """
     with CheckedPolicy(policy, env, deterministic).checking() as checked:
         return summarise(checked.forward().run(), checked)

@@ -25,7 +25,23 @@ class Curves:
 
 
 def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Curves:
-    """The exact survival curve and mean counts. The arguments are those of `evaluate`."""
+    """Compute the exact survival curve and the mean counts of each generation.
+
+    Args:
+        policy: Any policy that `evaluate` takes.
+        env: Any env that `evaluate` takes.
+        deterministic: If False, the policy's actions are sampled, as it does when it explores.
+
+    Returns:
+        Arrays that are indexed by the generation: `survival`, and the mean RBs and EBs.
+
+    Raises:
+        ValueError: If `evaluate` would refuse the policy or the env.
+
+    Example:
+        >>> generation_curves(lambda seen: seen[:, :1] < 4, "threshold").rbs.tolist()
+        [1.0, 2.0, 4.0, 0.0]
+    """
     with CheckedPolicy(policy, env, deterministic).checking() as checked:
         return compute_curves(checked.forward())
 

@@ -77,6 +77,12 @@ def policy_gradient(
     Raises:
         TypeError: If there is no torch module behind the policy. See `gradient_weights`.
         ValueError: As `evaluate`, or if the policy's output has no gradient.
+
+    Example:
+        >>> import torch
+        >>> network = torch.nn.Linear(2, 1)
+        >>> sorted(policy_gradient(network, "threshold").gradients)
+        ['bias', 'weight']
     """
     checked = CheckedPolicy(policy, env, deterministic)
     network = checked.actor.network()

@@ -40,13 +40,22 @@ def log_likelihood(
 
     Args:
         policy: As for `evaluate`.
-        env: Likewise.
+        env: As for `evaluate`.
         observations: A batch, as the env shows them.
         actions: One for each observation, as the env takes them.
         deterministic: If True, it is that of the deterministic policy: 0 or −inf.
 
+    Returns:
+        One number for each observation.
+
     Raises:
         ValueError: If actions are continuous, and a p inside (0, 1) has a positive probability.
+
+    Example:
+        >>> from chlamydia_baselines import Gaussian
+        >>> policy = lambda seen: Gaussian(mean=0.0, std=0.1)  # half of its draws are clipped to 0
+        >>> log_likelihood(policy, "threshold", [[1, 0]], [[0.0]]).round(3).tolist()  # log ½
+        [-0.693]
     """
     checked = _OnObservations(policy, env, deterministic, observations)
     actions = np.atleast_1d(to_numpy(actions))

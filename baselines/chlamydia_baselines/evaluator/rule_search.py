@@ -20,6 +20,20 @@ def best_rule(name: str, env: EnvLike) -> Rule:
     """The rule with the parameter that scores best by exact evaluation.
 
     Every number of doublings is tried. p and K are searched on a grid that is then refined.
+
+    Args:
+        name: `"constant"`, `"bang-bang"` or `"hold"`.
+        env: Any env that `evaluate` takes.
+
+    Returns:
+        The rule, with the value that was found as its `parameter`.
+
+    Raises:
+        ValueError: If the name is unknown, or `evaluate` would refuse the env.
+
+    Example:
+        >>> best_rule("bang-bang", "toxic-eb")
+        bang-bang (doublings = 11)
     """
     one_of("rule", name, RULES)
     view = view_of(env)

@@ -37,7 +37,25 @@ class Episodes:
 def simulate(
     policy: Policy, env: EnvLike, episodes: int = 1000, *, seed: int = 0, deterministic: bool = True
 ) -> Episodes:
-    """Play episodes side by side. The arguments are those of `evaluate`; any capacity will do."""
+    """Sample episodes side by side. Unlike the exact functions, this takes any capacity.
+
+    Args:
+        policy: Any policy that `evaluate` takes.
+        env: Any env that `evaluate` takes.
+        episodes: How many to play, up to ten million.
+        seed: It fixes the episodes.
+        deterministic: If False, the policy's actions are sampled, as it does when it explores.
+
+    Returns:
+        The `returns` and `lengths` of all episodes, and the counts and p of the first 1000.
+
+    Raises:
+        ValueError: If `evaluate` would refuse the policy or the env.
+
+    Example:
+        >>> simulate(lambda seen: seen[:, :1] < 4, "threshold", episodes=3).returns.tolist()
+        [4, 4, 4]
+    """
     episodes = whole_number("episodes", episodes, 1, MAX_EPISODES)
     rng = np.random.default_rng(whole_number("seed", seed))
     with CheckedPolicy(policy, env, deterministic).checking(may_be_random=True) as checked:
@@ -58,7 +76,17 @@ def simulate(
 
 
 def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int = 0) -> None:
-    """Write one episode of an env with `render_mode="rgb_array"` as a GIF of up to 500 frames."""
+    """Write one episode as a GIF of up to 500 frames.
+
+    Args:
+        policy: Any policy that `evaluate` takes.
+        env: A single env that was made with `render_mode="rgb_array"`.
+        path: The file to write.
+        seed: The seed of the episode.
+
+    Raises:
+        ValueError: If the env has another render mode, or the policy does not fit it.
+    """
     from PIL import Image
 
     if getattr(env, "render_mode", None) != "rgb_array":

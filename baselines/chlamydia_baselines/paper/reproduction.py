@@ -20,7 +20,18 @@ TIED_DEATH_TIME_PMF = [0, 0, 0, 0.5, 0.25, 0.25]  # 2^k·P(T > k) = 8 for k = 3,
 
 
 def reproduce(folder: PathLike, seed: int = 0) -> dict[str, Any]:
-    """Write the figures (PNG and PDF), the tables and results.json, and return the results."""
+    """Write every figure and table of the paper, from exact results.
+
+    Args:
+        folder: Where the figures (PNG and PDF), the tables and `results.json` go.
+        seed: The seed of the simulated episodes that some figures show.
+
+    Returns:
+        The content of `results.json`.
+
+    Raises:
+        OSError: If the folder cannot be written.
+    """
     from chlamydia_baselines.paper import figures
     from chlamydia_baselines.presentation.plotting import save_figure
 

@@ -20,10 +20,19 @@ class NoisyPolicy(PolicyWrapper):
     Args:
         policy: Any deterministic policy, or None for uniformly random actions.
         env: The env that it is for.
-        std: Of Gaussian noise added to the action.
+        std: The standard deviation of Gaussian noise that is added to the action.
         epsilon: The chance of a uniformly random action in its place. If the policy takes action
             masks, it is one that they allow.
-        seed: Of the generator that `predict` draws from.
+        seed: The seed of the generator that `predict` draws from.
+
+    Raises:
+        ValueError: If `std` is given with `epsilon` or with discrete actions, or if the policy is
+            random already.
+
+    Example:
+        >>> from chlamydia_baselines import evaluate
+        >>> round(evaluate(NoisyPolicy(None, "threshold"), "threshold").expected_return, 1)
+        8.8
     """
 
     _batch_ndim = 2  # of the first array in a batch of observations

@@ -18,6 +18,18 @@ class Rule(StatePolicy):
     - `hold`: p = min(1, K / 2x), which holds the RBs near K.
 
     With `action_levels`, p goes to the nearest level.
+
+    Args:
+        name: `"constant"`, `"bang-bang"` or `"hold"`.
+        parameter: The rule's p, its number of doublings, or its K.
+        env: The env whose observations and actions the rule uses.
+
+    Raises:
+        ValueError: If the name is unknown, or the parameter is out of range.
+
+    Example:
+        >>> Rule("hold", 340, "balanced").predict([680, 0])[0].tolist()
+        [0.25]
     """
 
     def __init__(self, name: str, parameter: float, env: EnvLike) -> None:

@@ -32,7 +32,23 @@ class FiniteMDP:
 
 
 def export_mdp(env: EnvLike, actions: ArrayLike | None = None) -> FiniteMDP:
-    """The states that can follow (1, 0), with p from `actions` or from the env's own levels."""
+    """Write out the task as a finite MDP over a grid of p, for other solvers.
+
+    Args:
+        env: Any env that `solve` takes.
+        actions: The grid of p. By default it is the env's own `action_levels`.
+
+    Returns:
+        The states that can follow (1, 0), with their rewards and a sparse matrix of transitions.
+
+    Raises:
+        ValueError: If there is no grid, or there would be more than 100 million transitions.
+
+    Example:
+        >>> from chlamydia_env import make_env
+        >>> export_mdp(make_env("threshold", capacity=4), [0, 1]).states[0].tolist()
+        [1, 0, 0]
+    """
     view = view_of(env)
     view.require_known_process()
     model, levels = view.model, view.encoding.action_levels

@@ -80,7 +80,19 @@ def solve_risk(
         env: As for `solve`, but not with an independent death time.
         cvar: A level in (0, 1]. The CVaR is the mean of that share of the episodes, the worst.
         utility: Any function of the EBs that is finite from 0 to the capacity − 1.
-        progress: By default there is a bar in a terminal.
+        progress: Whether to show a bar. By default there is one in a terminal.
+
+    Returns:
+        A policy, with its `optimum` and an `error_bound`.
+
+    Raises:
+        ValueError: Unless exactly one of `cvar` and `utility` is given; or if the death time is
+            independent, or the utility is not finite.
+
+    Example:
+        >>> best = solve_risk("threshold", utility=lambda y: y >= 256)  # eight doublings are safe
+        >>> round(best.optimum, 6)
+        1.0
     """
     if (cvar is None) == (utility is None):
         raise TypeError("solve_risk takes either cvar=level or utility=function")

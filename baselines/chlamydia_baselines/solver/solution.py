@@ -30,6 +30,7 @@ from chlamydia_env.model.transition import successor
 from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.files import PathLike
+from chlamydia_env.support.notebook_tables import html_table
 
 _LARGEST_KEPT = 4000
 _CLOSED_FORM_ERROR = 2 * float(np.finfo(float).eps)  # relative: a value is rounded three times
@@ -62,19 +63,46 @@ class Solution(ValueFunction, StatePolicy):
         return self.error_bound
 
     def action(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """The optimal p, and 0 where the episode is over."""
+        """The optimal p in a state.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The p of each state, which is 0 where the episode is over.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0.
+        """
         live, states, _ = self._prepare(x, y, generation)
         result = np.zeros(live.shape)
         result[live] = self._best(*states)[0]
         return result[()]
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically, at exactly this path."""
+        """Write the solution to one file, atomically.
+
+        Args:
+            path: The file's whole name. No suffix is added.
+        """
         storage.save(path, self.encoding, self.gamma, getattr(self, "_tables", None))
 
     @staticmethod
     def load(path: PathLike, env: EnvLike | None = None) -> "Solution":
-        """Read a saved solution. With `env`, check that it is that env's, and use its encoding."""
+        """Read a solution that `save` wrote.
+
+        Args:
+            path: The file.
+            env: If it is given, the solution must be that env's, and takes its encoding.
+
+        Returns:
+            The solution.
+
+        Raises:
+            ValueError: If the file is damaged, or is for another env.
+        """
         view = None if env is None else view_of(env)
         if view is not None:
             view.require_known_process()
@@ -93,6 +121,13 @@ class Solution(ValueFunction, StatePolicy):
 
     def _value(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         return self._best(x, y, generation)[1]
+
+    def _repr_html_(self) -> str:
+        rows = [("optimal return", f"{self.optimal_return:.6f}")]
+        rows += [("discount", f"{self.gamma:g}")] if self.gamma < 1 else []
+        return html_table(
+            "The optimum, in EBs", [*rows, ("error bound", f"{self.error_bound:.1e}")]
+        )
 
     def __repr__(self) -> str:
         return f"Solution(optimal_return={self.optimal_return}, error_bound={self.error_bound:.1e})"
@@ -229,6 +264,11 @@ def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> 
 
     Raises:
         ValueError: If the env's process is unknown, or its capacity is above 20,000.
+
+    Example:
+        >>> solution = solve("balanced")
+        >>> round(solution.optimal_return, 3), round(float(solution.action(256, 0)), 3)
+        (323.959, 0.959)
     """
     gamma, view = positive_share("gamma", gamma), view_of(env)
     view.require_known_process()

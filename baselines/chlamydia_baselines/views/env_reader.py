@@ -76,6 +76,16 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
 
     Returns:
         What every function here takes in place of an env.
+
+    Raises:
+        ValueError: If the env is not one of this package's, or has no such member.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from chlamydia_baselines import evaluate
+        >>> env = gym.wrappers.NormalizeObservation(gym.make("ChlamydiaThreshold-v0"))
+        >>> evaluate(lambda seen: 0 * seen[:, :1], frozen(env)).expected_return
+        1.0
     """
     if isinstance(env, EnvView):
         return env

@@ -21,6 +21,15 @@ class CategoricalPPO(PPO):
         ent_coef: A number, or (start, end), between which it falls geometrically.
         rescale_values: Whether the critic's output and loss follow the size of the returns.
         **keywords: Those of PPO.
+
+    Raises:
+        ValueError: If the action is not one bounded number, or `ent_coef` is not valid.
+
+    Example:
+        >>> from chlamydia_env import make_env
+        >>> env = make_env(observation="scaled", reward="dense")
+        >>> CategoricalPPO("MlpPolicy", env, gamma=1, n_steps=64).learn(64).num_timesteps
+        64
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": CategoricalPolicy}

@@ -19,12 +19,23 @@ _SETTABLE = ("model", *MODEL_KEYWORDS)
 
 
 class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
-    """`num_envs` copies of `ChlamydiaEnv`, whose keywords it takes, stepped in NumPy.
+    """Many copies of `ChlamydiaEnv` as one Stable-Baselines3 `VecEnv`, stepped together in NumPy.
 
-    Two aids to training, neither of which knows the death rate or the solution:
+    Neither of its two aids to training knows the death rate or the solution.
 
-    - `reward_unit`: rewards are divided by this many EBs.
-    - `exploring_starts`: the share of automatic resets that go to a random state.
+    Args:
+        scenario: As for `make_env`.
+        num_envs: The number of copies.
+        reward_unit: Rewards are divided by this many EBs.
+        exploring_starts: The share of automatic resets that go to a random state.
+        **keywords: Those of `ChlamydiaEnv`.
+
+    Raises:
+        ValueError: If a value is not valid.
+
+    Example:
+        >>> ChlamydiaVecEnv("balanced", 64, observation="scaled").reset().shape
+        (64, 5)
     """
 
     def __init__(

@@ -1,0 +1,55 @@
+"""Each public name says what it takes, gives and raises, and its example runs."""
+
+import doctest
+import importlib
+import inspect
+import re
+import textwrap
+
+import pytest
+
+PACKAGES = "chlamydia_env", "chlamydia_env.gymnax", "chlamydia_baselines", "chlamydia_agents"
+PUBLIC = {
+    f"{package.__name__}.{name}": thing
+    for package in map(importlib.import_module, PACKAGES)
+    for name in package.__all__
+    if inspect.isclass(thing := getattr(package, name)) or inspect.isfunction(thing)
+}
+NOT_BUILT_BY_USERS = {"Agent", "Learner", "Results", "Solution"}
+WITHOUT_AN_EXAMPLE = {
+    "animate",
+    "gradient_weights",
+    "reproduce",
+    "write_report",
+}  # the manual has one
+
+
+def section(thing, title):
+    found = re.search(rf"^{title}:\n((?:(?: .*)?\n)+)", inspect.getdoc(thing) + "\n", re.M)
+    return found[1] if found else ""
+
+
+@pytest.mark.parametrize("thing", PUBLIC.values(), ids=PUBLIC)
+def test_it_describes_its_arguments_result_and_errors(thing):
+    assert thing.__doc__ and not thing.__doc__.startswith(f"{thing.__name__}(")  # a dataclass's own
+    if thing.__name__ in NOT_BUILT_BY_USERS:
+        return
+    signature = inspect.signature(thing)
+    names = [name for name in signature.parameters if name[0] != "_" and name != "unknown"]
+    assert set(re.findall(r"^    \**(\w+):", section(thing, "Args"), re.M)) == set(names)
+    if inspect.isfunction(thing):
+        assert bool(section(thing, "Returns")) == (signature.return_annotation is not None)
+        assert section(thing, "Raises")
+        assert section(thing, "Example") or thing.__name__ in WITHOUT_AN_EXAMPLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PUBLIC if section(PUBLIC[name], "Example")])
+@pytest.mark.usefixtures("without_workers")
+def test_its_example_runs(name, workdir, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    example = textwrap.dedent(section(PUBLIC[name], "Example"))
+    names = {key.rpartition(".")[2]: thing for key, thing in PUBLIC.items()}
+    test = doctest.DocTestParser().get_doctest(example, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
+    assert attempted and not failed
