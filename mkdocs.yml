@@ -4,6 +4,7 @@ exclude_docs: |
   hooks.py
   __pycache__/
   paper/*.md
+  tutorial.ipynb
 hooks: [docs/hooks.py]
 theme:
   name: material
@@ -27,7 +28,10 @@ plugins:
             show_source: false
             show_bases: false
             show_if_no_docstring: true
-            filters: ["!^_"]
+            filters:  # and not what only the evaluator calls
+              - "!^_"
+              - "!^(at|backup|clipped|derivatives|mixture|mode|parameters|part|possible_actions)$"
+              - "!^(rescaled|sampler?|smooth_density|standing_for|through_.*|with_arrays|PER_STATE)$"
             inherited_members: true
             members_order: source
             merge_init_into_class: true
@@ -36,29 +40,31 @@ plugins:
             docstring_section_style: list
 nav:
   - Home: index.md
-  - Manual:
-      - env.md
-      - solver.md
+  - Tutorial: tutorial.md
+  - How to:
       - evaluation.md
-      - scoring.md
+      - clients.md
       - diagnosis.md
       - true-values.md
       - agents.md
       - experiments.md
       - suite.md
-      - clients.md
       - jax.md
       - offline.md
       - risk.md
-  - Figures:
+  - Reference:
+      - glossary.md
+      - env.md
+      - scoring.md
+      - solver.md
       - results.md
       - paper.md
       - speed.md
       - related.md
-  - Reference:
       - reference/env.md
       - reference/baselines.md
       - reference/agents.md
   - Development:
       - architecture.md
       - contributing.md
+      - changelog.md

@@ -7,22 +7,36 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from nbconvert import MarkdownExporter
 
 DOCS = Path(__file__).resolve().parent
 PAGES_OUTSIDE = {
     DOCS.parent / "README.md": "index.md",
     DOCS.parent / "CONTRIBUTING.md": "contributing.md",
+    DOCS.parent / "CHANGELOG.md": "changelog.md",
 }
+TUTORIAL = DOCS / "tutorial.ipynb"
 LINK = re.compile(r"(?<=\]\()(?!http)[^)#]+")
 
 
 def place_in_site(source: Path) -> str:
+    if source == TUTORIAL:
+        return "tutorial.md"
     if source.is_relative_to(DOCS):
         return source.relative_to(DOCS).as_posix()
     return PAGES_OUTSIDE.get(source, f"files/{source.name}.txt")
 
 
+def tutorial_files(config: MkDocsConfig) -> list[File]:
+    """The notebook with the outputs that it holds, as a page and its pictures."""
+    page, resources = MarkdownExporter().from_filename(str(TUTORIAL), {"unique_key": "tutorial"})
+    contents = {"tutorial.md": page} | resources["outputs"]
+    return [File.generated(config, name, content=content) for name, content in contents.items()]
+
+
 def on_files(files: Files, config: MkDocsConfig) -> None:
+    for file in tutorial_files(config):
+        files.append(file)
     outside = set(PAGES_OUTSIDE)
     for page in [*PAGES_OUTSIDE, *DOCS.rglob("*.md")]:
         linked = {(page.parent / link).resolve() for link in LINK.findall(page.read_text("utf-8"))}
@@ -32,7 +46,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    folder, site_folder = Path(page.file.abs_src_path).parent, Path(page.file.src_uri).parent
+    folder = Path(page.file.abs_src_path or TUTORIAL).parent
+    site_folder = Path(page.file.src_uri).parent
 
     def relinked(link: re.Match[str]) -> str:
         target = place_in_site((folder / link[0]).resolve())

@@ -24,7 +24,12 @@ KINDS = ("python", "sh", "toml", "json")
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.stem: page
-    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [
+        ROOT / "README.md",
+        ROOT / "CONTRIBUTING.md",
+        ROOT / "CHANGELOG.md",
+        *sorted(ROOT.glob("docs/*.md")),
+    ]
 }
 
 
@@ -93,3 +98,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_draws_a_picture_at_each_step(workdir):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    shown = []
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown" and "\n## " in f"\n{cell.source}":
+            shown.append(set())
+        for output in cell.get("outputs", []):
+            shown[-1] |= output.get("data", {}).keys()
+    assert ["image/png" in kinds for kinds in shown] == 7 * [True] + [False]
+    assert sum("text/html" in kinds for kinds in shown) == 5
