@@ -30,7 +30,7 @@ plugins:
             show_if_no_docstring: true
             filters:  # and not what only the evaluator calls
               - "!^_"
-              - "!^(at|backup|clipped|derivatives|mixture|mode|parameters|part|possible_actions)$"
+              - "!^(at|backup|clipped|derivatives|head|mixture|mode|parameters|part|possible_actions)$"
               - "!^(rescaled|sampler?|smooth_density|standing_for|through_.*|with_arrays|PER_STATE)$"
             inherited_members: true
             members_order: source

@@ -170,7 +170,7 @@ def make_env(scenario: Scenario = "balanced", **keywords: Any) -> gym.Env[Observ
         ValueError: If the scenario is unknown, or a value is not valid.
         TypeError: If a keyword is unknown.
 
-    Example:
+    Examples:
         >>> env = make_env("threshold")
         >>> observation, info = env.reset(seed=0)
         >>> env.step([1.0])[0].tolist()  # the one RB divides

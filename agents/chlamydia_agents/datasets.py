@@ -74,7 +74,7 @@ def record_dataset(
         ValueError: If the name is taken or not valid, the env has your own `death_rate`, or
             `evaluate` would refuse the policy or the env.
 
-    Example:
+    Examples:
         >>> policy = lambda seen: seen[:, :1] < 4
         >>> dataset = record_dataset("lab/early-v0", policy, "threshold", episodes=2)
         >>> dataset.storage.metadata["chlamydia"]["expected_return"]

@@ -220,7 +220,7 @@ def make(
     Raises:
         ValueError: If the host can hold more than 32,768 bacteria, or a keyword is not valid.
 
-    Example:
+    Examples:
         >>> import jax
         >>> env, params = make("threshold", sampler="inversion")
         >>> observation, state = env.reset(jax.random.key(0), params)

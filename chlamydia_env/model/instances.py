@@ -38,7 +38,7 @@ def generate_instance(seed: int) -> dict[str, Any]:
     Raises:
         ValueError: If the seed is negative.
 
-    Example:
+    Examples:
         >>> instance = generate_instance(1)
         >>> instance["death"], instance["capacity"]
         ('ramp', 158)

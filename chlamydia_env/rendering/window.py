@@ -86,3 +86,6 @@ class MatplotlibWindow:
 
         if self._number is not None:
             pyplot.close(self._number)
+
+
+Window = PygameWindow  # its released name

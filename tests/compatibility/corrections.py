@@ -12,3 +12,12 @@ def corrected(leaderboard):
         return leaderboard
     kept = {key: part for key, part in leaderboard.items() if key not in _CORRECTED}
     return {_STILL_OFFERED.get(key, key): corrected(part) for key, part in kept.items()}
+
+
+def corrected_object(name, snapshot):
+    """An entry's released interval is now its `bootstrap_mean`."""
+    if name != "entry":
+        return snapshot
+    attributes = dict(snapshot["itself"]["attributes"])
+    attributes["bootstrap_mean"] = attributes.pop("mean")
+    return snapshot | {"itself": snapshot["itself"] | {"attributes": attributes}}

@@ -109,6 +109,9 @@ def assert_holds(new, old, tolerance=1e-6, where="it"):
             check(new[key], then, f"[{key!r}]")
     else:
         for key, then in old.items():
+            if key == "unavailable" and then:  # a reason, in words that may improve
+                assert new[key], where
+                continue
             names = [name for name in (key, *RENAMED_SETTINGS.get(key, ())) if name in new]
             assert names, f"{where} has lost [{key!r}]"
             check(new[names[0]], then, f"[{key!r}]")

@@ -6,6 +6,7 @@ import pytest
 
 from chlamydia_agents import Results
 from compatibility import programs
+from compatibility.corrections import corrected_object
 from compatibility.releases import FLOAT32, each_name, each_release
 from compatibility.snapshots import assert_holds, snapshot
 
@@ -13,14 +14,16 @@ from compatibility.snapshots import assert_holds, snapshot
 @each_name("objects")
 def test_what_a_function_returns(release, name, reading):
     now = programs.with_answers(name, programs.OBJECTS[name]())
-    assert_holds(now, release.frozen("objects", name), 10 * FLOAT32, name)
+    assert_holds(now, corrected_object(name, release.frozen("objects", name)), 10 * FLOAT32, name)
 
 
 @each_name("objects")
 def test_a_pickled_object(release, name, reading):
     for content in pickle.loads(release.pickled(f"object-{name}")):
         now = programs.with_answers(name, pickle.loads(content))
-        assert_holds(now, release.frozen("objects", name), 10 * FLOAT32, name)
+        assert_holds(
+            now, corrected_object(name, release.frozen("objects", name)), 10 * FLOAT32, name
+        )
 
 
 @each_release("outputs.pickle")

@@ -41,6 +41,7 @@ def test_an_exported_zip(release, name, reading):
     assert critic_error(model, env).bias == pytest.approx(critic_error(agent).bias)
 
 
+@pytest.mark.slow
 def test_zips_open_in_a_process_that_has_imported_nothing_of_ours(python):
     paths = [str(release.folder / "td3.zip") for release in RELEASES]
     code = "from stable_baselines3 import TD3\n"

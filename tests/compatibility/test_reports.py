@@ -18,6 +18,7 @@ def unpack_report(release):
     zipfile.ZipFile(io.BytesIO(release.read("report.zip"))).extractall()
 
 
+@pytest.mark.slow
 @each_release("report.zip")
 @pytest.mark.usefixtures("no_training", "blank_figures", "published_then")
 def test_a_report_is_written_over_an_old_one_and_its_cache(release, chlamydia):

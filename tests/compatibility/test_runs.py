@@ -16,6 +16,7 @@ from compatibility.snapshots import assert_holds
 COUNTS = {"0.1.0": 9, "0.2.0": 28}
 
 
+@pytest.mark.slow
 @each_release()
 def test_each_run_scores_as_it_did(release, reading):
     # The suite's other tasks take long to solve.
@@ -39,6 +40,7 @@ def test_train_finds_its_run_finished(release, name, chlamydia):
     assert_holds(chlamydia(then["line"], "--json").json, then["printed"])
 
 
+@pytest.mark.slow
 @each_release()
 @pytest.mark.usefixtures("no_training", "blank_figures")
 def test_an_experiment_resumes_without_training(release, chlamydia):

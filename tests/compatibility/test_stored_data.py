@@ -30,6 +30,7 @@ def test_a_solution(release, name, env):
         assert evaluate(loaded, env).regret < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_figures")
 def test_the_papers_results(chlamydia, workdir):
     def header(path):

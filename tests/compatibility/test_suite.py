@@ -52,6 +52,7 @@ def test_a_loop_gets_only_the_unfinished_trials():
     assert len(list(Suite("1m").trials(**STATED_LOOP))) == 34
 
 
+@pytest.mark.slow
 @with_suite
 def test_new_runs_join_old_ones_in_an_entry(release, stored, published_then):
     """They have the same scores, and their settings do not count as another's."""

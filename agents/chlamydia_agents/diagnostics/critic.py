@@ -55,7 +55,9 @@ class CriticError:
 
     def in_words(self) -> str:
         if self.unavailable:
-            return f"No critic error: {self.unavailable}."
+            return (
+                f"No critic error: {self.unavailable}. true_values gives the truth for any critic."
+            )
         words = (
             f"Against the true {self.target}, the critic has a bias of {self.bias:+.2f} EBs and an "
             f"RMS error of {self.rms_error:.2f}. Against the optimal values its bias is "
@@ -91,7 +93,7 @@ def critic_error(
     Raises:
         ValueError: As `evaluate`.
 
-    Example:
+    Examples:
         >>> from stable_baselines3 import PPO
         >>> critic_error(PPO("MlpPolicy", "ChlamydiaThreshold-v0"), "threshold").target
         'V of the sampling policy (γ = 0.99)'

@@ -48,7 +48,7 @@ def compare(
         ValueError: Before anything trains, if the experiment is not valid, or the folder holds one
             of its runs with other settings.
 
-    Example:
+    Examples:
         >>> small = {"scenario": "threshold", "capacity": 20}
         >>> experiment = Experiment(["learned-model"], [small], seeds=2, steps=2000)
         >>> len(compare(experiment, "runs/pair").runs)

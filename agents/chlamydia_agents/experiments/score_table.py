@@ -43,7 +43,9 @@ class AgentScores:
     def mean(self) -> Estimate:
         """Of the regret, with tasks weighted alike."""
         value, low, high = statistics.mean(list(self.regrets.values()))
-        return Estimate(value, None if low is None else max(low, 0.0), high)
+        if low is None or high is None:
+            return Estimate(value)
+        return Estimate(value, max(low, 0.0), min(high, 100.0))
 
     @cached_property
     def bootstrap_mean(self) -> Estimate:

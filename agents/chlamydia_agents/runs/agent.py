@@ -137,7 +137,7 @@ def load(folder: PathLike) -> Agent:
     Raises:
         ValueError: If the folder holds no run or a damaged one, or its death rate has changed.
 
-    Example:
+    Examples:
         >>> from chlamydia_agents import train
         >>> _ = train("learned-model", "threshold", out="runs/small", steps=2000, capacity=20)
         >>> load("runs/small").run.spec.agent

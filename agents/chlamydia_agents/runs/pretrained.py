@@ -38,7 +38,7 @@ def pretrained(id_or_scenario: str) -> Pretrained:
     Raises:
         ValueError: If no agent ships for this scenario.
 
-    Example:
+    Examples:
         >>> from chlamydia_baselines import evaluate
         >>> evaluate(pretrained("threshold"), "threshold").share_of_optimum > 0.99
         True

@@ -60,8 +60,9 @@ def benchmark(
     Raises:
         ValueError: If the agent or the track is unknown, or the settings would break the protocol.
 
-    Example:
-        >>> results = benchmark("ppo", "100k", out="runs/suite", tasks=["threshold"])
+    Examples:
+        >>> brief = {"settings": {"steps": 10_000}, "tasks": ["threshold"]}
+        >>> results = benchmark("ppo", "100k", out="runs/suite", **brief)
         >>> sorted(run.seed for run in results.suite_runs.values())
         [0, 1, 2]
     """

@@ -37,7 +37,7 @@ class Suite:
     Raises:
         ValueError: If the track is unknown, or there are fewer than three seeds.
 
-    Example:
+    Examples:
         >>> suite = Suite("100k")
         >>> suite.steps, len(suite.tasks)
         (100000, 12)

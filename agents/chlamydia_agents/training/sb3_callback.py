@@ -34,7 +34,7 @@ class RegretCallback(BaseCallback):
     Raises:
         ValueError: When training starts, if `evaluate` would refuse the model or the env.
 
-    Example:
+    Examples:
         >>> from stable_baselines3 import PPO
         >>> callback = RegretCallback(every=64)
         >>> _ = PPO("MlpPolicy", "ChlamydiaThreshold-v0", n_steps=64).learn(64, callback)

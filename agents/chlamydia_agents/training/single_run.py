@@ -58,7 +58,7 @@ def train(
     Raises:
         ValueError: If a setting is not valid, or the folder holds a run with other settings.
 
-    Example:
+    Examples:
         >>> agent = train("learned-model", "threshold", out="runs/small", steps=2000, capacity=20)
         >>> agent.run.score > 0.9
         True

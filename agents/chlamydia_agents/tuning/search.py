@@ -80,7 +80,7 @@ def tune(
     Raises:
         ValueError: If a name is misspelt, the folder holds another study, or every trial fails.
 
-    Example:
+    Examples:
         >>> small = {"settings": {"steps": 2000}, "capacity": 20, "seeds": 1}
         >>> tune("learned-model", "threshold", out="runs/study", trials=2, **small)["trials"]
         2

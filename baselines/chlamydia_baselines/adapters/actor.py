@@ -164,7 +164,7 @@ def call_padded(ask: Callable[[Any], Any], observations: Any) -> Any:
     if size == count:
         return ask(observations)
     answer = ask(take(observations, np.arange(size) % count))
-    return answer.part(slice(count), size) if isinstance(answer, Distribution) else answer[:count]
+    return answer.head(count, size) if isinstance(answer, Distribution) else answer[:count]
 
 
 __getattr__ = released_names(__name__)

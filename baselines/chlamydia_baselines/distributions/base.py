@@ -53,6 +53,10 @@ class Distribution(ABC):
         """For some of its `size` states."""
         return self.with_arrays(lambda name, values: column(name, values, size)[rows])
 
+    def head(self, count: int, size: int) -> Self:
+        """For the first `count` of its `size` states."""
+        return self.part(slice(count), size)
+
     def sampler(self, space: Any, count: int) -> Sampler:
         """For one state at a time. It draws what `sample` would draw for that state alone."""
         single = cache(lambda row: self.part(slice(row, row + 1), count))
@@ -94,7 +98,7 @@ class NoLikelihood(Refusal):
 
 def joined(singles: list[Any]) -> Any:
     """One distribution for a batch, from one for each of its states."""
-    parts = [vars(single.part(slice(1), 1)) for single in singles]
+    parts = [vars(single.head(1, 1)) for single in singles]
     fields: dict[str, Any] = {}
     for name, first in parts[0].items():
         values = [part[name] for part in parts]

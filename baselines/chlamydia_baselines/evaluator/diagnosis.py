@@ -176,7 +176,7 @@ def diagnose(
     Raises:
         ValueError: If `evaluate` would refuse the policy or the env, or the capacity is above 8200.
 
-    Example:
+    Examples:
         >>> [worst] = diagnose(lambda seen: seen[:, :1] < 4, "threshold").costliest(1)
         >>> worst["x"], worst["y"], round(worst["regret"])  # it converts far too early
         (4, 0, 295)

@@ -97,7 +97,7 @@ def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Eva
             what to do about it.
         TypeError: If the policy is none of the above.
 
-    Example:
+    Examples:
         >>> result = evaluate(lambda seen: (170 / seen[:, :1]).clip(0, 1), "balanced")
         >>> round(result.expected_return, 2), round(result.regret, 2)
         (316.08, 7.88)

@@ -38,7 +38,7 @@ def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = Tru
     Raises:
         ValueError: If `evaluate` would refuse the policy or the env.
 
-    Example:
+    Examples:
         >>> generation_curves(lambda seen: seen[:, :1] < 4, "threshold").rbs.tolist()
         [1.0, 2.0, 4.0, 0.0]
     """

@@ -78,7 +78,7 @@ def policy_gradient(
         TypeError: If there is no torch module behind the policy. See `gradient_weights`.
         ValueError: As `evaluate`, or if the policy's output has no gradient.
 
-    Example:
+    Examples:
         >>> import torch
         >>> network = torch.nn.Linear(2, 1)
         >>> sorted(policy_gradient(network, "threshold").gradients)

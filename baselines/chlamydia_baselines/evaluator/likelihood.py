@@ -51,7 +51,7 @@ def log_likelihood(
     Raises:
         ValueError: If actions are continuous, and a p inside (0, 1) has a positive probability.
 
-    Example:
+    Examples:
         >>> from chlamydia_baselines import Gaussian
         >>> policy = lambda seen: Gaussian(mean=0.0, std=0.1)  # half of its draws are clipped to 0
         >>> log_likelihood(policy, "threshold", [[1, 0]], [[0.0]]).round(3).tolist()  # log ½

@@ -31,7 +31,7 @@ def best_rule(name: str, env: EnvLike) -> Rule:
     Raises:
         ValueError: If the name is unknown, or `evaluate` would refuse the env.
 
-    Example:
+    Examples:
         >>> best_rule("bang-bang", "toxic-eb")
         bang-bang (doublings = 11)
     """

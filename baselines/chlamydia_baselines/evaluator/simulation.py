@@ -52,7 +52,7 @@ def simulate(
     Raises:
         ValueError: If `evaluate` would refuse the policy or the env.
 
-    Example:
+    Examples:
         >>> simulate(lambda seen: seen[:, :1] < 4, "threshold", episodes=3).returns.tolist()
         [4, 4, 4]
     """

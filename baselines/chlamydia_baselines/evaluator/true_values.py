@@ -148,7 +148,7 @@ def true_values(
     Raises:
         ValueError: As `evaluate`; or if the rewards are unknown, or a bonus has no distribution.
 
-    Example:
+    Examples:
         >>> truth = true_values(lambda seen: seen[:, :1] < 4, "threshold", gamma=0.5)
         >>> float(truth.value(1, 0))  # it doubles twice, and then gets 4 EBs
         1.0

@@ -29,7 +29,7 @@ class NoisyPolicy(PolicyWrapper):
         ValueError: If `std` is given with `epsilon` or with discrete actions, or if the policy is
             random already.
 
-    Example:
+    Examples:
         >>> from chlamydia_baselines import evaluate
         >>> round(evaluate(NoisyPolicy(None, "threshold"), "threshold").expected_return, 1)
         8.8

@@ -27,7 +27,7 @@ class Rule(StatePolicy):
     Raises:
         ValueError: If the name is unknown, or the parameter is out of range.
 
-    Example:
+    Examples:
         >>> Rule("hold", 340, "balanced").predict([680, 0])[0].tolist()
         [0.25]
     """

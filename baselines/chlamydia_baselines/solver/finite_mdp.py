@@ -44,7 +44,7 @@ def export_mdp(env: EnvLike, actions: ArrayLike | None = None) -> FiniteMDP:
     Raises:
         ValueError: If there is no grid, or there would be more than 100 million transitions.
 
-    Example:
+    Examples:
         >>> from chlamydia_env import make_env
         >>> export_mdp(make_env("threshold", capacity=4), [0, 1]).states[0].tolist()
         [1, 0, 0]

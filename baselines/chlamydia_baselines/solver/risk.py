@@ -89,7 +89,7 @@ def solve_risk(
         ValueError: Unless exactly one of `cvar` and `utility` is given; or if the death time is
             independent, or the utility is not finite.
 
-    Example:
+    Examples:
         >>> best = solve_risk("threshold", utility=lambda y: y >= 256)  # eight doublings are safe
         >>> round(best.optimum, 6)
         1.0

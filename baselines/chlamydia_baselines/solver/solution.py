@@ -48,7 +48,7 @@ class Solution(ValueFunction, StatePolicy):
     error_bound: float
     """On the value of every state that the env can be in."""
 
-    def __init__(self, view: EnvView, gamma: float) -> None:
+    def __init__(self, view: EnvView, gamma: float = 1.0) -> None:
         super().__init__(view)
         self.model, self.gamma = view.model, gamma
 
@@ -265,7 +265,7 @@ def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> 
     Raises:
         ValueError: If the env's process is unknown, or its capacity is above 20,000.
 
-    Example:
+    Examples:
         >>> solution = solve("balanced")
         >>> round(solution.optimal_return, 3), round(float(solution.action(256, 0)), 3)
         (323.959, 0.959)

@@ -80,7 +80,7 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
     Raises:
         ValueError: If the env is not one of this package's, or has no such member.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from chlamydia_baselines import evaluate
         >>> env = gym.wrappers.NormalizeObservation(gym.make("ChlamydiaThreshold-v0"))

@@ -25,7 +25,7 @@ class CategoricalPPO(PPO):
     Raises:
         ValueError: If the action is not one bounded number, or `ent_coef` is not valid.
 
-    Example:
+    Examples:
         >>> from chlamydia_env import make_env
         >>> env = make_env(observation="scaled", reward="dense")
         >>> CategoricalPPO("MlpPolicy", env, gamma=1, n_steps=64).learn(64).num_timesteps

@@ -33,7 +33,7 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     Raises:
         ValueError: If a value is not valid.
 
-    Example:
+    Examples:
         >>> ChlamydiaVecEnv("balanced", 64, observation="scaled").reset().shape
         (64, 5)
     """
