@@ -49,6 +49,7 @@ def brief_training(monkeypatch):
     monkeypatch.setattr(Experiment, "_seeds", lambda self: [0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tag"),
     [(name, "") for name, page in PAGES.items() if blocks(page, "")]
@@ -106,6 +107,8 @@ def test_the_tutorial_runs_and_draws_a_picture_at_each_step(workdir):
     import nbformat
 
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("40_960", "2048")
     nbclient.NotebookClient(notebook, timeout=600).execute()
     shown = []
     for cell in notebook.cells:

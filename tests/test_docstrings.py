@@ -40,15 +40,15 @@ def test_it_describes_its_arguments_result_and_errors(thing):
     if inspect.isfunction(thing):
         assert bool(section(thing, "Returns")) == (signature.return_annotation is not None)
         assert section(thing, "Raises")
-        assert section(thing, "Example") or thing.__name__ in WITHOUT_AN_EXAMPLE
+        assert section(thing, "Examples") or thing.__name__ in WITHOUT_AN_EXAMPLE
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in PUBLIC if section(PUBLIC[name], "Example")])
+@pytest.mark.parametrize("name", [name for name in PUBLIC if section(PUBLIC[name], "Examples")])
 @pytest.mark.usefixtures("without_workers")
 def test_its_example_runs(name, workdir, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
-    example = textwrap.dedent(section(PUBLIC[name], "Example"))
+    example = textwrap.dedent(section(PUBLIC[name], "Examples"))
     names = {key.rpartition(".")[2]: thing for key, thing in PUBLIC.items()}
     test = doctest.DocTestParser().get_doctest(example, names, name, None, None)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(test)

@@ -4,10 +4,12 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
+@pytest.mark.slow
 def test_gae_is_biased_only_with_a_wrong_critic_and_a_short_trace():
     script = runpy.run_path(str(EXAMPLES / "gae_gradient.py"))
     squared_bias, variance = script["study"](training_steps=1, batches=20, episodes=256)

@@ -16,6 +16,7 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
 
 
+@pytest.mark.slow
 def test_stored_likelihoods_give_another_policys_value():
     behaviour = NoisyPolicy(constant(0.7), ENV, std=0.4)
     episodes = list(record_dataset("lab/noisy-v0", behaviour, episodes=500, **TINY))

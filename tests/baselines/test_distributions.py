@@ -81,6 +81,7 @@ def test_epsilon_greedy_matches_the_direct_recursion():
     assert result.expected_return == pytest.approx(exact) and result.integration_error == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{"std": 0.2}, {"epsilon": 0.2}])
 def test_noisy_policies_sample_what_is_scored(noise):
     env = gym.wrappers.RescaleAction(make_env(**TINY), np.float32(-1), np.float32(3))

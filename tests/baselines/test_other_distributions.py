@@ -69,6 +69,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["probability", "symmetric"])
 @pytest.mark.parametrize("name", LAWS)
 def test_the_bound_holds(name, action):
@@ -104,6 +105,7 @@ def mixed(seen, family):
     return own if family == "normal" else D.TransformedDistribution(own, D.TanhTransform())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "beta", "squashed"])
 def test_a_mixture_against_its_own_draws(family):
     torch.manual_seed(0)

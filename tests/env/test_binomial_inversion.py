@@ -30,6 +30,7 @@ def masses(n, p):
     return stats.binom.pmf(np.arange(n + 1), n, float(p))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("precision")
 def test_the_envs_divisions_pass_a_chi_squared_test():
     env, params = gymnax.make("threshold", capacity=2**15, sampler="inversion")
@@ -53,6 +54,7 @@ def test_the_envs_divisions_pass_a_chi_squared_test():
     assert min(p_values) > 1e-4 and stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [*COUNTS, 2**15])
 def test_evenly_spaced_numbers_give_each_outcome_its_mass(n):
     """This has no sampling noise, and so shows far smaller errors than χ² does."""

@@ -49,6 +49,7 @@ def striped(x, y):
     return np.where((x + 2 * y) % 3 == 0, 0.4, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "act", "steps"),
     [
@@ -73,6 +74,7 @@ def test_returns_have_the_exact_distribution(keywords, act, steps, sampler):
     assert_distributed_as(sampled_returns(env, params, act, 20_000, steps), exact)
 
 
+@pytest.mark.slow
 def test_vmap_over_the_death_rate():
     env, params = gymnax.make(**TINY, action="symmetric")
     grid = {"alpha": [0.5, 3, 3], "beta": [1, 4, 1], "c0": [0.01, 0.01, 0.04]}
@@ -91,6 +93,7 @@ def test_vmap_over_the_death_rate():
         assert_distributed_as(returns, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observation", ["counts", "scaled"])
 @pytest.mark.parametrize(
     "scenario", ["threshold", "independent", "instance-2005", "instance-2013", "instance-2002"]
@@ -110,6 +113,7 @@ def test_states_look_and_die_as_in_numpy(scenario, observation):
     assert np.allclose(rates, encoding.model.rate(2 * x, total - x, generation), 0, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_what_cannot_raise_under_jit_pays_nan(sampler):
     def rewards(actions, params=None, **keywords):

@@ -16,6 +16,7 @@ def test_help(chlamydia, name):
     assert reply.code == 0 and "json" in reply.out and name in chlamydia("").out
 
 
+@pytest.mark.slow
 def test_solve(chlamydia):
     reply = chlamydia("solve ChlamydiaToxicEB-v0 --state 72 11 --json").json
     assert (reply["optimal_return"], reply["value"]) == pytest.approx(
@@ -32,6 +33,7 @@ def test_an_instance_file_works_as_a_scenario(chlamydia):
     assert chlamydia("solve mine.json --json").json == chlamydia("solve instance-1 --json").json
 
 
+@pytest.mark.slow
 def test_evaluate_rules_and_users_code(chlamydia, workdir):
     (workdir / "mine.py").write_text(
         "def act(seen): return 0.75 + 0 * seen[:, :1]\ndef death(x, y): return 0 * x\n"
@@ -50,6 +52,7 @@ def test_simulate(chlamydia):
     assert "512" in chlamydia("simulate bang-bang=9 --scenario threshold --capacity 1000000000").out
 
 
+@pytest.mark.slow
 def test_train_evaluate_diagnose(chlamydia, workdir):
     trained = chlamydia(f"train ppo --steps 1 --set num_envs=128 --out run {TINY} --json").json
     assert chlamydia("evaluate run --json").json["regret"] == pytest.approx(trained["regret"])
@@ -62,6 +65,7 @@ def test_train_evaluate_diagnose(chlamydia, workdir):
     assert chlamydia("evaluate run --capacity 30 --json").json["regret"] != trained["regret"]
 
 
+@pytest.mark.slow
 def test_compare_prints_all_side_by_side_and_fails_if_a_run_did(chlamydia):
     reply = chlamydia(
         f"compare --agents toy_learners:Guess --seeds 0,1 --steps 2e4 --set fail_on=1 {TINY}"
@@ -88,6 +92,7 @@ def test_a_foreign_zip_needs_the_flag(chlamydia):
     )
 
 
+@pytest.mark.slow
 def test_reproduce(chlamydia, workdir):
     results = chlamydia("reproduce --json").json
     optima = results["optimal_returns"]
@@ -140,6 +145,7 @@ def test_a_mistake_gets_one_line(chlamydia, line, message):
     assert len(reply.err.splitlines()) == 1 and message in reply.err
 
 
+@pytest.mark.slow
 def test_without_the_agents_extra(python):
     printed = python(
         "import sys\n"

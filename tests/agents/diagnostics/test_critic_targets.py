@@ -107,6 +107,7 @@ OFF_POLICY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reward", ["terminal", "dense"])
 @pytest.mark.parametrize("algorithm", OFF_POLICY, ids=lambda algorithm: algorithm.__name__)
 def test_an_off_policy_critic(algorithm, reward, monkeypatch):

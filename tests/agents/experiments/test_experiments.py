@@ -14,6 +14,8 @@ from toy_learners import GUESS, guesses, scores, stamps, wait_for
 
 WITH_TOYS = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 
+pytestmark = pytest.mark.slow
+
 
 def test_failures_and_crashes_stop_no_other_run(tmp_path):
     results = compare(guesses(4, fail_on=0, crash_on=1), tmp_path, workers=2)

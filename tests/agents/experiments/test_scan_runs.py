@@ -37,6 +37,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_a_damaged_run_is_named_set_aside_and_trained_again(tmp_path, folder, damage):
     whole = scores(Results.read(tmp_path))
@@ -98,12 +99,14 @@ def test_links_are_followed_and_a_loop_ends(tmp_path, folder, tmp_path_factory):
     assert len(compare(guesses(2), tmp_path).runs) == len(Results.read(tmp_path).runs) == 2
 
 
+@pytest.mark.slow
 def test_a_run_in_anothers_place_fails_that_one_alone(tmp_path, folder):
     folder.rename(folder.with_name("seed-2"))
     results = compare(guesses(4), tmp_path, workers=1)
     assert sorted(scores(results)) == [0, 1, 3] and "move that to" in str(results.failures)
 
 
+@pytest.mark.slow
 def test_a_changed_import_stops_new_seeds_and_is_named_in_a_study(workdir, chlamydia, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     (workdir / "mine.py").write_text(

@@ -45,6 +45,7 @@ def covered(estimates, truth):
     return np.mean([low <= truth <= high for _, low, high in estimates])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spreads", SPREADS.values(), ids=SPREADS)
 def test_the_intervals_cover_with_three_seeds(spreads):
     levels = np.arange(12.0)[:, None]

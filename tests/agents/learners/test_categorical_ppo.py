@@ -30,6 +30,7 @@ def probabilities(model, env, x, y):
     return shares / shares.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["probability", "symmetric"])
 @pytest.mark.parametrize(
     ("algorithm", "policy"),
@@ -53,6 +54,7 @@ def test_the_sampling_policy_and_its_critic_are_scored(algorithm, policy, action
     assert error.true_at_start == pytest.approx(value_at(0.99), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deterministic", [True, False])
 def test_scores_are_those_of_real_episodes(deterministic):
     env = gym.wrappers.RescaleAction(make_env(**TINY), np.float32(-3), np.float32(5))

@@ -31,6 +31,7 @@ def test_the_table_follows_clear_evidence_and_ignores_noise():
     assert np.abs(memory.q[1] - 0.5).mean() < 0.002  # a cell's own mean is off by 0.02
 
 
+@pytest.mark.slow
 def test_it_beats_the_rules_from_samples_alone(tmp_path):
     settings = {"hyperparameters": {"envs": 100, "rounds": 10, "updates": 80}}
     train(
@@ -48,6 +49,7 @@ def test_it_beats_the_rules_from_samples_alone(tmp_path):
     assert agent.run.uses == "samples" and evaluate(agent, env).expected_return > max(rules)
 
 
+@pytest.mark.slow
 def test_its_diagnosis_asks_late_but_about_the_policy_as_it_was(tmp_path):
     settings = {"hyperparameters": {"rounds": 2, "updates": 20}}
     agent = train("fitted-q", out=tmp_path, steps=2000, settings=settings, checkpoints=1, **SMALL)

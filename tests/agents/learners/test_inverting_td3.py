@@ -21,6 +21,7 @@ def test_the_gradient_is_scaled_by_the_room_in_its_direction(slope, expected):
     assert outputs.grad.tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "recovers"), [("TD3", False), ("InvertingTD3", True)])
 def test_an_actor_that_is_far_beyond_a_bound_comes_back(algorithm, recovers):
     settings = {"algorithm": algorithm, "initial_action": -10.0}

@@ -21,6 +21,7 @@ def test_the_fit_finds_a_rate_of_any_shape():
     assert np.abs(errors).mean() < 0.005
 
 
+@pytest.mark.slow
 def test_it_learns_a_rate_that_the_generator_cannot_make(tmp_path):
     train(
         "learned-model", out=tmp_path, steps=30_000, checkpoints=1, death_rate=ridge, capacity=300

@@ -50,6 +50,7 @@ def test_sb3s_own_evaluation_agrees():
     assert_mean_is(returns, solve(env).optimal_return)
 
 
+@pytest.mark.slow
 def test_sb3_in_subprocesses():
     envs = make_vec_env("chlamydia_env:Chlamydia-v0", 2, vec_env_cls=SubprocVecEnv, env_kwargs=TINY)
     model = PPO("MlpPolicy", envs, n_steps=64).learn(256)

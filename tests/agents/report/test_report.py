@@ -17,6 +17,8 @@ from toy_learners import guesses
 
 ODD_NAME = "=<script>$\\frac$|_"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

@@ -8,6 +8,7 @@ from chlamydia_baselines import evaluate
 from references import TINY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "td3", "categorical-ppo", "inverting-td3"])
 def test_a_zip_acts_alike_where_this_package_is_absent(chlamydia, workdir, python, name):
     agent = train(name, out="run", steps=1, settings={"num_envs": 64}, **TINY)

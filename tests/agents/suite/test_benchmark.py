@@ -34,6 +34,7 @@ def test_a_learners_steps_are_counted(tmp_path, monkeypatch, given, steps, count
     assert (run.steps, run.counted, len(run.breaches)) == (steps, counted, breaches)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_workers")
 def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, workdir):
     line = f"benchmark toy_learners:Guess --name guess --out runs --tasks {SMALL}"
@@ -52,11 +53,13 @@ def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, wo
     assert over.code == 1 and over.err.count("budget is spent") >= 3
 
 
+@pytest.mark.slow
 def test_a_learner_in_a_worker_can_start_processes(tmp_path):
     results = benchmark("toy_learners:Forker", out=tmp_path, tasks=SMALL, workers=1)
     assert [run.counted for run in results.suite_runs.values()] == [False] * 3
 
 
+@pytest.mark.slow
 def test_the_report_names_changed_code(chlamydia, workdir, monkeypatch):
     monkeypatch.setattr("chlamydia_agents.suite.benchmark.first_seeds", lambda count: [0])
     code = "from toy_learners import Guess\nclass Mine(Guess): pass\n"
@@ -98,6 +101,7 @@ def test_an_agent_has_one_setting_on_all_tasks(agent):
     assert len(others) == 11 and all(spec.settings == first.settings for spec in others)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_workers")
 def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydia, workdir):
     best = tune(Guess, out="study", track="100k", trials=2, seeds=1, space={"p": [0.2, 0.8]})
@@ -116,6 +120,7 @@ def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydi
         tune(Guess, "threshold", out="other", track="1m", space={"p": [0.5]})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_workers")
 def test_more_seeds_resume_from_three(chlamydia, workdir):
     line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL}"

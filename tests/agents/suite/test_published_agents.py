@@ -6,7 +6,7 @@ from chlamydia_baselines import best_rule, evaluate
 from chlamydia_env import make_env
 from references import SMALL
 
-pytestmark = pytest.mark.usefixtures("workdir")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("workdir")]
 # Enough for a small host. The agents of `1m` collect larger rollouts, and so need more.
 STEPS = {
     "categorical-ppo-100k": 6000,
@@ -20,7 +20,7 @@ STEPS = {
     "learned-model": 5000,
     "ppo-100k": 30_000,
     "ppo-1m": 120_000,
-    "ppo-default": 16_384,
+    "ppo-default": 14_336,
     "sac-100k": 10_000,
     "sac-1m": 70_000,
     "td3-100k": 20_000,

@@ -214,6 +214,7 @@ def test_a_damaged_trial_is_set_aside_and_a_forgotten_one_is_named(trial, tmp_pa
     assert "1.5" in path.with_name("trial.json.damaged-1").read_text()
 
 
+@pytest.mark.slow
 def test_processes_share_the_trials_and_need_no_torch(tmp_path, python):
     loop = Suite("100k").trials("mine", tmp_path)
     next(loop)

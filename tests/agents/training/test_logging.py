@@ -70,6 +70,7 @@ def test_the_callback_can_be_another_callbacks_child():
     assert (regret.history[0]["steps"], regret.history[0]["regret"]) == (32, before)
 
 
+@pytest.mark.slow
 def test_the_critics_error_is_logged_and_drawn(tmp_path):
     callback, env = RegretCallback(64, critic=True), make_env(**TINY)
     model = PPO("MlpPolicy", env, n_steps=64, seed=0, tensorboard_log=str(tmp_path / "logs"))

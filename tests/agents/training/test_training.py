@@ -27,6 +27,7 @@ BRIEFLY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "steps", "settings"),
     [("ppo", 100_000, ON_POLICY), ("exact-gradient", 60, {}), ("reinforce:Reinforce", 300_000, {})],
@@ -38,6 +39,7 @@ def test_agents_learn_more_than_any_constant(tmp_path, agent, steps, settings):
     assert run.uses_model == (agent == "exact-gradient")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("agent", "settings"), BRIEFLY.items())
 def test_a_seed_fixes_a_run_and_the_folder_holds_it(tmp_path, agent, settings):
     state = torch.get_rng_state()
@@ -60,6 +62,7 @@ def test_a_seed_fixes_a_run_and_the_folder_holds_it(tmp_path, agent, settings):
     assert evaluate(first, first.make_env()).summary() == pytest.approx(first.run.result)
 
 
+@pytest.mark.slow
 def test_a_fresh_process_acts_identically_and_unpickles_nothing(tmp_path, python):
     agent = train("ppo", out=tmp_path / "run", steps=2000, settings=ON_POLICY, **TINY)
     observations = np.linspace(-1, 1, 50, dtype=np.float32).reshape(10, 5)
@@ -73,6 +76,7 @@ def test_a_fresh_process_acts_identically_and_unpickles_nothing(tmp_path, python
     assert printed == f"[] {agent.predict(observations)[0].tolist()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["td3", "dqn"])
 def test_an_agent_samples_what_is_scored(tmp_path, agent):
     trained = train(agent, out=tmp_path, steps=300, settings=OFF_POLICY, **TINY)

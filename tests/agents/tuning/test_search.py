@@ -6,6 +6,7 @@ from references import TINY
 from toy_learners import GUESS, Guess
 
 
+@pytest.mark.slow
 def test_tuning_resumes_and_its_best_can_be_compared(tmp_path):
     def search(folder, trials, **more):
         options = {"space": {"p": (0.1, 0.9)}, "seeds": 1} | more
@@ -27,6 +28,7 @@ def tried(folder):
     return [(trial.params, trial.value) for trial in study.trials]
 
 
+@pytest.mark.slow
 def test_a_stop_in_the_middle_of_a_trial_changes_no_later_one(tmp_path, monkeypatch, capsys):
     def search(folder, trials):
         tune(Guess, out=tmp_path / folder, trials=trials, seeds=1, space={"p": (0.1, 0.9)}, **TINY)

@@ -151,6 +151,7 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEPLOYED)
 def test_a_deployed_network(name):
     with warnings.catch_warnings(action="ignore"):  # torch deprecates half of these

@@ -27,6 +27,7 @@ def build(algorithm, env):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "keywords", "part", "samples"),
     [

@@ -32,6 +32,7 @@ def through(*transforms):
     return lambda mean: D.TransformedDistribution(D.Normal(mean, 1.5), list(transforms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("finish", "centre"),
     [
@@ -69,6 +70,7 @@ def test_a_module_that_returns_a_distribution_conforms(finish, centre):
     )
 
 
+@pytest.mark.slow
 def test_a_jax_function_conforms_and_compiles_for_few_sizes():
     sizes = set()
 

@@ -42,6 +42,7 @@ def test_what_is_misplaced_is_within_what_is_reported(x, centre, std, cutoff):
     assert mean[0, 0, 0] == pytest.approx(line[0] @ g[0], abs=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["balanced", "threshold"])
 def test_shared_nodes_agree_with_each_states_own(scenario, monkeypatch):
     def policy(seen):

@@ -17,6 +17,7 @@ def first_returns(step, count):
     return totals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [

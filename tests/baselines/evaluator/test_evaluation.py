@@ -19,6 +19,7 @@ from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, assert_mean_is, constant, play, policy_value, tiny_death
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "std", "at_three_quarters", "bang_bang", "doublings"),
     [
@@ -87,6 +88,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", WRAPPED.values(), ids=WRAPPED)
 @pytest.mark.parametrize("keywords", [TINY, {"death_time_pmf": [0, 0.1, 0.2, 0.3, 0.4]}])
 def test_agrees_with_episodes_of_the_real_env(wrap, keywords):
@@ -214,6 +216,7 @@ def test_a_torch_module_is_a_policy():
     assert evaluate(layer, make_env(**TINY)).expected_return == pytest.approx(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "candidates"), [("hold", range(1, 199)), ("constant", np.linspace(0, 1, 201))]
 )

@@ -89,6 +89,7 @@ ENVS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", ENVS, ids=["symmetric", "dense", "timed"])
 @pytest.mark.parametrize("name", LAWS)
 def test_against_finite_differences(name, keywords):

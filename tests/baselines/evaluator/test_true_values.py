@@ -86,6 +86,7 @@ def test_every_state_against_the_plain_recursion(reward, bend):
     assert truth.value_of([[0, 9]]) == truth.q(0, 9, 1) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [TINY, TIMED])
 @pytest.mark.parametrize("reward", ["terminal", "dense"])
 def test_a_replay_buffer_has_no_bellman_error(keywords, reward):

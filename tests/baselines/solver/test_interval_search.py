@@ -56,6 +56,7 @@ def sequence(kind, x, rng):
     return g
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "spikes", "ripples", "cliff", "twins", "plateau"])
 @settings(max_examples=150)
 @example(x=287, start=0.99999, seed=287)
@@ -70,6 +71,7 @@ def test_the_global_maximum_is_found_from_any_start(kind, x, start, seed):
     assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "spikes", "ripples", "cliff", "twins", "plateau"])
 @given(first=st.integers(2, 250), seed=st.integers(0, 10**6), fall=st.sampled_from([0, 0.01, 0.3]))
 def test_states_that_share_a_ceiling_each_get_their_global_maximum(kind, first, seed, fall):
@@ -108,6 +110,7 @@ def local_maxima(g, x):
     return [-optimize.minimize_scalar(lambda m: -q(m), means[i : i + 3]).fun for i in tops]
 
 
+@pytest.mark.slow
 def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
     rng, x, j, verdicts = np.random.default_rng(0), 900, np.arange(901), []
     for _ in range(100):
@@ -125,6 +128,7 @@ def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
     assert (passed & ~above_rival).sum() > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [{"scenario": f"instance-{seed}"} for seed in (6, 128, 1033, 1131)]
@@ -164,6 +168,7 @@ def test_a_long_solve_says_its_time_left_without_a_terminal(monkeypatch, capsys)
     assert "solving: about 0 s left" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "what"),
     [

@@ -72,6 +72,7 @@ def death_table(kind, capacity, seed):
 KINDS = ["noise", "mines", "stripes", "almost smooth", "almost flat"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=5)
 @given(capacity=st.integers(12, 30), seed=st.integers(0, 10**6))
@@ -86,6 +87,7 @@ def test_every_state_of_a_random_table_matches_polynomial_roots(kind, capacity, 
     assert solution.q(x, y, solution.action(x, y)) == pytest.approx(expected, abs=1e-6, rel=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_large_states_of_a_random_table_match_a_dense_search(kind):
     """Large enough for cut tails, blocks and threads. Each state is one backup of stored values."""
@@ -124,6 +126,7 @@ def test_ties_go_to_converting():
     assert solve(make_env(death_time_pmf=[0.5, 0.5])).action(1, 0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 3, 8])
 @pytest.mark.parametrize("jagged", [False, True])
 def test_discrete_actions(levels, jagged):
@@ -207,6 +210,7 @@ def test_ctrl_c_ends_a_long_solve_and_its_threads():
     assert threading.active_count() == threads
 
 
+@pytest.mark.slow
 def test_solving_leaves_torch_and_fork_alone(python):
     printed = python(
         "import gymnasium as gym, torch\n"

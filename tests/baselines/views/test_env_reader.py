@@ -50,6 +50,7 @@ VECTOR_STACKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VECTOR_STACKS)
 def test_vector_wrappers_agree_with_their_episodes(name):
     envs = VECTOR_STACKS[name](native())

@@ -199,6 +199,7 @@ def test_no_wrapper_is_left_out():
     assert shipped - NOT_FOR_THIS_ENV <= SCORED.keys() | REFUSED.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCORED)
 def test_scored(name, workdir):
     env = built(SCORED[name])

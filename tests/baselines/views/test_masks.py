@@ -96,6 +96,7 @@ def episodes(policy, deterministic):
     return evaluate_policy(policy, envs, 1500, deterministic, return_episode_rewards=True)[0]
 
 
+@pytest.mark.slow
 def test_maskable_ppo_conforms(model):
     assert_conforms(model, masker(), lambda mode: episodes(model, mode), modules=[model.policy])
 
@@ -113,6 +114,7 @@ MASKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deterministic", [True, False])
 @pytest.mark.parametrize("name", MASKED)
 def test_masks_are_found_wherever_they_are_made(model, name, deterministic):
@@ -153,6 +155,7 @@ def test_epsilon_keeps_to_the_mask(model):
     assert exact > 4  # no episode ends before it has 4 RBs, but by death
 
 
+@pytest.mark.slow
 def test_likelihoods_and_data_sets(model, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     data = record_dataset("lab/masked-v0", model, masker(), episodes=150, deterministic=False)
@@ -206,6 +209,7 @@ def monitored(rule):
     return ActionMasker(Monitor(plain()), lambda env: allowed_at(rule(env)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
@@ -251,6 +255,7 @@ def test_a_mask_that_only_the_policys_own_actions_bring_about_is_refused(pattern
         evaluate(policy, Tiring(make_env(**SMALL, action_levels=5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deterministic", [True, False])
 def test_masks_on_a_multi_discrete_space(deterministic):
     def build():

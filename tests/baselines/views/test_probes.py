@@ -123,6 +123,7 @@ def test_a_wrappers_error_is_quoted_and_ours_is_not_blamed_on_it(monkeypatch):
         evaluate(policy, wrappers.ClipAction(tiny()))
 
 
+@pytest.mark.slow
 def test_envs_in_other_processes(tmp_path):
     class Halving(gym.ObservationWrapper):
         def observation(self, observation):
@@ -163,6 +164,7 @@ def test_gymnasiums_envs_in_other_processes():
     envs.close()
 
 
+@pytest.mark.slow
 def test_a_frame_that_is_dropped_again_does_no_harm():
     env = make_env("threshold", capacity=6, render_mode="rgb_array")
     both = wrappers.AddRenderObservation(env, render_only=False)

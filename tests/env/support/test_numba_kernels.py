@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 MODULE = """
 from chlamydia_env.support.numba_kernels import kernel
 
@@ -23,6 +25,7 @@ print(double(21), gc.isenabled())
 """
 
 
+@pytest.mark.slow
 def test_of_workers_that_start_together_one_compiles(tmp_path):
     (tmp_path / "own_kernel.py").write_text(MODULE)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
