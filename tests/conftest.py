@@ -103,7 +103,11 @@ def chlamydia(capsys, workdir):
     def run(line, *more):
         capsys.readouterr()
         code = main([*line.split(), *map(str, more)])
-        return Reply(code, *capsys.readouterr())
+        reply = Reply(code, *capsys.readouterr())
+        for sign in SIGNS_OF_ABSENCE:
+            if sign in reply.err:
+                pytest.skip(sign)
+        return reply
 
     return run
 

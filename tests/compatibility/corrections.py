@@ -20,4 +20,5 @@ def corrected_object(name, snapshot):
         return snapshot
     attributes = dict(snapshot["itself"]["attributes"])
     attributes["bootstrap_mean"] = attributes.pop("mean")
-    return snapshot | {"itself": snapshot["itself"] | {"attributes": attributes}}
+    itself = snapshot["itself"] | {"attributes": attributes}
+    return {"itself": itself, "answers": corrected(snapshot["answers"])}
