@@ -11,7 +11,7 @@ from chlamydia_env.support import moves
 def test_a_released_module_gives_the_objects_of_its_new_home(released, homes):
     old, new = importlib.import_module(released), importlib.import_module(homes[0])
     own = [name for name, x in vars(new).items() if getattr(x, "__module__", "") == homes[0]]
-    assert all(getattr(old, name) is getattr(new, name) for name in own)
+    assert all(getattr(old, name) is getattr(new, name) for name in own if name != "__annotate__")
     starred = {}
     exec(f"from {released} import *", starred)
     assert {name for name in own if not name.startswith("_")} <= starred.keys()
