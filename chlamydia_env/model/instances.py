@@ -67,11 +67,14 @@ def as_instance(model: DeathModel) -> dict[str, Any]:
 
 def instance_model(instance: Mapping[str, Any], source: object = "the instance") -> DeathModel:
     check_format(dict(instance), FORMAT, VERSION, source)
-    if isinstance(instance.get("death"), str):
+    if "death" not in instance:
+        raise ValueError(f"{source} lacks 'death', which is one of {', '.join(MODELS)}")
+    if isinstance(instance["death"], str):
         instance = {**instance, "death": instance["death"].strip().lower()}
-    model_class = MODELS[one_of("death", instance.get("death"), MODELS)]
+    model_class = MODELS[one_of("death", instance["death"], MODELS)]
     parameters = {field.name: field.default for field in fields(model_class)}
-    known_keys("instance key", instance, ["format", "version", "name", "death", *parameters])
+    keys = dict.fromkeys(["format", "version", "name", "death", *parameters])
+    known_keys("instance key", instance, keys)
     if not isinstance(instance.get("name", ""), str):
         raise TypeError(f"the name in {source} must be text, got {instance['name']!r}")
     for name, default in parameters.items():

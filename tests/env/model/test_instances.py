@@ -51,6 +51,7 @@ def test_files_as_people_save_them(tmp_path, encoding):
         (lambda text: text.replace("alpha", "alpah"), "did you mean 'alpha'"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
         (lambda text: text.replace('"beta"', '"alpha"'), "twice"),
+        (lambda text: text.replace('"death"', '"curve"'), "lacks 'death'"),
         (lambda text: text[:-5], "not valid JSON"),
         (lambda text: "[]", "JSON object"),
         (lambda text: "\0".join(text), "UTF-16"),
