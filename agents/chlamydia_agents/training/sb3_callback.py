@@ -17,8 +17,9 @@ from chlamydia_env.support.introspection import is_a
 class RegretCallback(BaseCallback):
     """Logs `exact/regret`, `exact/expected_return` and `exact/share_of_optimum`.
 
-    It scores the policy at the start, then at intervals, and at the end. Training goes just as it
-    would without it.
+    It scores the policy at the start, then at intervals, and at the end. Like `EvalCallback`, it
+    scores the policy that took a step, before any update that follows it. Only the last score comes
+    after the update. Training goes just as it would without it.
 
     Args:
         every: Env steps between two scores.
@@ -80,6 +81,7 @@ class RegretCallback(BaseCallback):
         self.history.append({"steps": steps} | summary)
         for name, value in exact_scalars(summary).items():
             self.logger.record(name, value)
+        self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
         self.logger.dump(steps)
 
     def _view(self) -> EnvView:

@@ -1,7 +1,10 @@
+import csv
+
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -84,3 +87,12 @@ def test_the_critics_error_is_logged_and_drawn(tmp_path):
     ((folder, run),) = results.runs.items()
     assert run.curve[-1]["critic_bias"] == pytest.approx(critic_error(load(folder)).bias)
     assert "bias and error against" in write_report(results, tmp_path).read_text("utf-8")
+
+
+def test_each_regret_in_a_csv_log_has_its_step(tmp_path):
+    model = PPO("MlpPolicy", make_env(**TINY), n_steps=64, seed=0)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(64, RegretCallback(40))
+    with (tmp_path / "progress.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["exact/regret"]]
+    assert [int(row["time/total_timesteps"]) for row in rows] == [0, 40, 64]
