@@ -32,7 +32,7 @@ def write_and_print_report(given: "Results", out: Path, as_json: bool) -> None:
         print_json(content | {"report": page and str(page)})
     elif page:
         for scenario in results.scenarios:
-            title = f"{scenario}: EBs, and per cent of the optimum; below a gap, the model is used"
+            title = f"{scenario}: EBs, and per cent of the optimum; rows after a gap use the model"
             header, *rows = comparison_tables.scenario_table(results, scenario)
             _print_by_kind(title, [name.replace(" of optimum", "") for name in header], rows)
         for board in results.leaderboards:
@@ -50,7 +50,7 @@ def _print_leaderboard(board: "Leaderboard") -> None:
         [f"{rank} {name}", uses, mean, generated.split()[0], worst.split()[0], *rest]
         for rank, name, uses, mean, generated, worst, *rest in table
     ]
-    title = f"track {board.suite}: regret in per cent; below a gap, the model is used"
+    title = f"track {board.suite}: regret in per cent; rows after a gap use the model"
     header = ["agent", "uses", "mean (95%)", "generated", "worst", "seeds", "steps"]
     _print_by_kind(title, header, rows)
     for entry in board.unranked:

@@ -15,10 +15,13 @@ from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import USES, flattened_settings
 from chlamydia_agents.suite.protocol import GENERATED_TASKS, MAX_SEEDS, SEEDS, TASKS, step_limit
 from chlamydia_agents.suite.published_entries import published_runs
+from chlamydia_baselines.presentation.tables import as_markdown
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.moved_names import loading_renamed
 from chlamydia_env.support.notebook_tables import html_table
+
+_HEADER = ["rank", "agent", "uses", "mean regret (95%)", "seeds"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Entry(AgentScores):
 
     @cached_property
     def generated_mean(self) -> Estimate | None:
-        """Of the regret on the generated tasks, which had no part in choosing any settings."""
+        """Of the regret on the generated tasks, on which no search for settings ran."""
         runs = [run for run in self.runs if run.task in GENERATED_TASKS]
         return AgentScores(self.name, runs).mean if runs else None
 
@@ -116,14 +119,19 @@ class Leaderboard(ScoreTable):
         above = self.ranked[: self.ranked.index(entry) + 1]
         return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
 
+    def __str__(self) -> str:
+        return as_markdown([_HEADER, *self._rows()])
+
     def _repr_html_(self) -> str:
+        title = f"Regret on {self.suite}, in per cent of the optimum"
+        return html_table(title, self._rows(), _HEADER)
+
+    def _rows(self) -> list[list[Any]]:
         rows = [
             [self.rank(own) or "–", own.name, own.uses, own.mean.in_words(), own.seeds]
             for own in self.entries
         ]
-        rows += [["–", own.name, own.uses, own.reasons[0], own.seeds] for own in self.unranked]
-        header = "rank", "agent", "uses", "mean regret (95%)", "seeds"
-        return html_table(f"Regret on {self.suite}, in per cent of the optimum", rows, header)
+        return rows + [["–", x.name, x.uses, x.reasons[0], x.seeds] for x in self.unranked]
 
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:

@@ -154,3 +154,10 @@ def test_the_published_entries_are_whole_current_and_kept_the_rules(suite, repos
             assert planned.as_json()["settings"] == own.runs[0].settings
     assert board.ranked and not board.unranked
     assert all(run.counted for own in board.entries for run in own.runs)
+
+
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_a_printed_leaderboard_says_why_an_entry_has_no_rank():
+    lines = str(Leaderboard("100k-v0", entry("begun", lambda *_: 0.5)[:2])).splitlines()
+    assert lines[2].startswith("| 1 | steady | samples | 2.90 (")
+    assert lines[3].startswith("| – | begun | samples | it has 2 of the 36 runs")
