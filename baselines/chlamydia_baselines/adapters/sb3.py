@@ -112,7 +112,8 @@ class SB3Actor(Actor):
             and trained_on_normalised(self.policy, view)
         ):
             warnings.warn(
-                "the agent trained inside VecNormalize, and this env shows it raw observations",
+                "the agent trained inside VecNormalize, and this env shows it raw observations; "
+                "to score it as it trained, pass frozen(that VecNormalize) as the env",
                 stacklevel=1,
             )
 
