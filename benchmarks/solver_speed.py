@@ -1,5 +1,6 @@
 """The solver beside its rivals, all compiled beforehand: python benchmarks/solver_speed.py"""
 
+import json
 import os
 import resource
 import subprocess
@@ -26,9 +27,11 @@ def whole_processes() -> None:
         run = partial(subprocess.run, env=environment, check=True, capture_output=True, text=True)
         print(f"chlamydia solve, first call, compiling: {timed(partial(run, COMMAND))[0]:.1f} s")
         print(f"chlamydia solve, second call: {timed(partial(run, COMMAND))[0]:.1f} s")
-        seconds, done = timed(partial(run, [*COMMAND, "--c0=0.00003", "--capacity=15000"]))
+        large = [*COMMAND, "--c0=0.00003", "--capacity=15000", "--json"]
+        seconds, done = timed(partial(run, large))
     gigabytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9  # KiB on Linux
-    print(f"C = 15000: {seconds:.1f} s, {gigabytes:.2f} GB; {' '.join(done.stdout.split()[-6:])}")
+    optimum = json.loads(done.stdout)["optimal_return"]
+    print(f"C = 15000: {seconds:.1f} s, {gigabytes:.2f} GB, h = {optimum:.6f}")
 
 
 def beside(name: str, env: object, rival: str, their_seconds: float, their_value: float) -> None:
