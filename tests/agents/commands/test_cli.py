@@ -93,8 +93,11 @@ def test_a_foreign_zip_needs_the_flag(chlamydia):
 
 
 @pytest.mark.slow
-def test_reproduce(chlamydia, workdir):
+def test_reproduce(chlamydia, workdir, repository):
     results = chlamydia("reproduce --json").json
+    page = (repository / "docs/paper.md").read_text("utf-8")
+    for table in "optimal-returns.md", "table-1.md":
+        assert (workdir / "paper" / table).read_text("utf-8") in page
     optima = results["optimal_returns"]
     assert optima["exact"] == pytest.approx(optima["paper"], abs=0.05)
     assert results["table_1"]["RB exact"] == pytest.approx(results["table_1"]["RB paper"], rel=0.04)

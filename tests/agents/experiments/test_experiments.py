@@ -59,7 +59,8 @@ def is_gone(pid):
 
 
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_the_same_command_carries_on_after_an_interruption(tmp_path, interruption):
+@pytest.mark.usefixtures("without_workers")
+def test_the_same_command_carries_on_after_an_interruption(tmp_path, chlamydia, interruption):
     command = [Path(sys.executable).with_name("chlamydia"), "compare", "--agents", GUESS, "--json"]
     command += ["--seeds=3", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
     options = {"cwd": tmp_path, "env": WITH_TOYS, "stdout": subprocess.PIPE, "text": True}
@@ -77,7 +78,7 @@ def test_the_same_command_carries_on_after_an_interruption(tmp_path, interruptio
     assert len(finished) == 2
 
     (tmp_path / "open").touch()
-    assert len(json.loads(subprocess.run(command, **options, check=True).stdout)["runs"]) == 3
+    assert len(chlamydia("", *command[1:]).json["runs"]) == 3
     assert finished.items() < stamps(tmp_path).items()
 
 

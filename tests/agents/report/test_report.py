@@ -186,7 +186,7 @@ def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
     results = compare(Experiment(["a2c"], scenarios, 1, 10), tmp_path, workers=1)
     alone = write_report(results, tmp_path / "alone").read_text("utf-8")
     monkeypatch.setattr(parallel_drawing, "_SECTIONS_A_WORKER", 1)
-    monkeypatch.setattr(parallel_drawing, "usable_cpus", lambda: 3)
+    monkeypatch.setattr(parallel_drawing, "usable_cpus", lambda: 2)
     monkeypatch.setattr(Future, "cancel", lambda self: False)
     monkeypatch.setattr(
         "chlamydia_agents.report.policy_panels.overview", None
