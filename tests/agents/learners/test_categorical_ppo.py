@@ -104,6 +104,18 @@ def test_the_deterministic_action_lies_within_one_peak():
     assert mode.item() == pytest.approx((0.07 + 0.32 + 0.18) / 0.7)
 
 
+@pytest.mark.parametrize("net_arch", [[64, 64], {"pi": [], "vf": [8]}])
+def test_the_networks_start_smooth(net_arch):
+    def curvature(**options):
+        options["net_arch"] = net_arch
+        policy = CategoricalPPO("MlpPolicy", "Pendulum-v1", policy_kwargs=options, seed=0).policy
+        line = torch.linspace(-1, 1, 500)[:, None] * torch.tensor([1, 1, 8])
+        hidden = policy.mlp_extractor.forward_critic(policy.extract_features(line))
+        return hidden.diff(2, dim=0).abs().mean()
+
+    assert curvature() < curvature(smoothness=1) / 2 < curvature(smoothness=0) / 20
+
+
 def test_rescaling_leaves_the_values_as_they_are():
     head, latent = ScaledValue(3), torch.eye(3)
     for parameter in head.parameters():

@@ -14,7 +14,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from chlamydia_agents.learners.sb3.fourier_features import ScaledFourierFeatures
+from chlamydia_agents.learners.sb3.fourier_features import FourierFeatures, ScaledFourierFeatures
 from chlamydia_env.support.argument_checks import real_number, whole_number
 
 
@@ -108,6 +108,8 @@ class CategoricalPolicy(ActorCriticPolicy):
         bumps: The number of Gaussian bumps that make up the logits. With 0, each level has its own.
         radius: The deterministic action is the mean of the levels that lie within this share of
             the action range from the likeliest level.
+        smoothness: The first weights of each sine and cosine are divided by its frequency to this
+            power. The networks then start smooth, and grow sharp only where the data ask for it.
         **keywords: Those of `ActorCriticPolicy`.
 
     Raises:
@@ -125,6 +127,7 @@ class CategoricalPolicy(ActorCriticPolicy):
         levels: int = 21,
         bumps: int = 9,
         radius: float = 0.16,
+        smoothness: float = 2.0,
         **keywords: Any,
     ) -> None:
         is_box = isinstance(action_space, gym.spaces.Box)
@@ -142,6 +145,7 @@ class CategoricalPolicy(ActorCriticPolicy):
             "bumps": whole_number("bumps", bumps, 0, 1001),
             "radius": real_number("radius", radius, 0, 1),
         }
+        self._smoothness = real_number("smoothness", smoothness, 0)
         defaults: dict[str, Any] = {
             "activation_fn": NormalisedSiLU,
             "features_extractor_class": ScaledFourierFeatures,
@@ -152,8 +156,17 @@ class CategoricalPolicy(ActorCriticPolicy):
         self.action_dist = LevelDistribution(self.action_space, **self._options)  # type: ignore[arg-type]
         super()._build(lr_schedule)
         self.value_net = ScaledValue(self.mlp_extractor.latent_dim_vf)
+        self._damp_high_frequencies()
         rate: Any = {"lr": lr_schedule(1)}
         self.optimizer = self.optimizer_class(self.parameters(), **rate, **self.optimizer_kwargs)
 
+    @torch.no_grad()
+    def _damp_high_frequencies(self) -> None:
+        if isinstance(self.features_extractor, FourierFeatures):
+            damping = self.features_extractor.feature_frequencies() ** self._smoothness
+            for first in (*self.mlp_extractor.policy_net[:1], *self.mlp_extractor.value_net[:1]):
+                first.weight /= damping.to(first.weight.device)
+
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | self._options
+        own = self._options | {"smoothness": self._smoothness}
+        return super()._get_constructor_parameters() | own

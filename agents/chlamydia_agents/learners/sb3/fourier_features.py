@@ -24,6 +24,12 @@ class FourierFeatures(BaseFeaturesExtractor):
         angles = (observations[:, :, None] * self._angular).flatten(1)
         return torch.cat([self._gain * observations, angles.sin(), angles.cos()], dim=1)
 
+    def feature_frequencies(self) -> torch.Tensor:
+        """Of each feature, in multiples of π. Slower waves and the inputs themselves count as 1."""
+        inputs = self.features_dim // (1 + 2 * len(self._angular))
+        waves = (self._angular.abs() / torch.pi).clamp(min=1).repeat(2 * inputs)
+        return torch.cat([waves.new_ones(inputs), waves])
+
 
 class ScaledFourierFeatures(FourierFeatures):
     """The same, after mapping each bounded input to [−1, 1]."""
