@@ -19,6 +19,7 @@ CHANGES = {
     "no entropy bonus": {"hyperparameters": {"ent_coef": 0}},
     "the likeliest level as the action": {"hyperparameters": {"policy_kwargs": {"radius": 0}}},
     "no sines and cosines": {"features": {"frequencies": []}},
+    "no smooth start": {"hyperparameters": {"policy_kwargs": {"smoothness": 0}}},
     "tanh without layer normalisation": {
         "hyperparameters": {"policy_kwargs": {"activation_fn": "Tanh"}}
     },
