@@ -8,7 +8,8 @@ from chlamydia_agents.report.table_formatting import columns
 from chlamydia_agents.runs.training_run import SAMPLES
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import BUDGETS
-from chlamydia_baselines.presentation.tables import as_markdown
+from chlamydia_baselines.presentation.tables import as_csv, as_markdown
+from chlamydia_env.support.files import write_text
 
 PAGE = ROOT / "docs/suite.md"
 MEANS = "mean regret (95%)", "generated tasks (95%)"
@@ -39,6 +40,7 @@ def write_pages() -> None:
     boards = [Leaderboard(suite) for suite in BUDGETS]
     for board in boards:
         fill_in(PAGE, f"ranking {board.suite}", ranking(board))
-        fill_in(PAGE, f"tasks {board.suite}", as_markdown(leaderboard_tables.by_task(board)))
+        by_task = as_csv(leaderboard_tables.by_task(board))
+        write_text(ROOT / f"docs/results/suite-{board.suite}.csv", by_task)
     fill_in(ROOT / "README.md", "headline", headline(boards))
     charts.leaderboard_curves(*boards).savefig(ROOT / "docs/results/suite.png", dpi=110)
