@@ -50,5 +50,5 @@ def test_its_critic_is_held_against_the_q_of_its_policy():
         return agent.predict(env.encoding.observe(x, y, 0))[0].astype(float), [1.0]
 
     error = critic_error(agent)
-    assert error.target == "Q of the greedy policy"
-    assert error.true_at_start == pytest.approx(tabular_values(env.model, choose)[0](1, 0))
+    assert error.target == "Q of the greedy policy (γ = 0.99)"
+    assert error.true_at_start == pytest.approx(tabular_values(env.model, choose, 0.99)[0](1, 0))
