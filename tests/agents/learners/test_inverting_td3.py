@@ -51,4 +51,5 @@ def test_its_critic_is_held_against_the_q_of_its_policy():
 
     error = critic_error(agent)
     assert error.target == "Q of the greedy policy (γ = 0.99)"
-    assert error.true_at_start == pytest.approx(tabular_values(env.model, choose, 0.99)[0](1, 0))
+    dense_value, _ = tabular_values(env.model, choose, 0.99, lambda y, next_y, _: next_y - y)
+    assert error.true_at_start == pytest.approx(dense_value(1, 0))

@@ -164,8 +164,9 @@ class CategoricalPolicy(ActorCriticPolicy):
     def _damp_high_frequencies(self) -> None:
         if isinstance(self.features_extractor, FourierFeatures):
             damping = self.features_extractor.feature_frequencies() ** self._smoothness
-            for first in (*self.mlp_extractor.policy_net[:1], *self.mlp_extractor.value_net[:1]):
-                first.weight /= damping.to(first.weight.device)
+            for network in self.mlp_extractor.policy_net, self.mlp_extractor.value_net:
+                for first in list(network.parameters())[:1]:  # a network may have no hidden layer
+                    first.div_(damping.to(first.device))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = self._options | {"smoothness": self._smoothness}
