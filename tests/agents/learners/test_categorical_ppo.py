@@ -134,6 +134,33 @@ def test_it_trains_on_another_task_and_its_entropy_bonus_falls():
     assert loaded.policy.value_net.scale == model.policy.value_net.scale > 1
 
 
+@pytest.mark.parametrize(("ent_coef", "last"), [(0, 0), (0.3, 0.3), ((0.02, 0.01), 0.01)])
+def test_a_new_entropy_bonus_replaces_the_schedule(ent_coef, last):
+    model = CategoricalPPO("MlpPolicy", "Pendulum-v1", n_steps=64, n_epochs=1)
+    model.save("model")
+    model.ent_coef = ent_coef
+    by_keyword = CategoricalPPO.load("model", model.env, ent_coef=ent_coef)
+    by_object = CategoricalPPO.load("model", model.env, custom_objects={"ent_coef": ent_coef})
+    for changed in model, by_keyword, by_object:
+        assert changed.learn(64).ent_coef == pytest.approx(last)
+    assert CategoricalPPO.load("model", model.env).learn(64).ent_coef == pytest.approx(0.003)
+    assert PPO.load("model", model.env).learn(64).ent_coef == 0.3
+
+
+@pytest.mark.parametrize(
+    ("features", "cause"),
+    [
+        ({"gain": np.nan}, "gain must be finite"),
+        ({"frequencies": [1, np.inf]}, "each frequency must be finite"),
+        ({"frequencies": 4}, "frequencies must be a list"),
+    ],
+)
+def test_features_that_cannot_work_are_refused_before_training(features, cause):
+    options = {"features_extractor_kwargs": features}
+    with pytest.raises((TypeError, ValueError), match=cause):
+        CategoricalPPO("MlpPolicy", "Pendulum-v1", policy_kwargs=options)
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

@@ -100,6 +100,9 @@ class NormalisedSiLU(nn.Module):
 class CategoricalPolicy(ActorCriticPolicy):
     """An actor and a critic for `CategoricalPPO`, or for Stable-Baselines3's own PPO and A2C.
 
+    By default its networks see each input, and its sines and cosines at 1, 2, 4, 8 and 16 times π.
+    `features_extractor_kwargs={"frequencies": []}` leaves those out.
+
     Args:
         observation_space: A flat Box.
         action_space: A bounded Box with one number.
@@ -108,8 +111,8 @@ class CategoricalPolicy(ActorCriticPolicy):
         bumps: The number of Gaussian bumps that make up the logits. With 0, each level has its own.
         radius: The deterministic action is the mean of the levels that lie within this share of
             the action range from the likeliest level.
-        smoothness: The first weights of each sine and cosine are divided by its frequency to this
-            power. The networks then start smooth, and grow sharp only where the data ask for it.
+        smoothness: In the first hidden layer, the weights of each sine and cosine start divided by
+            its frequency to this power. The networks then grow sharp only where they need to.
         **keywords: Those of `ActorCriticPolicy`.
 
     Raises:

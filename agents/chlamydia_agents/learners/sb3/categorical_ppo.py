@@ -1,7 +1,7 @@
 """PPO with a categorical policy, a falling entropy bonus and a critic that follows the returns."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from stable_baselines3 import PPO
@@ -44,13 +44,40 @@ class CategoricalPPO(PPO):
         rescale_values: bool = True,
         **keywords: Any,
     ) -> None:
-        self.ent_coef_range, self.rescale_values = _ends(ent_coef), rescale_values
-        super().__init__(policy, env, ent_coef=self.ent_coef_range[0], **keywords)
+        self.rescale_values = rescale_values
+        super().__init__(policy, env, ent_coef=ent_coef, **keywords)  # type: ignore[arg-type]
+
+    @property
+    def ent_coef(self) -> float:
+        """The current value. Setting a number or (start, end) replaces the schedule."""
+        return vars(self)["ent_coef"]  # where SB3 saves it, so that a plain PPO can load it
+
+    @ent_coef.setter
+    def ent_coef(self, value: float | Sequence[float]) -> None:
+        self.ent_coef_range = _ends(value)
+        vars(self)["ent_coef"] = self.ent_coef_range[0]
+
+    @classmethod
+    def load(
+        cls,
+        path: Any,
+        env: GymEnv | None = None,
+        device: Any = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        *options: bool,
+        **keywords: Any,
+    ) -> Self:
+        """As for PPO. An `ent_coef` that is given here replaces the stored schedule."""
+        model = super().load(path, env, device, custom_objects, *options, **keywords)
+        changes = (custom_objects or {}) | keywords
+        if "ent_coef" in changes:  # SB3 writes them past the setter
+            model.ent_coef = changes["ent_coef"]
+        return model
 
     def train(self) -> None:
         start, end = self.ent_coef_range
         remaining = max(self._current_progress_remaining, 0)
-        self.ent_coef = start**remaining * end ** (1 - remaining)
+        vars(self)["ent_coef"] = start**remaining * end ** (1 - remaining)
         self.logger.record("train/ent_coef", self.ent_coef)
         if self.rescale_values:
             self._follow_returns()

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from chlamydia_env.support.argument_checks import real_number
 
 
 class FourierFeatures(BaseFeaturesExtractor):
@@ -15,8 +18,13 @@ class FourierFeatures(BaseFeaturesExtractor):
     def __init__(
         self, space: gym.spaces.Box, gain: float = 1.0, frequencies: Sequence[float] = ()
     ) -> None:
+        if np.ndim(frequencies) != 1:
+            raise TypeError(f"frequencies must be a list of numbers, got {frequencies!r}")
+        frequencies = [
+            real_number("each frequency", each, -np.inf) for each in np.asarray(frequencies)
+        ]
         super().__init__(space, space.shape[0] * (1 + 2 * len(frequencies)))
-        self._gain = gain
+        self._gain = real_number("gain", gain, -np.inf)
         angular = torch.pi * torch.tensor(frequencies, dtype=torch.float32)
         self.register_buffer("_angular", angular, persistent=False)  # it follows the device
 
