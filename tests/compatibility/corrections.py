@@ -1,24 +1,26 @@
 """What 0.2.0's leaderboards got wrong: ranks that told ties apart, and too narrow intervals."""
 
+_WRONG = "0.2.0"
 _CORRECTED = {"rank", "low", "high", "version"}  # a run that shows its `versions` is of format 2
 _STILL_OFFERED = {"mean_regret_low": "bootstrap_low", "mean_regret_high": "bootstrap_high"}
 
 
-def corrected(leaderboard):
+def corrected(release, leaderboard):
     """The rest of a leaderboard's JSON, which must still hold."""
     if isinstance(leaderboard, list):
-        return [*map(corrected, leaderboard)]
-    if not isinstance(leaderboard, dict):
+        return [corrected(release, part) for part in leaderboard]
+    if str(release) != _WRONG or not isinstance(leaderboard, dict):
         return leaderboard
     kept = {key: part for key, part in leaderboard.items() if key not in _CORRECTED}
-    return {_STILL_OFFERED.get(key, key): corrected(part) for key, part in kept.items()}
+    return {_STILL_OFFERED.get(key, key): corrected(release, part) for key, part in kept.items()}
 
 
-def corrected_object(name, snapshot):
-    """An entry's released interval is now its `bootstrap_mean`."""
-    if name != "entry":
+def corrected_object(release, name):
+    """The snapshot of an object. The interval of that release's entry is now `bootstrap_mean`."""
+    snapshot = release.frozen("objects", name)
+    if str(release) != _WRONG or name != "entry":
         return snapshot
     attributes = dict(snapshot["itself"]["attributes"])
     attributes["bootstrap_mean"] = attributes.pop("mean")
     itself = snapshot["itself"] | {"attributes": attributes}
-    return {"itself": itself, "answers": corrected(snapshot["answers"])}
+    return {"itself": itself, "answers": corrected(release, snapshot["answers"])}

@@ -48,6 +48,7 @@ def standings(board):
             "scores": {f"{run.task}, {run.seed}": run.score for run in entry.runs},
             "regrets": entry.regrets,
             "mean": (entry.mean.value, *entry.bootstrap_mean[1:]),
+            "interval": entry.mean[1:],
             "interquartile_mean": tuple(entry.interquartile_mean),
             "worst": entry.worst,
             "settings": entry.runs[0].settings,
@@ -65,6 +66,10 @@ def _rule():
 
 def _agent(name):
     return agents.load(run_folder(name))
+
+
+def _gaussian(seen):
+    return baselines.Gaussian((8 / seen[:, 0]).clip(0, 1), 0.1)
 
 
 def _callback():
@@ -85,6 +90,11 @@ OBJECTS = {
     "curves": lambda: baselines.generation_curves(_rule(), tiny_env()),
     "episodes": lambda: baselines.simulate(_rule(), tiny_env(), 5),
     "gradient": lambda: baselines.policy_gradient(_agent("ppo").model, _agent("ppo").make_env()),
+    "gradient-weights": lambda: baselines.gradient_weights(
+        _gaussian, tiny_env(), deterministic=False
+    ),
+    "true-values": lambda: baselines.true_values(_rule(), tiny_env(), gamma=0.9),
+    "discounted-solution": lambda: baselines.solve(tiny_env(), gamma=0.9),
     "mdp": lambda: baselines.export_mdp(make_env("threshold", capacity=6), [0, 0.5, 1]),
     "solution": lambda: baselines.solve(tiny_env()),
     "risk-solution": lambda: baselines.solve_risk(tiny_env(), cvar=0.5),
@@ -121,6 +131,7 @@ QUESTIONS = {
     "evaluation": lambda it: [it.summary(), it.cvar(0.25), it.quantile(0.5)],
     "diagnosis": lambda it: [it.costliest(3), it.value(4, 1), it.q(4, 1, 0.5)],
     "solution": lambda it: [it.value(np.arange(12), 1), it.q(4, 1, 0.5)],
+    "true-values": lambda it: [it.value(4, 1), it.q(4, 1, 0.5)],
     "risk-solution": lambda it: it.action(1, 0),
     "critic": lambda it: [it.summary(), it.in_words()],
     "experiment": lambda it: [*it.plan()],

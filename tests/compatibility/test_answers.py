@@ -14,16 +14,14 @@ from compatibility.snapshots import assert_holds, snapshot
 @each_name("objects")
 def test_what_a_function_returns(release, name, reading):
     now = programs.with_answers(name, programs.OBJECTS[name]())
-    assert_holds(now, corrected_object(name, release.frozen("objects", name)), 10 * FLOAT32, name)
+    assert_holds(now, corrected_object(release, name), 10 * FLOAT32, name)
 
 
 @each_name("objects")
 def test_a_pickled_object(release, name, reading):
     for content in pickle.loads(release.pickled(f"object-{name}")):
         now = programs.with_answers(name, pickle.loads(content))
-        assert_holds(
-            now, corrected_object(name, release.frozen("objects", name)), 10 * FLOAT32, name
-        )
+        assert_holds(now, corrected_object(release, name), 10 * FLOAT32, name)
 
 
 @each_release("outputs.pickle")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stable_baselines3
 
-from chlamydia_agents import critic_error, load
+from chlamydia_agents import CategoricalPPO, critic_error, load
 from chlamydia_baselines import evaluate, solve
 from compatibility import released
 from compatibility.programs import run_folder
@@ -39,6 +39,17 @@ def test_an_exported_zip(release, name, reading):
     assert evaluate(model, env).expected_return == pytest.approx(then["greedy"], rel=FLOAT32)
     # It holds the unit of the rewards that it trained on.
     assert critic_error(model, env).bias == pytest.approx(critic_error(agent).bias)
+
+
+@each_release("categorical.zip")
+@pytest.mark.parametrize(
+    ("name", "algorithm"), [("categorical", CategoricalPPO), ("inverting", stable_baselines3.TD3)]
+)
+def test_a_zip_of_our_own_algorithm(release, name, algorithm, reading):
+    require_frozen_python()
+    agent = load(f"{name}-run")
+    score = evaluate(algorithm.load(f"{name}.zip"), agent.make_env()).expected_return
+    assert score == pytest.approx(agent.run.result["expected_return"], rel=FLOAT32)
 
 
 @pytest.mark.slow

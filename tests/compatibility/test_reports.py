@@ -32,8 +32,10 @@ def test_a_report_is_written_over_an_old_one_and_its_cache(release, chlamydia):
 
     unpack_report(release)
     then, files, cells = json.loads(Path("report/results.json").read_text()), listed(), tables()
-    then["leaderboards"] = corrected(then.get("leaderboards", []))
-    cells |= {name: corrected(rows) for name, rows in cells.items() if "leaderboard" in name}
+    then["leaderboards"] = corrected(release, then.get("leaderboards", []))
+    cells |= {
+        name: corrected(release, rows) for name, rows in cells.items() if "leaderboard" in name
+    }
     assert_holds(chlamydia(release.frozen("figures", "report"), "--json").json, then)
     assert_holds(json.loads(Path("report/results.json").read_text()), then)
     assert_holds(tables(), cells)

@@ -20,7 +20,7 @@ with_suite = each_release("suite-loop")
 def assert_stands_as_it_did(release, name):
     then = release.frozen("leaderboards", name)
     board = Suite(then["track"]).leaderboard(*then["folders"])
-    assert_holds(programs.standings(board), corrected(then["standings"]))
+    assert_holds(programs.standings(board), corrected(release, then["standings"]))
 
 
 @each_name("leaderboards")
@@ -31,7 +31,7 @@ def test_a_leaderboard(release, name, reading, published_then):
 @with_suite
 def test_a_pickled_leaderboard(release):
     board, then = release.unpickle("leaderboard"), release.frozen("leaderboards", "stated")
-    assert_holds(programs.standings(board), corrected(then["standings"]))
+    assert_holds(programs.standings(board), corrected(release, then["standings"]))
     assert_holds(improvements({own.name: own.scores for own in board.ranked}), then["improvements"])
 
 
@@ -69,7 +69,7 @@ def test_new_runs_join_old_ones_in_an_entry(release, stored, published_then):
 def test_a_trial_and_its_run(release, stored):
     (folder,) = Path().glob(f"suite-loop/100k-v0/{SMALLEST_TASK}/*/seed-0")
     then = json.loads((folder / "trial.json").read_text())
-    del then["seconds"]
+    then = {key: part for key, part in then.items() if key not in ("seconds", "versions")}
     shutil.rmtree(folder)
     for trial in Suite("100k").trials(**OWN_LOOP):
         assert (trial.task, trial.seed, trial.steps) == (SMALLEST_TASK, 0, 100_000)

@@ -24,6 +24,10 @@ OFF_POLICY = f"{SMALL_SB3} --set learning_starts=32 --set buffer_size=64"
 RUNS = {
     "own-run": "train own_code:Constant --death-rate own_code:death --capacity 24 --out own-run",
     "sac-run": f"train sac --steps 128 --checkpoints 1 {OFF_POLICY} --out sac-run {TINY}",
+    "categorical-run": f"train categorical-ppo --steps 512 --checkpoints 1 {SMALL_SB3} "
+    f"--set n_steps=8 --out categorical-run {TINY}",
+    "inverting-run": f"train inverting-td3 --steps 128 --checkpoints 1 {OFF_POLICY} "
+    f"--out inverting-run {TINY}",
     "gradient-run": f"train exact-gradient --steps 2 --checkpoints 1 --out gradient-run {TINY}",
     "preset-run": f"train learned-model --steps 200 --set rounds=2 --out preset-run {TINY}",
 }

@@ -30,6 +30,8 @@ def store_zips():
         agent.export(f"{name}-exported.zip")
         sampling = baselines.evaluate(agent, agent.make_env(), deterministic=False).expected_return
         scores[name] = {"greedy": agent.run.result["expected_return"], "sampling": sampling}
+    for name in "categorical", "inverting":
+        agents.load(f"{name}-run").export(f"{name}.zip")
     return scores
 
 
@@ -68,6 +70,7 @@ def store_envs():
 def _agents():
     folders = {name: run_folder(name) for name in ("fitted-q", "learned-model", "own")}
     folders |= {"agent": run_folder("ppo"), "sac": "sac-run", "exact-gradient": "gradient-run"}
+    folders |= {"categorical-ppo": "categorical-run", "inverting-td3": "inverting-run"}
     loaded = {name: agents.load(folder) for name, folder in folders.items()}
     return {name: (agent, agent.make_env()) for name, agent in loaded.items()}
 
