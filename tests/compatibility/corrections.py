@@ -1,5 +1,7 @@
 """What 0.2.0's leaderboards got wrong: ranks that told ties apart, and too narrow intervals."""
 
+from chlamydia_agents.experiments.statistics import improvements
+
 _WRONG = "0.2.0"
 _CORRECTED = {"rank", "low", "high", "version"}  # a run that shows its `versions` is of format 2
 _STILL_OFFERED = {"mean_regret_low": "bootstrap_low", "mean_regret_high": "bootstrap_high"}
@@ -24,3 +26,10 @@ def corrected_object(release, name):
     attributes["bootstrap_mean"] = attributes.pop("mean")
     itself = snapshot["itself"] | {"attributes": attributes}
     return {"itself": itself, "answers": corrected(release, snapshot["answers"])}
+
+
+def improvements_as_in(release, board):
+    """That release gave the bootstrap's intervals."""
+    if str(release) != _WRONG:
+        return board.improvements
+    return improvements({entry.name: entry.scores for entry in board.ranked})

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from chlamydia_agents import Suite, benchmark
-from chlamydia_agents.experiments.statistics import improvements
 from compatibility import programs
-from compatibility.corrections import corrected
+from compatibility.corrections import corrected, improvements_as_in
 from compatibility.programs import OWN_LOOP, SMALLEST_TASK, STATED_LOOP
 from compatibility.releases import each_name, each_release
 from compatibility.snapshots import assert_holds
@@ -32,7 +31,7 @@ def test_a_leaderboard(release, name, reading, published_then):
 def test_a_pickled_leaderboard(release):
     board, then = release.unpickle("leaderboard"), release.frozen("leaderboards", "stated")
     assert_holds(programs.standings(board), corrected(release, then["standings"]))
-    assert_holds(improvements({own.name: own.scores for own in board.ranked}), then["improvements"])
+    assert_holds(improvements_as_in(release, board), then["improvements"])
 
 
 @each_name("figures", "entries")
