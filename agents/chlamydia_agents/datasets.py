@@ -25,6 +25,8 @@ from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_nump
 from chlamydia_env.support.files import check_writable
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_bar
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-dataset", 2  # version 1 is the same without the log-likelihoods
 MAX_EPISODES = 1_000_000  # Minari's file then takes about 20 GB
@@ -37,6 +39,7 @@ class _Episode(NamedTuple):
     rewards: Floats
 
 
+@interruptible()
 def record_dataset(
     dataset_id: str,
     policy: Policy,
@@ -196,7 +199,7 @@ def _steps(played: list[_Episode], checked: CheckedPolicy) -> tuple[Any, dict[st
         try:
             infos["log_likelihood"] = log_likelihood_in(checked, states[states[:, 0] > 0], actions)
         except NoLikelihood as reason:
-            warnings.warn(f"the data set gets no log-likelihoods: {reason}", stacklevel=3)
+            warn(f"the data set gets no log-likelihoods: {reason}")
     return observations, infos
 
 

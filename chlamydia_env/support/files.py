@@ -6,7 +6,6 @@ import json
 import os
 import tempfile
 import uuid
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +14,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from chlamydia_env.support.signals import raise_if_stopped
+from chlamydia_env.support.user_warnings import warn
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 16 * 2**20
@@ -110,6 +112,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        raise_if_stopped()  # or what became of the signal could be in this file
         draft.replace(target)
     except OSError as error:
         if error.errno is None:
@@ -174,4 +177,4 @@ def rename_existing(path: Path) -> None:
         names = (Path(f"{path}.kept-{n}") for n in itertools.count(1))
         kept = next(name for name in names if not name.exists())
         path.rename(kept)
-        warnings.warn(f"{path} was not written by this package, and is now {kept}", stacklevel=2)
+        warn(f"{path} was not written by this package, and is now {kept}")

@@ -2,21 +2,22 @@
 
 Kernels release the GIL and run on Python's threads. numba's own pool is never started, because
 it kills a forked child and changes torch's thread count.
+
+Whatever is not in numba's manual is only tried. If it fails, the first call is slower.
 """
 
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import wraps
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
+from numba.extending import register_jitable, typeof_impl
 
 from chlamydia_env.support.progress import say
+from chlamydia_env.support.signals import interruptible
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,17 +27,44 @@ _LONGEST_WAIT = 120  # seconds, after which the process that holds the lock coun
 _announced: set[str] = set()
 
 
+class _Kernel:
+    """numba's dispatcher, with care taken over its first calls and over signals."""
+
+    first_calls = 0  # of all kernels
+
+    def __init__(self, function: Any) -> None:
+        update_wrapper(self, function)
+        self._function, self._compiled_for = function, set[tuple[type, ...]]()
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        return _cached(self._function, **_quicker_compiling())
+
+    def __call__(self, *arguments: Any) -> Any:
+        types = tuple(map(type, arguments))
+        if types not in self._compiled_for:
+            with interruptible(), _compiling():
+                result = self.dispatcher(*arguments)
+            self._compiled_for.add(types)
+            _Kernel.first_calls += 1
+            return result
+        try:
+            return self.dispatcher(*arguments)
+        except SystemError as error:  # numba's answer to a signal that comes as it returns arrays
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
+
+
+@typeof_impl.register(_Kernel)
+def _called_by_another_kernel(called: _Kernel, context: Any) -> Any:
+    return numba.typeof(called.dispatcher)
+
+
 def kernel(function: Function) -> Function:
     """A compiled function that Python calls. It is cached on disk."""
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
-    try:
-        dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write a cache: compile in each process
-        return numba.njit(**options)(function)
-    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
-        lock = Path(dispatcher.stats.cache_path, f"{function.__name__}.lock")
-        dispatcher.compile = _one_process_at_a_time(dispatcher.compile, lock)
-    return dispatcher
+    return _Kernel(function)  # type: ignore[return-value]
 
 
 def inner_kernel(function: Function) -> Function:
@@ -49,45 +77,67 @@ def summing_kernel(function: Function) -> Function:
     return register_jitable(**_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)
 
 
-def _one_process_at_a_time(load_or_compile: Callable[..., Any], lock: Path) -> Callable[..., Any]:
-    """Of workers that start together, one compiles, and the others then load what it cached."""
-
-    @wraps(load_or_compile)
-    def locked(signature: Any) -> Any:
-        from filelock import FileLock
-
-        with global_compiler_lock, ExitStack() as stack:  # always in this order
-            with suppress(OSError, NotImplementedError):  # without a lock, each one compiles
-                stack.enter_context(FileLock(lock, timeout=_LONGEST_WAIT))
-            if gc.isenabled():  # it would spend a tenth of the time on the compiler's objects
-                gc.disable()
-                stack.callback(gc.enable)
-            return load_or_compile(signature)
-
-    return locked
+def _cached(function: Any, **options: Any) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # nowhere to write a cache: compile in each process
+        return numba.njit(nogil=True, **_OPTIONS, **options)(function)
 
 
-class _Compiling(event.Listener):
-    def __init__(self, announced: Any, what: str) -> None:
-        self._announced, self._what, self.happened = announced, what, False
+def _nothing() -> None:
+    """A kernel to try things on."""
 
-    def on_start(self, compilation: Any) -> None:
-        is_own = compilation.data and compilation.data["dispatcher"] is self._announced
-        if is_own and self._what not in _announced:
-            _announced.add(self._what)  # a kernel may be compiled for several kinds of argument
-            say(f"compiling {self._what}, which takes up to 20 s; later calls will find it cached")
-        self.happened = True
 
-    def on_end(self, compilation: Any) -> None:
-        pass
+@cache
+def _quicker_compiling() -> dict[str, bool]:
+    try:
+        _cached(_nothing, no_cfunc_wrapper=True)()
+    except Exception:
+        return {}
+    return {"no_cfunc_wrapper": True}
+
+
+@cache
+def _lock_path() -> Path:
+    """One for all kernels, since compiling one writes the caches of those that it calls."""
+    return Path(_cached(_nothing).stats.cache_path, "kernels.lock")
 
 
 @contextmanager
-def announcing_compilation(kernel: Any, what: str) -> Iterator[_Compiling]:
-    """Say so if this kernel is compiled. What is yielded notes whether any compiling `happened`."""
-    listener = _Compiling(kernel, what)
-    with (
-        event.install_listener("numba:compile", listener),
-        event.install_listener("numba:compiler_lock", listener),  # also held to wait and to load
-    ):
-        yield listener
+def _compiling() -> Iterator[None]:
+    """Of workers that start together, one compiles, and the others then load what it cached."""
+    from filelock import FileLock
+
+    with ExitStack() as stack:
+        with suppress(Exception):  # without a lock, each one compiles
+            stack.enter_context(FileLock(_lock_path(), timeout=_LONGEST_WAIT))
+        if gc.isenabled():  # it would spend a tenth of the time on the compiler's objects
+            stack.callback(gc.enable)
+            gc.disable()
+        yield
+
+
+def first_calls() -> int:
+    """This grows whenever a kernel is compiled, or loaded from the cache."""
+    return _Kernel.first_calls
+
+
+@contextmanager
+def announcing_compilation(announced: Any, what: str) -> Iterator[None]:
+    """Say so if this kernel is compiled in this block."""
+
+    def announce(listener: Any, compilation: Any) -> None:
+        with suppress(Exception):
+            is_own = compilation.data["dispatcher"].py_func is announced.__wrapped__
+            if is_own and what not in _announced:
+                _announced.add(what)  # a kernel may be compiled for several kinds of argument
+                say(f"compiling {what}, which takes up to 20 s; later calls will find it cached")
+
+    with ExitStack() as stack:
+        with suppress(Exception):
+            from numba.core import event
+
+            methods = {"on_start": announce, "on_end": lambda listener, compilation: None}
+            listener = type("Announcer", (event.Listener,), methods)()
+            stack.enter_context(event.install_listener("numba:compile", listener))
+        yield

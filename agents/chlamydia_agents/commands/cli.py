@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from chlamydia_agents.commands import instances, scoring, solving, training, tuning
+from chlamydia_env.support.signals import interruptible
 
 app = typer.Typer(
     help="Chlamydia in a host cell: a control task where any policy is scored exactly.",
@@ -65,9 +67,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has every character
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, set())
             return app(list(arguments) or ["--help"], "chlamydia", standalone_mode=False) or 0
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
     except Exception as error:
         if os.environ.get("CHLAMYDIA_TRACEBACK"):
             raise

@@ -1,6 +1,5 @@
 """How wrong a Stable-Baselines3 agent's critic is, in EBs."""
 
-import warnings
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -26,6 +25,8 @@ from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import take
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 _NEGLIGIBLE_EBS = 1e-10
 _FINENESS = 0.7  # of the quadrature: its error is then still far below any critic's
@@ -76,6 +77,7 @@ class CriticError:
         return {name: value for name, value in vars(self).items() if name != "by_state"}
 
 
+@interruptible()
 def critic_error(
     agent: Any, env: EnvLike | None = None, *, reward_unit: float | None = None
 ) -> CriticError:
@@ -104,10 +106,9 @@ def critic_error(
         reward_unit = real_number("reward_unit", reward_unit, 1e-9)
     error = measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
     if error.assumes_rewards:
-        warnings.warn(
+        warn(
             "a saved model does not record its rewards, so these figures assume that it trained "
-            "on this env's; pass reward_unit to say what a reward of 1 stood for",
-            stacklevel=2,
+            "on this env's; pass reward_unit to say what a reward of 1 stood for"
         )
     return error
 
@@ -116,7 +117,7 @@ def critic_figures(model: Any, env: EnvLike) -> dict[str, Any]:
     """For a learning curve. Where there are none, a warning says why."""
     error = measure_critic(model, env, is_training=True)
     if error.unavailable:
-        warnings.warn(f"the critic's error is not recorded: {error.unavailable}", stacklevel=2)
+        warn(f"the critic's error is not recorded: {error.unavailable}")
         return {}
     return {"critic_bias": error.bias, "critic_rms_error": error.rms_error}
 

@@ -15,8 +15,10 @@ from chlamydia_agents.training.execution import execute, warn_without_critic_fig
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_env.support.files import PathLike, check_writable
 from chlamydia_env.support.progress import progress_counter, shows_bar
+from chlamydia_env.support.signals import interruptible
 
 
+@interruptible()
 def compare(
     experiment: Experiment | PathLike,
     out: PathLike,

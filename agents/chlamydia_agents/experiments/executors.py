@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, TypeVar
 from chlamydia_agents.runs.training_run import Run, RunSpec
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.run_specs import check_device
-from chlamydia_agents.training.stopping import raise_if_terminated
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.cpu_count import usable_cpus
 from chlamydia_env.support.moved_names import released_names
@@ -27,6 +26,7 @@ from chlamydia_env.support.optional_imports import (
     temporarily_defined,
 )
 from chlamydia_env.support.progress import progress_bar, say
+from chlamydia_env.support.signals import raise_if_stopped
 
 Key = TypeVar("Key")
 Execute = Callable[..., tuple[Run, dict[str, Any]]]  # `execute`, or a function around it
@@ -61,7 +61,7 @@ def attempt(
         with temporarily_defined(pickle.loads(definitions) if definitions else {}):
             return job.execute(job.spec, progress, job.tensorboard)
     except (Exception, SystemExit) as error:
-        raise_if_terminated()
+        raise_if_stopped()
         return Failure.of(error)
 
 

@@ -1,6 +1,5 @@
 """Which planned runs a folder still lacks. What is wrong with it is said before any training."""
 
-import warnings
 from pathlib import Path
 
 from chlamydia_agents.experiments.scan_runs import RunIndex, scan_runs
@@ -15,6 +14,7 @@ from chlamydia_agents.runs.folders import (
 )
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_env.support.files import LaterFormat
+from chlamydia_env.support.user_warnings import warn
 
 
 def missing_runs(root: Path, planned: dict[Path, RunSpec]) -> dict[Path, RunSpec]:
@@ -46,7 +46,7 @@ def missing_runs(root: Path, planned: dict[Path, RunSpec]) -> dict[Path, RunSpec
         _require_same_policy(*other_seed[parent])
     conflicts = [index.add(folder, spec) for folder, spec in moved.items()]
     for notice in notices + [conflict.notice() for conflict in conflicts if conflict]:
-        warnings.warn(notice, stacklevel=3)
+        warn(notice)
     return missing
 
 

@@ -1,6 +1,5 @@
 """What agents are set beside: the optimum, and the best policy of each rule. They use the model."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.model.stored_keywords import live_keywords
+from chlamydia_env.support.user_warnings import warn
 
 OPTIMUM = "optimum"
 REFERENCES = (OPTIMUM, *(f"best {name} rule" for name in RULES))
@@ -21,7 +21,7 @@ REFERENCES = (OPTIMUM, *(f"best {name} rule" for name in RULES))
 def reference_runs(
     spec: RunSpec,
     cached: Callable[..., Any] = lambda name, inputs, compute: compute(),
-    notify: Callable[[str], None] = warnings.warn,
+    notify: Callable[[str], None] = warn,
 ) -> list[ScoredRun]:
     """On the scenario of this run."""
     scores = [(1.0, "")]

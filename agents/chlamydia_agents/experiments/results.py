@@ -1,6 +1,5 @@
 """Stored runs, grouped by scenario and agent, beside the references that use the model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +21,7 @@ from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.files import PathLike
 from chlamydia_env.support.notebook_tables import html_table
+from chlamydia_env.support.user_warnings import warn
 
 
 class Cell(NamedTuple):
@@ -120,14 +120,14 @@ class Results(ScoreTable):
                 raise ValueError(f"{folder} is not a folder")
         results = cls(*scan_runs(map(Path, folders)))
         for notice in results.notices:
-            warnings.warn(notice, stacklevel=2)
+            warn(notice)
         return results
 
     def add_notice(self, notice: str) -> None:
         """Keep it for the report, and warn of it once."""
         if notice not in self.notices:
             self.notices = [*self.notices, notice]
-            warnings.warn(notice, stacklevel=2)
+            warn(notice)
 
     def folders(self, scenario: str, agent: str) -> list[Path]:
         """An agent's run folders, from its worst seed to its best."""

@@ -36,8 +36,10 @@ from chlamydia_env.support.files import (
     write_text,
 )
 from chlamydia_env.support.progress import progress_bar
+from chlamydia_env.support.signals import interruptible
 
 
+@interruptible()
 def write_report(results: Results, out: PathLike, *, progress: bool | None = None) -> Path:
     """Write a report: one self-contained page, its tables and its figures.
 

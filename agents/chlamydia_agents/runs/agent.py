@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +23,8 @@ from chlamydia_env import make_env
 from chlamydia_env.support.arrays import to_numpy
 from chlamydia_env.support.files import PathLike, read_arrays
 from chlamydia_env.support.optional_imports import require_extra
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 _SAME_SCORE = 1e-5  # a float32 network rounds differently on another processor
 
@@ -122,6 +123,7 @@ class Agent(PolicyWrapper):
         return f"Agent({spec.agent} on {spec.scenario}, seed {spec.seed}, {self.run.score:.2%})"
 
 
+@interruptible()
 def load(folder: PathLike) -> Agent:
     """The agent in a run folder. Nothing is unpickled.
 
@@ -146,7 +148,7 @@ def load(folder: PathLike) -> Agent:
     agent = load_unchecked(folder)
     change = code_change(agent)
     if change:
-        warnings.warn(f"{folder}: {change.notice}", stacklevel=2)
+        warn(f"{folder}: {change.notice}")
     return agent
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +14,7 @@ from chlamydia_agents.runs.scored_run import TRIAL
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS, Run, RunSpec, read_run
 from chlamydia_env.support.files import LaterFormat, read_arrays
 from chlamydia_env.support.progress import say
+from chlamydia_env.support.user_warnings import warn
 
 SET_ASIDE = ".damaged-"
 
@@ -92,7 +92,7 @@ def set_aside(folder: Path) -> None:
     for path in found:
         path.rename(f"{path}{SET_ASIDE}{number}")
     if found:
-        warnings.warn(set_aside_notice(folder), stacklevel=1)
+        warn(set_aside_notice(folder))
 
 
 def set_aside_notice(folder: Path) -> str:

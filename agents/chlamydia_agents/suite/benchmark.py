@@ -1,6 +1,5 @@
 """Running the suite for a preset, a Stable-Baselines3 algorithm or a `Learner`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +21,11 @@ from chlamydia_agents.suite.protocol import (
 )
 from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.files import PathLike
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 
+@interruptible()
 def benchmark(
     agent: str | type,
     track: str = "100k",
@@ -71,10 +73,9 @@ def benchmark(
         runs = plan_entry(agent, track, name, settings or {}, tasks, seeds)
         first = next(iter(runs.values()))
         if first.settings.exploring_starts:
-            warnings.warn(
+            warn(
                 "exploring starts break the suite's protocol, so these runs will have no rank; "
-                "to have one, set exploring_starts=0",
-                stacklevel=4,
+                "to have one, set exploring_starts=0"
             )
         # On the tasks that are not asked for now too, or the entry would end with no rank.
         for folder, run in scan_runs([Path(out)]).runs.items():

@@ -1,6 +1,5 @@
 """The suite as a user's own training loop meets it."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
@@ -18,6 +17,7 @@ from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.files import LaterFormat, PathLike, check_writable
 from chlamydia_env.support.progress import say
+from chlamydia_env.support.user_warnings import warn
 
 
 class Suite:
@@ -153,6 +153,6 @@ def _unfinished(folders: Mapping[tuple[str, int], Path], entry: dict[str, Any]) 
                 trial = Trial(task, seed, folder, entry)
                 yield trial
                 if trial.steps_taken and not (folder / TRIAL).exists():
-                    warnings.warn(f"{trial} took steps, but finish() was not called", stacklevel=2)
+                    warn(f"{trial} took steps, but finish() was not called")
         finally:
             lock.release()

@@ -1,7 +1,6 @@
 """One run of the suite around a user's own training loop."""
 
 import time
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +23,7 @@ from chlamydia_env.model.scenarios import MODEL_KEYWORDS, build_model
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.files import write_json
 from chlamydia_env.support.optional_imports import require_extra
+from chlamydia_env.support.user_warnings import warn
 
 if TYPE_CHECKING:
     from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
@@ -135,7 +135,7 @@ class Trial:
         if self._counter.stepped_only_others(view.encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
         if steps == self.steps_taken > 0 and not self._counter.has_stepped(view.encoding):
-            warnings.warn(f"this env took no step; unless it is alike, {cure}", stacklevel=3)
+            warn(f"this env took no step; unless it is alike, {cure}")
         score = evaluate(policy, view).share_of_optimum
         self._curve = [*(point for point in self._curve if point[0] < steps), [steps, score]]
         self._uncounted = steps - self.steps_taken

@@ -1,7 +1,6 @@
 """Training one agent, with its exact score at checkpoints."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.support.optional_imports import MAIN
+from chlamydia_env.support.user_warnings import warn
 
 _LOGGED_PARTS = 200  # of the budget: a learner's own metrics are logged once in each
 
@@ -108,8 +108,7 @@ def _check_reloads(
 def warn_without_critic_figures(runs: Iterable[Run]) -> None:
     """For finished runs, which are not trained again when figures are asked for."""
     if any("critic_bias" not in run.curve[0] for run in runs if run.curve and not run.uses_model):
-        warnings.warn(
+        warn(
             "a run that was finished earlier has no figures for its critic; "
-            "to record them, train into another folder",
-            stacklevel=3,
+            "to record them, train into another folder"
         )

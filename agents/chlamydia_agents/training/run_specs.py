@@ -1,6 +1,5 @@
 """From what a user asks for to a checked run."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +15,7 @@ from chlamydia_env.model.scenarios import MODEL_KEYWORDS
 from chlamydia_env.model.stored_keywords import live_keywords, stored_keywords
 from chlamydia_env.support.argument_checks import known_keys, whole_number
 from chlamydia_env.support.optional_imports import require_extra
+from chlamydia_env.support.user_warnings import warn
 
 CHECKPOINTS = 8
 
@@ -57,10 +57,9 @@ def checked_run(spec: RunSpec) -> RunSpec:
     learner = spec.untrained_learner()
     least, reason = (1, "") if is_plain_class(settings.algorithm) else learner.least_budget()
     if settings.steps < least:
-        warnings.warn(
+        warn(
             f"{spec.agent} will learn next to nothing in {settings.steps:,} steps, since {reason}; "
-            f"the least budget for these settings is {least:,} steps",
-            stacklevel=1,
+            f"the least budget for these settings is {least:,} steps"
         )
     return spec
 

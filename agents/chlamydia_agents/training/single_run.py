@@ -21,8 +21,10 @@ from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support.files import PathLike, check_writable, read_json
 from chlamydia_env.support.progress import progress_bar
+from chlamydia_env.support.signals import interruptible
 
 
+@interruptible()
 def train(
     agent: str | type = "ppo",
     scenario: Scenario = "balanced",

@@ -1,6 +1,5 @@
 """Hyperparameter search with Optuna, on exact regret over seeds that are never reported."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -28,19 +27,22 @@ from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budge
 from chlamydia_agents.suite.protocol import TUNING_TASKS, suite_name, track_of, track_preset
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.run_specs import build_run_spec, checked_run
-from chlamydia_agents.training.stopping import raise_if_terminated, stop_message
+from chlamydia_agents.training.stopping import stop_message
 from chlamydia_agents.tuning.search_spaces import chosen_values, default_space, distribution
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.files import PathLike, check_writable, rename_existing
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_counter
+from chlamydia_env.support.signals import interruptible, raise_if_stopped
+from chlamydia_env.support.user_warnings import warn
 
 FIRST_SEED = 10_000  # experiments count from 0
 
 Planner = Callable[[Mapping[str, Any]], list[Job]]  # from searched values to checked runs
 
 
+@interruptible()
 def tune(
     agent: str | type = "ppo",
     scenario: Scenario = "balanced",
@@ -186,7 +188,7 @@ def _trial(
     try:
         jobs = plan(values)
     except Exception as error:  # an algorithm may reject a value in any way
-        raise_if_terminated()
+        raise_if_stopped()
         return Failure.of(error).cause, 0.0
     runs = []
     for _, outcome in sorted(dict(executor.run(enumerate(jobs))).items()):
@@ -194,7 +196,7 @@ def _trial(
             return outcome.cause, 0.0
         runs.append(outcome[0])
     for violation in {one for run in runs for one in ScoredRun.of(run).violations}:
-        warnings.warn(f"in the suite this agent would have no rank: {violation}", stacklevel=3)
+        warn(f"in the suite this agent would have no rank: {violation}")
     regrets = [100 * (1 - run.score) if run.spec.suite else run.result["regret"] for run in runs]
     return float(np.mean(regrets)), max(run.seconds for run in runs)
 

@@ -1,6 +1,5 @@
 """An Optuna study on disk. It holds finished trials only, so a stop changes no later one."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from sqlalchemy import URL
 from chlamydia_agents.learners.user_code import imports_hash, is_current
 from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.files import check_format
+from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-study", 1
 _TRIES_FOR_A_NEW_TRIAL = 30
@@ -37,10 +37,9 @@ class Study:
         if "imports" not in self._study.user_attrs:
             self._study.set_user_attr("imports", imports)
         if self._study.user_attrs["imports"] != imports:
-            warnings.warn(
+            warn(
                 f"a file that the algorithm imports has changed since the study in {folder} began, "
-                "so its earlier regrets may not hold; restore the file, or use another folder",
-                stacklevel=3,
+                "so its earlier regrets may not hold; restore the file, or use another folder"
             )
 
     @property

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from functools import partial
 from itertools import product
 from typing import Any
@@ -34,6 +33,7 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, referenced_objects, replaced_method
+from chlamydia_env.support.user_warnings import warn
 
 MODEL = "stable_baselines3.common.base_class:BaseAlgorithm"
 OFF_POLICY = "stable_baselines3.common.off_policy_algorithm:OffPolicyAlgorithm"
@@ -83,10 +83,9 @@ class SB3Actor(Actor):
         if not (isinstance(space, gym.spaces.Box) and self._network.squash_output):
             return
         if ((actions < space.low) | (actions > space.high)).any():
-            warnings.warn(
+            warn(
                 "this agent never plays outside its action space, but some of these actions lie "
-                "there; for those of its replay buffer, pass model.policy.unscale_action(actions)",
-                stacklevel=3,
+                "there; for those of its replay buffer, pass model.policy.unscale_action(actions)"
             )
 
     def held_objects(self) -> list[Any]:
@@ -103,18 +102,15 @@ class SB3Actor(Actor):
     def check_fit(self, view: EnvView) -> None:
         self.check_space(self.policy.action_space)
         if not view.has_action_masks and _trained_with_masks(self.policy):
-            warnings.warn(
-                "the agent's own env has action masks, and this env has none", stacklevel=1
-            )
+            warn("the agent's own env has action masks, and this env has none")
         if (
             is_a(self.policy, MODEL)
             and not view.hides_state
             and trained_on_normalised(self.policy, view)
         ):
-            warnings.warn(
+            warn(
                 "the agent trained inside VecNormalize, and this env shows it raw observations; "
-                "to score it as it trained, pass frozen(that VecNormalize) as the env",
-                stacklevel=1,
+                "to score it as it trained, pass frozen(that VecNormalize) as the env"
             )
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import cached_property, partial
@@ -31,6 +30,7 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, origin, referenced_objects, replaced_method
+from chlamydia_env.support.user_warnings import warn
 
 _ANY_KEYWORD = "**"
 _OURS = ("chlamydia_baselines", "chlamydia_agents")
@@ -159,10 +159,9 @@ class FunctionActor(Actor):
                 )
         if len(parts) > 1 and not is_distribution(main) and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"the policy returns {len(parts)} arrays, and the first is taken for the action, "
-                "as it is; if it is not, pass a function that returns the action",
-                stacklevel=1,
+                "as it is; if it is not, pass a function that returns the action"
             )
         return main
 

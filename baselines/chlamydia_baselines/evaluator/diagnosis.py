@@ -27,6 +27,7 @@ from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.progress import progress_if_slow
+from chlamydia_env.support.signals import interruptible
 
 _MOST_STARTS = 1000
 
@@ -159,6 +160,7 @@ class Diagnosis:
         return f"Diagnosis({self.evaluation}, {len(self.visits.x)} states visited)"
 
 
+@interruptible()
 def diagnose(
     policy: Policy, env: EnvLike, *, deterministic: bool = True, progress: bool | None = None
 ) -> Diagnosis:

@@ -14,6 +14,7 @@ from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.notebook_tables import html_table
+from chlamydia_env.support.signals import interruptible
 
 _COARSER = 0.7
 _SAME_SHARE = 1e-12  # relative: sums of probabilities round
@@ -78,6 +79,7 @@ class Evaluation:
         return {name: getattr(self, name) for name in names}
 
 
+@interruptible()
 def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Evaluation:
     """Score a policy without sampling.
 

@@ -9,6 +9,7 @@ from chlamydia_baselines.evaluator.forward_pass import ForwardPass
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.signals import interruptible
 
 _RARE = 1e-9
 
@@ -24,6 +25,7 @@ class Curves:
     ebs_alive: Floats
 
 
+@interruptible()
 def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Curves:
     """Compute the exact survival curve and the mean counts of each generation.
 

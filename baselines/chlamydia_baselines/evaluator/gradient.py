@@ -28,6 +28,7 @@ from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats, concatenated, take, to_numpy, tolerance_of
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.progress import progress_if_slow
+from chlamydia_env.support.signals import interruptible
 
 _BATCH = 16384
 
@@ -51,6 +52,7 @@ class GradientWeights(NamedTuple):
     """By `action`; by `mean` and `std`; by `probabilities`; or by Beta's `alpha` and `beta`."""
 
 
+@interruptible()
 def policy_gradient(
     policy: Policy,
     env: EnvLike,
@@ -109,6 +111,7 @@ def policy_gradient(
     return PolicyGradient(value, gradients)
 
 
+@interruptible()
 def gradient_weights(
     policy: Policy,
     env: EnvLike,

@@ -19,12 +19,14 @@ from chlamydia_env.support.arrays import (
     take,
     to_numpy,
 )
+from chlamydia_env.support.signals import interruptible
 
 _BATCH = 2048
 # A p this near an end is that end. It is far enough out that float32's rounding hardly matters.
 _EDGE = 1e-6
 
 
+@interruptible()
 def log_likelihood(
     policy: Policy,
     env: EnvLike,

@@ -12,10 +12,12 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.arrays import Ints
+from chlamydia_env.support.signals import interruptible
 
 _SEARCH_NEGLIGIBLE_EBS = 1e-10
 
 
+@interruptible()
 def best_rule(name: str, env: EnvLike) -> Rule:
     """The rule with the parameter that scores best by exact evaluation.
 

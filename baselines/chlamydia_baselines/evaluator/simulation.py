@@ -14,6 +14,7 @@ from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints, take
 from chlamydia_env.support.files import PathLike, atomic_write
+from chlamydia_env.support.signals import interruptible
 
 MAX_EPISODES = 10_000_000
 KEPT_TRAJECTORIES = 1000
@@ -34,6 +35,7 @@ class Episodes:
     p: Floats
 
 
+@interruptible()
 def simulate(
     policy: Policy, env: EnvLike, episodes: int = 1000, *, seed: int = 0, deterministic: bool = True
 ) -> Episodes:
@@ -75,6 +77,7 @@ def simulate(
     return Episodes(batch.y, batch.generation, *map(np.array, zip(*history, strict=True)))
 
 
+@interruptible()
 def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int = 0) -> None:
     """Write one episode as a GIF of up to 500 frames.
 

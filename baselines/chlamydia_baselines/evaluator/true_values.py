@@ -21,6 +21,7 @@ from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
+from chlamydia_env.support.signals import interruptible
 
 
 class StateVisits(NamedTuple):
@@ -123,6 +124,7 @@ class TrueValues:
         return f"TrueValues(gamma={self.gamma}, entropy={self.entropy}, V(1, 0)={self.value(1, 0)})"
 
 
+@interruptible()
 def true_values(
     policy: Policy,
     env: EnvLike,

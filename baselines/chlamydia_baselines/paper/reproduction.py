@@ -14,11 +14,13 @@ from chlamydia_baselines.presentation.tables import as_csv, as_markdown
 from chlamydia_baselines.solver.solution import solve
 from chlamydia_env import make_env
 from chlamydia_env.support.files import PathLike, write_json, write_text
+from chlamydia_env.support.signals import interruptible
 
 FORMAT, VERSION = "chlamydia-paper", 1
 TIED_DEATH_TIME_PMF = [0, 0, 0, 0.5, 0.25, 0.25]  # 2^k·P(T > k) = 8 for k = 3, 4 and 5
 
 
+@interruptible()
 def reproduce(folder: PathLike, seed: int = 0) -> dict[str, Any]:
     """Write every figure and table of the paper, from exact results.
 

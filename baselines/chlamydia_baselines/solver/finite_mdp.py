@@ -11,6 +11,7 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.model.transition import successor
 from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.signals import interruptible
 
 MAX_TRANSITIONS = 100_000_000  # about 4 GB while the matrix is built
 
@@ -31,6 +32,7 @@ class FiniteMDP:
     horizon: int  # this many undiscounted backups give the optimum
 
 
+@interruptible()
 def export_mdp(env: EnvLike, actions: ArrayLike | None = None) -> FiniteMDP:
     """Write out the task as a finite MDP over a grid of p, for other solvers.
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from chlamydia_baselines.solver.backward_induction import solve_groups
-from chlamydia_env.support.numba_kernels import announcing_compilation
+from chlamydia_env.support.numba_kernels import announcing_compilation, first_calls
 from chlamydia_env.support.progress import progress_bar, say, shows_bar
 
 _QUIET_SECONDS = 2.0  # seconds; a solve that is over by then says nothing
@@ -45,14 +45,14 @@ class TimeLeft:
 def solver_progress(capacity: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the lowest diagonal done."""
     estimate, announced = TimeLeft(capacity), None if progress is False else solve_groups
-    last, spent, next_report = time.monotonic(), 0.0, _QUIET_SECONDS
+    last, spent, next_report, compiled = time.monotonic(), 0.0, _QUIET_SECONDS, first_calls()
     bar: Callable[[float], None] | None = None
 
     def report(low: int) -> None:
-        nonlocal last, spent, next_report, bar
+        nonlocal last, spent, next_report, bar, compiled
         seconds, last = time.monotonic() - last, time.monotonic()
-        if compiling.happened or progress is False:  # that time says nothing about the rest
-            compiling.happened = False
+        if compiled != first_calls() or progress is False:  # that time says nothing about the rest
+            compiled = first_calls()
             return
         estimate.note(low, seconds)
         spent += seconds
@@ -69,7 +69,7 @@ def solver_progress(capacity: int, progress: bool | None) -> Iterator[Callable[[
             say(f"solving: about {_in_words(left)} left")
             next_report = spent + min(spent, 300)
 
-    with ExitStack() as stack, announcing_compilation(announced, "the solver") as compiling:
+    with ExitStack() as stack, announcing_compilation(announced, "the solver"):
         yield report
 
 

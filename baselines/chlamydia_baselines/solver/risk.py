@@ -9,7 +9,6 @@ V_b never falls as b grows, and V_b/b never rises. That bounds it between the b 
 and the search goes on where the bound is highest, until no b can beat the best.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +27,8 @@ from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.progress import progress_bar
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 _TIE = 1e-9  # a b that cannot gain more than this is not solved
 _LOOSE = 1e-3  # an error bound above this share of the optimum brings a warning
@@ -67,6 +68,7 @@ class RiskSolution(StatePolicy):
         return f"RiskSolution(optimum={self.optimum}, error_bound={self.error_bound:.1e})"
 
 
+@interruptible()
 def solve_risk(
     env: EnvLike,
     *,
@@ -121,7 +123,7 @@ def solve_risk(
 
 
 def _warn_of(cause: str, error: float) -> None:
-    warnings.warn(f"{cause} that the optimum's error bound is {error:.2g}", stacklevel=3)
+    warn(f"{cause} that the optimum's error bound is {error:.2g}")
 
 
 def _tabulated(utility: Any, capacity: int) -> Floats:

@@ -31,6 +31,7 @@ from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.files import PathLike
 from chlamydia_env.support.notebook_tables import html_table
+from chlamydia_env.support.signals import interruptible
 
 _LARGEST_KEPT = 4000
 _CLOSED_FORM_ERROR = 2 * float(np.finfo(float).eps)  # relative: a value is rounded three times
@@ -249,6 +250,7 @@ def _discounted(view: EnvView, gamma: float) -> Rewards | None:
     return Rewards.in_ebs(view.model.capacity - 1, view.encoding.reward == "dense", gamma)
 
 
+@interruptible()
 def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> Solution:
     """The optimal policy and its values.
 

@@ -4,7 +4,6 @@ Each layer is claimed by its real type. What nothing claims is refused.
 """
 
 import os
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Protocol
@@ -38,6 +37,8 @@ from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
 from chlamydia_env.support.argument_checks import Refusal, whole_number
 from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
+from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 
 class Steppable(Protocol):
@@ -61,10 +62,12 @@ _IN_THIS_PROCESS = ("gymnasium.vector:SyncVectorEnv", f"{_SB3}:DummyVecEnv")
 _PICK_ONE = "score one of them, with chlamydia_baselines.frozen(envs, member=0)"
 
 
+@interruptible()
 def view_of(env: EnvLike) -> EnvView:
     return env if isinstance(env, EnvView) else _checked_view(env, WrapperStack())
 
 
+@interruptible()
 def frozen(env: EnvLike, member: int | None = None) -> EnvView:
     """An env as it is at this moment, for scoring a policy in the middle of training.
 
@@ -207,10 +210,9 @@ def _warn_of_unused_keywords(wrapper: Any) -> None:
     """SB3's `set_attr` writes to the outermost wrapper, where nothing reads it."""
     if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
         for name in vars(wrapper).keys() & {"model", *MODEL_KEYWORDS}:
-            warnings.warn(
+            warn(
                 f"{name} was set on the wrapper {type(wrapper).__name__}, where it changes "
-                "neither steps nor scores; set it with set_wrapper_attr, or on env.unwrapped",
-                stacklevel=1,
+                "neither steps nor scores; set it with set_wrapper_attr, or on env.unwrapped"
             )
 
 

@@ -1,7 +1,6 @@
 """What a policy sees of an env and what its actions do, wrappers included."""
 
 import pickle
-import warnings
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from chlamydia_env.encoding import Encoding, finite_actions
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays
+from chlamydia_env.support.user_warnings import warn
 
 
 class MaskSource(Protocol):
@@ -76,7 +76,7 @@ class EnvView:
         if self.time_limit is not None:
             left_out = f"the time limit of {self.time_limit} steps, which can end episodes"
         if left_out:
-            warnings.warn(f"solving without {left_out}", stacklevel=3)
+            warn(f"solving without {left_out}")
 
     def note_time_limit(self, steps: int | None) -> None:
         if steps is not None and steps < self.model.horizon:

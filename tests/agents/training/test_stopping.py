@@ -7,7 +7,8 @@ import time
 import pytest
 
 from chlamydia_agents import tune
-from chlamydia_agents.training.stopping import Terminated, stop_message
+from chlamydia_agents.training.stopping import stop_message
+from chlamydia_env.support.signals import Terminated
 from references import TINY
 from toy_learners import Guess
 
