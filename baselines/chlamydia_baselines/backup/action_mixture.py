@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from chlamydia_baselines.backup.gauss_legendre import gauss_legendre
 from chlamydia_env.support.arrays import Floats, Ints
 
 CENTRE, STD, WEIGHT = range(3)  # along the last axis of `gaussian`
 ALPHA, BETA = range(2)  # and of `beta`, before the weight
+_WIDE = 100.0
 NO_DENSITY = np.empty((0, 0, 3))
 
 
@@ -77,13 +79,22 @@ class Mixture(NamedTuple):
             mean += (weight * alpha / (alpha + beta)).sum(axis=0)
         if len(self.gaussian):
             centre, std, weight = self.gaussian.T
-            is_uniform = np.isinf(std)
-            std = np.where(is_uniform, 1.0, std)
-            low, high = -centre / std, (1 - centre) / std
-            heights = (np.exp(-low * low / 2) - np.exp(-high * high / 2)) / np.sqrt(2 * np.pi)
-            normal = centre * (ndtr(high) - ndtr(low)) + std * heights
-            mean += (weight * np.where(is_uniform, 0.5, normal)).sum(axis=0)
+            mean += (weight * _integral_of_p(centre, std)).sum(axis=0)
         return mean
+
+
+def _integral_of_p(centre: Floats, std: Floats) -> Floats:
+    """Over (0, 1), under a normal density. For a wide one the closed form would cancel."""
+    is_wide = std > _WIDE
+    narrow = np.minimum(std, _WIDE)
+    low, high = ((-centre / narrow).clip(-40, 40), ((1 - centre) / narrow).clip(-40, 40))
+    heights = (np.exp(-low * low / 2) - np.exp(-high * high / 2)) / np.sqrt(2 * np.pi)
+    integral = centre * (ndtr(high) - ndtr(low)) + narrow * heights
+    if is_wide.any():
+        (p, weights), wide = gauss_legendre(4), std[is_wide]
+        densities = np.exp(-(((p[:, None] - centre[is_wide]) / wide) ** 2) / 2) / np.sqrt(2 * np.pi)
+        integral[is_wide] = np.where(np.isinf(wide), 0.5, p * weights @ densities / wide)
+    return integral
 
 
 Chooser = Callable[[Ints, Ints, int], Mixture]  # a policy: from x, y and the generation

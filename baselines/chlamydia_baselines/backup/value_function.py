@@ -51,6 +51,7 @@ class Integrals(NamedTuple):
     points: Floats  # [state, point]: Q itself, without the point's share
     gaussians: Floats  # [state, density, k]: of Q·zᵏ for k up to 2, with z in standard deviations
     betas: Floats  # [state, density, k]: of Q, and its derivatives by α and by β
+    slopes: Any = None  # from some rows, and some p for each, to dQ/dp there
 
     def mean(self, actions: Mixture) -> Floats:
         of_densities = self.gaussians[:, :, 0].sum(axis=1) + self.betas[:, :, 0].sum(axis=1)
@@ -69,7 +70,7 @@ def integrals(
     weights = np.ones(len(x)) if importance is None else importance
     quadratures, cutoff = nodes_for(x, actions.gaussian), -1.0 if every_point else _NEGLIGIBLE / 100
 
-    def work(rows: Ints) -> Integrals:
+    def work(rows: Ints) -> tuple[Floats, Floats, Floats]:
         own, mass = actions.where(rows), weights[rows]
         states = by_divisions, diagonal[rows], x[rows]
         gaussians, betas = (np.zeros((len(mass), one.shape[1], 3)) for one in own.densities)
@@ -78,12 +79,19 @@ def integrals(
         if len(own.beta):
             beta_means(*states, own.beta, betas)
         points = point_values(*states, own.p, own.share, mass, cutoff)
-        return Integrals(points, gaussians / mass[:, None, None], betas)
+        return points, gaussians / mass[:, None, None], betas
 
     rows, parts = zip(*in_threads(work, x, actions.is_costly), strict=True)
-    if len(parts) == 1:
-        return parts[0]
-    return Integrals(*take(concatenated(parts), np.concatenate(rows).argsort()))
+    whole = (
+        parts[0] if len(parts) == 1 else take(concatenated(parts), np.concatenate(rows).argsort())
+    )
+    return Integrals(*whole, lambda rows, p: slopes(by_divisions, diagonal[rows], x[rows], p))
+
+
+def slopes(by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:
+    """dQ/dp = x·E Δg(Binomial(x − 1, p)), for each state and each of its p."""
+    rises, every = np.diff(by_divisions), np.ones(p.shape)
+    return x[:, None] * point_values(rises, diagonal, x - 1, p, every, np.ones(len(x)), 0.0)
 
 
 def expectations(

@@ -1,7 +1,9 @@
 """What the exact passes and the samplers need of a distribution."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -24,6 +26,10 @@ class Distribution(ABC):
     """Of the actions in a batch of states. `space` is the action space of one env."""
 
     PER_STATE: ClassVar[tuple[str, ...]] = ()  # the fields that hold a value for each state
+
+    def __post_init__(self) -> None:
+        if "jax" in sys.modules:  # perhaps imported after this package
+            _register_with_jax(type(self))
 
     @abstractmethod
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
@@ -84,6 +90,23 @@ class Distribution(ABC):
     def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
         """For each state and each discrete action, whether it may be drawn."""
         return np.ones((count, space.n), bool)
+
+
+@cache
+def _register_with_jax(kind: Any) -> None:
+    """So that a function under `jit` or `vmap` can return one."""
+
+    def flatten(own: Any) -> tuple[list[Any], Any]:
+        rest = tuple(item for item in vars(own).items() if item[0] not in kind.PER_STATE)
+        return [getattr(own, name) for name in kind.PER_STATE], rest
+
+    def unflatten(rest: Any, arrays: Any) -> Any:
+        own = object.__new__(kind)
+        vars(own).update(rest, **dict(zip(kind.PER_STATE, arrays, strict=True)))
+        return own
+
+    with suppress(ValueError):  # a user has done it already
+        sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
 class NoLikelihood(Refusal):

@@ -68,7 +68,7 @@ class Stretched(Continuous):
     def _log_density(self, draws: Floats) -> Floats: ...
 
     @abstractmethod
-    def _mass_beyond(self, draws: Any, count: int, above: bool) -> Floats: ...
+    def _log_mass_beyond(self, draws: Any, count: int, above: bool) -> Floats: ...
 
     @abstractmethod
     def _mean(self, count: int) -> Floats: ...
@@ -87,16 +87,17 @@ class Stretched(Continuous):
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
         offset, slope, limits = self._p_map(view)
 
-        def mass(limit: float, above: bool) -> Floats:
-            return self._mass_beyond((limit - offset) / slope, len(p), above == (slope > 0))[:, 0]
+        def log_mass(limit: float, above: bool) -> Floats:
+            draw = (limit - offset) / slope
+            return self._log_mass_beyond(draw, len(p), above == (slope > 0))[:, 0]
 
         low, high = to_ends(limits, edge)
         for limit, above in (low, False), (high, True):
-            if 0 < limit < 1 and mass(limit, above).max() > NEGLIGIBLE_MASS:
+            if 0 < limit < 1 and log_mass(limit, above).max() > math.log(NEGLIGIBLE_MASS):
                 raise NoLikelihood(limit)
         with np.errstate(divide="ignore", invalid="ignore"):
             density = self._log_density((p[:, None] - offset) / slope)[:, 0] - math.log(abs(slope))
-            ends = [np.log(mass(edge, False)), np.log(mass(1 - edge, True))]
+            ends = [log_mass(edge, False), log_mass(1 - edge, True)]
         likelihood = np.select([p == 0, p == 1], ends, density)
         return np.where((p < low) | (p > high) | np.isnan(likelihood), -np.inf, likelihood)
 

@@ -28,9 +28,12 @@ from chlamydia_env.support.arrays import Floats, Ints, as_float64
 
 _SIGMAS = 8.0
 MOVED_MASS = float(2 * ndtr(-_SIGMAS))  # from beyond that many deviations to the ends of the range
+_FAR = 40.0  # deviations, beyond which the density is 0 in float64
 _TANH_END = 19.0  # beyond it tanh is ±1 in float64
 _NARROWEST_DENSITY = 1e-6  # of p: float32 actions do not resolve a narrower one
+_ROUGH_SCORES = 1e-5  # a std of p below which differences of Q, divided by it, round too much
 _LEAST_STD = 1e-100  # stands in for 0
+_WIDE = 2.5  # a std from which tanh bends within a small part of the draws
 _NODES_FOR_NORMAL = 28
 _NODES_PER_TANH_UNIT = 5
 
@@ -99,7 +102,7 @@ class Gaussian(Continuous):
         offset, slope, limits = self._p_map(view)
         spread, covers_all = abs(slope) * std, limits.shape == (2,) and (*limits,) == (0, 1)
         if not self.squashed and covers_all and can_share_nodes(view, spread.min()):
-            centre = offset + slope * mean
+            centre = (offset + slope * mean).clip(-_FAR * spread, 1 + _FAR * spread)
             atoms = ndtr(np.hstack([-centre, centre - 1]) / spread)
             gaussian = np.stack([centre, spread, np.ones_like(centre)], axis=-1)
             return Mixture(np.tile([0.0, 1.0], (len(x), 1)), atoms, gaussian)
@@ -118,16 +121,17 @@ class Gaussian(Continuous):
         return Mixture(p_at(np.hstack([first - 1e-9, z, last + 1e-9])), share, is_estimate=True)
 
     def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
-        """The density's are itself times z/σ and (z² − 1)/σ. The ends' masses have theirs too."""
-        std, value = self._columns(len(x))[1][:, 0], of_q.mean(mixture)
+        """The density's are itself times z/σ and (z² − 1)/σ. The ends' masses have theirs too.
+
+        For a tiny σ they are instead means of the slope of Q, times 1 and z.
+        """
+        mean, std = (values[:, 0] for values in self._columns(len(x)))
+        slope, value = self._p_map(view)[1], of_q.mean(mixture)
+        narrow, z = np.flatnonzero(abs(slope) * std < _ROUGH_SCORES), np.zeros((len(x), 0))
         low, high = (of_q.points[:, end] - value for end in (0, -1))
         if len(mixture.gaussian):
             centre, spread, _ = mixture.gaussian[:, 0].T
-            first, last, sign = (
-                -centre / spread,
-                (1 - centre) / spread,
-                np.sign(self._p_map(view)[1]),
-            )
+            first, last, sign = -centre / spread, (1 - centre) / spread, np.sign(slope)
             at_first, at_last, total = (
                 normal_density(first),
                 normal_density(last),
@@ -143,7 +147,17 @@ class Gaussian(Continuous):
             by_mean, by_std = (terms * z).sum(axis=1), (terms * (z * z - 1)).sum(axis=1)
         by_mean += at_last * high - at_first * low
         by_std += last * at_last * high - first * at_first * low
-        return (sign * by_mean / std)[:, None], (by_std / std)[:, None]
+        by_mean, by_std = sign * by_mean / std, by_std / std
+        if len(narrow):
+            z, inside = z[narrow], mixture.where(narrow)
+            terms = slope * (inside.share * of_q.slopes(narrow, inside.p))[:, 1:-1]
+            if self.squashed:
+                terms *= 1 - np.tanh(mean[narrow, None] + std[narrow, None] * z) ** 2
+            # The slope there depends on states that are reached too seldom to get a value.
+            if (abs(terms).sum(axis=1) > 1e-9)[abs(inside.mean - 0.5) > 0.5 - 1e-12].any():
+                raise Refusal("a std this small has no gradient at an end of the range of p")
+            by_mean[narrow], by_std[narrow] = terms.sum(axis=1), (terms * z).sum(axis=1)
+        return by_mean[:, None], by_std[:, None]
 
     def smooth_density(self, count: int) -> tuple[Floats, Callable[[Floats], Floats]]:
         mean, std = self._columns(count)
@@ -160,16 +174,34 @@ class Gaussian(Continuous):
         entropy = np.log(std[:, 0] * math.sqrt(2 * math.pi * math.e))
         if not self.squashed:
             return entropy
-        # The trapezoid rule, with steps well below the distance of tanh's poles.
-        steps = min(math.ceil(_SIGMAS * max(1.5, 2.5 * std.max())), 1000)
-        for z in np.linspace(-_SIGMAS, _SIGMAS, 2 * steps + 1):
-            u = np.abs(mean + std * z)[:, 0]
-            log_slope = 2 * (math.log(2) - u - np.log1p(np.exp(-2 * u)))
-            entropy += (
-                _SIGMAS / steps * normal_density(z) * np.logaddexp(log_slope, self._LOG_FLOOR)
-            )
+        is_wide = std[:, 0] > _WIDE
+        for rows, mean_log_slope in (is_wide, self._over_draws), (~is_wide, self._over_deviations):
+            if rows.any():
+                entropy[rows] += mean_log_slope(mean[rows, 0], std[rows, 0])
         low, high = self.bounds or (-1, 1)
         return entropy + math.log((high - low) / 2)
+
+    def _log_slope(self, draws: Any) -> Any:
+        u = np.abs(draws)
+        return np.logaddexp(2 * (math.log(2) - u - np.log1p(np.exp(-2 * u))), self._LOG_FLOOR)
+
+    def _over_deviations(self, mean: Floats, std: Floats) -> Floats:
+        """Its mean by the trapezoid rule, with steps well below the distance of tanh's poles."""
+        steps = math.ceil(_SIGMAS * max(1.5, 2.5 * std.max()))
+        grid = np.linspace(-_SIGMAS, _SIGMAS, 2 * steps + 1)
+        terms: Any = (normal_density(z) * self._log_slope(mean + std * z) for z in grid)
+        return _SIGMAS / steps * sum(terms)
+
+    def _over_draws(self, mean: Floats, std: Floats) -> Floats:
+        """Its mean as that of the line which it approaches far out, and of the rest near 0."""
+        z, far = (mean / std).clip(-_FAR, _FAR), 2 * _TANH_END
+        slope = -2.0 if math.isinf(self._LOG_FLOOR) else 0.0
+        at_0 = self._log_slope(far) - slope * far
+        total = at_0 + slope * (2 * std * normal_density(z) + mean * (2 * ndtr(z) - 1))
+        for u, weight in _TANH_END * 1.25 * np.transpose(legendre(96)):
+            density = (normal_density(u / std - z) + normal_density(u / std + z)) / std
+            total += weight * density * (self._log_slope(u) - at_0 - slope * u)
+        return total
 
     def _smooth_range(self, view: EnvView, count: int) -> tuple[Floats, Floats]:
         """Between these z, p is smooth. Outside them it is clipped, which gives two atoms."""

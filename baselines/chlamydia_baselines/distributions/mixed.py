@@ -18,6 +18,7 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
+_LEAST_SPAN = 1e-9  # of a component, as a share of its distance from 0
 _ANY_ACTION = gym.spaces.Box(*UNBOUNDED, (1,))
 
 
@@ -92,6 +93,8 @@ class Mixed(Continuous):
         points, densities = zip(
             *(one.smooth_density(count) for one in self.components), strict=True
         )
+        if any((np.ptp(own, axis=1) <= _LEAST_SPAN * abs(own).max(axis=1)).any() for own in points):
+            raise Refusal("a component is too narrow for float64 to give a mixture's entropy")
         edges, (nodes, node_weights) = (
             np.sort(np.hstack(points), axis=1).T[:, :, None],
             legendre(12),

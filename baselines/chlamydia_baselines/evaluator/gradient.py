@@ -15,7 +15,7 @@ from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.adapters.torch_inputs import keeping_graphs
 from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.value_function import expectations, integrals
+from chlamydia_baselines.backup.value_function import integrals, slopes
 from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, Visited
 from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.evaluator.policy_values import (
@@ -170,7 +170,7 @@ def _weights(
 def _by_action(checked: CheckedPolicy, values: PolicyValues, p: Floats, *block: Any) -> Any:
     (x, y, low, generation, _), actions = block, Mixture.certain(p)
     by_divisions = values.fill_block(x, y, low, generation, actions)
-    by_p = x * expectations(np.diff(by_divisions), x + y - low, x - 1, actions)
+    by_p = slopes(by_divisions, x + y - low, x, actions.p)[:, 0]
     return {"action": np.where((p > 0) & (p < 1), by_p * checked.view.action_line[1], 0)[:, None]}
 
 
