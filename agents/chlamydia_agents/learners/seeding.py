@@ -14,7 +14,7 @@ def seeded(seed: int) -> Iterator[None]:
     """Seeded global generators and one torch thread, so that a seed fixes the result."""
     import torch
 
-    with _one_run_at_a_time, preserved_random_state():
+    with _one_run_at_a_time, preserved_random_state(always=True):
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         seed_global_generators(seed)

@@ -9,7 +9,6 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_agents.learners.interface import Learner
-from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current, is_user_class
 from chlamydia_agents.runs.sb3_zip import write_sb3_zip
 from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
@@ -184,7 +183,7 @@ def code_change(agent: Agent) -> Change | None:
         return None
     changed = f"the code of {algorithm} has changed since it was trained"
     try:
-        with seeded(spec.seed), CheckedPolicy(agent, agent.make_env()).checking() as checked:
+        with CheckedPolicy(agent, agent.make_env()).checking() as checked:
             now = checked.forward().run().expected_return
     except (TypeError, ValueError) as error:
         return Change(f"{changed}, and it cannot be scored now: {error}", False)

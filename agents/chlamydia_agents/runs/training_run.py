@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from chlamydia_agents.learners.factory import build_learner
-from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.settings import LEARNED_MODEL_ALGORITHM, AgentSettings
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.files import PathLike, check_format, read_json, write_arrays, write_json
+from chlamydia_env.support.random_state import own_torch_generator, preserved_random_state
 
 FORMAT, VERSION = "chlamydia-run", 2  # version 1 is the same without `suite` and `conduct`
 RECORD, WEIGHTS, ERROR = "run.json", "weights.npz", "error.txt"
@@ -47,7 +47,7 @@ class RunSpec:
 
     def untrained_learner(self) -> Any:
         """On the CPU, since this machine may lack the device that it trains on."""
-        with seeded(self.seed):
+        with preserved_random_state(), own_torch_generator(self.seed):
             return build_learner(
                 replace(self.settings, device="cpu"), self.env_keywords(), self.seed
             )

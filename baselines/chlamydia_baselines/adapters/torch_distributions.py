@@ -24,7 +24,7 @@ from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import to_numpy, tolerance_of
 from chlamydia_env.support.introspection import is_a, replaced_method
-from chlamydia_env.support.random_state import preserved_random_state, seed_global_generators
+from chlamydia_env.support.random_state import own_torch_generator
 
 _TRUNCATED = "torchrl.modules.distributions.truncated_normal:TruncatedNormal"
 _SEEDS = itertools.count()
@@ -111,34 +111,41 @@ def checked_against_draws(
     import torch
 
     seed = next(_SEEDS)  # a new one each time, so that a coin that is tossed once a call shows
-    with preserved_random_state():
-        seed_global_generators(seed)
+    global_state = torch.get_rng_state()  # what scripted or compiled code draws from all the same
+    with own_torch_generator(seed):
         drawn = as_indices(to_numpy(draw()), space)
-        torch.manual_seed(seed)
-        is_mixture = isinstance(held, torch.distributions.MixtureSameFamily)
-        if isinstance(claim, Gaussian):
-            noise = to_numpy(torch.randn((len(drawn), 1), dtype=like.dtype, device=like.device))
-            candidates = [claim.at(sign * noise, space) for sign in (1, -1)]  # a scale may mirror
-        elif isinstance(claim, Categorical) and not is_mixture:
-            claim.parameters(space, len(drawn))
-            chosen = to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
-            candidates = [claim.actions[chosen] if isinstance(claim, Levels) else chosen]
-        elif isinstance(claim, Certain):
-            candidates = [claim.actions]
-        else:
-            is_known = _samples_as_released(held, ("torch", "torchrl"))
-            candidates = [to_actions(held.sample())] if is_known else []
     ends = (space.low[0], space.high[0]) if isinstance(space, gym.spaces.Box) else UNBOUNDED
-    real, *foreseen = (np.clip(actions, *ends).ravel() for actions in (drawn, *candidates))
+    real = np.clip(drawn, *ends).ravel()
     tolerance = 1e-4 if isinstance(space, gym.spaces.Discrete) else tolerance_of(like)
-    if not any(
-        one.shape == real.shape and np.allclose(real, one, tolerance, tolerance) for one in foreseen
-    ):
-        raise Refusal(
-            "the actions that the policy samples are not those of the distribution that it holds, "
-            f"so something changes or adds to them; {OWN_DISTRIBUTION}"
-        )
-    return claim
+    for start in seed, global_state:
+        with own_torch_generator(start):
+            candidates = _foreseen(claim, len(drawn), space, like, held, to_actions)
+        for one in (np.clip(actions, *ends).ravel() for actions in candidates):
+            if one.shape == real.shape and np.allclose(real, one, tolerance, tolerance):
+                return claim
+    raise Refusal(
+        "the actions that the policy samples are not those of the distribution that it holds, "
+        f"so something changes or adds to them; {OWN_DISTRIBUTION}"
+    )
+
+
+def _foreseen(
+    claim: Distribution, count: int, space: Any, like: Any, held: Any, to_actions: Any
+) -> list[Any]:
+    """What the library would draw if the claim were true, in each way that it may do so."""
+    import torch
+
+    if isinstance(claim, Gaussian):
+        noise = to_numpy(torch.randn((count, 1), dtype=like.dtype, device=like.device))
+        return [claim.at(sign * noise, space) for sign in (1, -1)]  # a scale may mirror
+    is_mixture = isinstance(held, torch.distributions.MixtureSameFamily)
+    if isinstance(claim, Categorical) and not is_mixture:
+        claim.parameters(space, count)
+        chosen = to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
+        return [claim.actions[chosen] if isinstance(claim, Levels) else chosen]
+    if isinstance(claim, Certain):
+        return [claim.actions]
+    return [to_actions(held.sample())] if _samples_as_released(held, ("torch", "torchrl")) else []
 
 
 def as_indices(actions: np.ndarray, space: gym.Space[Any]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from inspect import signature
 from typing import Any
 
 import gymnasium as gym
@@ -181,7 +182,9 @@ def _has(entries: Any, key: str | tuple[str, ...]) -> bool:
 def _run(modules: list[Any], entries: Any, exploration: str) -> Any:
     from tensordict.nn import InteractionType, set_interaction_type
 
-    with set_interaction_type(InteractionType(exploration)):
+    # Earlier releases have one type for all threads.
+    here = dict.fromkeys(signature(set_interaction_type).parameters.keys() & {"thread_local"}, True)
+    with set_interaction_type(InteractionType(exploration), **here):
         for module in modules:
             entries = call_policy(module, entries)
     return entries

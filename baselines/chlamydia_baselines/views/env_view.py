@@ -77,6 +77,21 @@ class EnvView:
             left_out = f"the time limit of {self.time_limit} steps, which can end episodes"
         if left_out:
             warn(f"solving without {left_out}")
+        elif not self._pays_in_proportion():
+            warn(
+                "a wrapper changes this env's rewards by more than a scale; those rewards are "
+                "ignored, and this is the optimum for the EBs"
+            )
+
+    def _pays_in_proportion(self) -> bool:
+        if not (self.reward_maps or self.unknown_rewards):
+            return True
+        ebs = np.linspace(0, self.encoding.scale - 1, 64).round()
+        try:
+            rewards = self.rewards(ebs.copy())
+        except Exception:  # the user's code may raise anything
+            return False
+        return rewards[-1] > 0 and np.allclose(rewards * ebs[-1], rewards[-1] * ebs, 1e-5, 0)
 
     def note_time_limit(self, steps: int | None) -> None:
         if steps is not None and steps < self.model.horizon:

@@ -1,20 +1,28 @@
 """Our JAX env, alone or with its params, and gymnax's wrappers that change nothing of it."""
 
+import sys
 from typing import Any
+
+import gymnasium as gym
 
 from chlamydia_baselines.views.base_env_check import unreliable_rate
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.introspection import is_a, referenced_objects
 
 _OURS = "chlamydia_env.gymnax.environment:ChlamydiaGymnax"
 _WRAPPERS = "gymnax.wrappers.purerl"
-_HARMLESS = (f"{_WRAPPERS}:LogWrapper", f"{_WRAPPERS}:FlattenObservationWrapper")
+_FIVE_VALUES = "gymnax.wrappers.compat:LegacyStepAPIWrapper"
+_HARMLESS = (f"{_WRAPPERS}:LogWrapper", f"{_WRAPPERS}:FlattenObservationWrapper", _FIVE_VALUES)
 
 
 def is_gymnax_env(env: Any) -> bool:
+    """Its wrappers have no common base, and users write their own, which hold the env."""
     first = env[0] if isinstance(env, tuple) and len(env) == 2 else env
+    if "gymnax" not in sys.modules or isinstance(first, gym.Env | gym.vector.VectorEnv):
+        return False
+    held = referenced_objects(first) if hasattr(first, "default_params") else []
     kinds = "gymnax.environments.environment:Environment", f"{_WRAPPERS}:GymnaxWrapper"
-    return is_a(first, *kinds)
+    return any(is_a(one, *kinds) for one in (first, *held))
 
 
 def read_gymnax_env(given: Any) -> EnvView:

@@ -4,7 +4,6 @@ The steps go through the user's own objects, since a wrapper may reach the env b
 that time each object holds a copy of its attributes, and recorders are skipped.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from chlamydia_env.model.transition import START
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.random_state import generator_states, preserved_random_state
+from chlamydia_env.support.user_warnings import ignoring_warnings
 
 WRITES_TO_THE_ENV = (
     "a wrapper writes to the env's model or state as it steps; "
@@ -88,7 +88,7 @@ class ProbeEnv:
                 object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
             for layer, flag in self._stack.learning_flags if self._is_frozen else ():
                 setattr(layer, flag, False)
-            with preserved_random_state(), warnings.catch_warnings(action="ignore"):
+            with preserved_random_state(), ignoring_warnings():
                 yield
         finally:
             for layer, attributes in own:
@@ -124,7 +124,7 @@ class ProbeEnv:
         rewards = np.resize(rewards, self.size)
         return Step(self._as_batch(observations), infos, self._p, self._ebs, rewards, is_one_step)
 
-    def generator_states(self) -> bytes:
+    def generator_states(self) -> list[bytes]:
         return generator_states(v for own in self._attributes.values() for v in own.values())
 
     def numbers(self) -> dict[tuple[int, str], float]:

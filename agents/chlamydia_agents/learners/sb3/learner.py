@@ -75,9 +75,15 @@ class SB3Learner(PolicyWrapper):
             }
         device = torch_device(settings.device)
         try:
-            self.model = algorithm("MlpPolicy", self.env, seed=seed, device=device, **keywords)
+            self.model = algorithm("MlpPolicy", self.env, device=device, **keywords)
         except (AssertionError, TypeError, ValueError, ZeroDivisionError) as error:
             raise ValueError(f"{algorithm.__name__} cannot train so: {error}") from None
+        # A run has seeded the global generators already, and loading one must leave them alone.
+        self.model.seed = seed
+        self.model.action_space.seed(seed)
+        self.env.seed(seed)
+        if self.model.device.type == "cuda":
+            self.model.set_random_seed(seed)  # it also makes cuDNN deterministic
         self.model.set_logger(Logger(None, []))  # the default one leaves a folder behind
         self._noise = _Noise(settings.num_envs, seed)
         if settings.noise:

@@ -24,9 +24,16 @@ from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, concatenated, take
 from chlamydia_env.support.introspection import replaced_method
 from chlamydia_env.support.numba_kernels import announcing_compilation
+from chlamydia_env.support.other_threads import OtherThreads
 from chlamydia_env.support.random_state import preserved_random_state
+from chlamydia_env.support.user_warnings import warn
 
 _OWN_EPISODES = 200
+_SHARED_GENERATOR = (
+    "the policy seems to draw from the global generator of {}, and another thread ran while it was "
+    "scored; their draws cannot be told apart, so the generator is not put back, and later draws "
+    "differ from those without scoring; give the policy a generator of its own"
+)
 
 
 class CheckedPolicy:
@@ -54,7 +61,7 @@ class CheckedPolicy:
     @contextmanager
     def checking(self, may_be_random: bool = False) -> Iterator[Self]:
         """On leaving, the policy is refused if it does not stand by its answers."""
-        reach = self.actor.held_objects()
+        reach, others = self.actor.held_objects(), OtherThreads()
         self._modules = modules = ModuleSnapshot([self.actor.network(), *reach])
         self._one_at_a_time = modules.quantises_by_the_batch()
         self._determinism = DeterminismCheck(
@@ -65,8 +72,15 @@ class CheckedPolicy:
                 yield self
                 self._check_masks_in_own_episodes()
                 self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
+                for name in self._determinism.global_generators if others.have_run() else ():
+                    warn(_SHARED_GENERATOR.format(name))
+            except Refusal as refusal:
+                if others.have_run() and modules.changed_statistics():
+                    refusal.add_note("Another thread ran meanwhile, so nothing was put back.")
+                raise
             finally:
-                modules.restore()
+                if not others.have_run():  # or the changes may be its own
+                    modules.restore()
                 del self._modules, self._determinism  # a result may keep this, and be pickled
 
     def forward(

@@ -3,7 +3,9 @@
 It is asked only about states that it has been asked about before.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,19 @@ import numpy as np
 from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
 from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_env import ChlamydiaEnv
-from chlamydia_env.model.transition import START
+from chlamydia_env.model.transition import START, State
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.introspection import is_a
-from chlamydia_env.support.random_state import generator_states
+from chlamydia_env.support.other_threads import OtherThreads
+from chlamydia_env.support.random_state import GLOBAL_GENERATORS, generator_states
 
 _COPIES_OF_START = 128
 _ROWS_ASKED_AGAIN = 2048
 _ROWS_KEPT_A_CALL = 8
 _FEW = 16
 _CALLS_IF_IT_DRAWS = 2000
+_CALLS_BESIDE_A_THREAD = 200
 _SAME_BATCH = 1e-6
 _OTHER_BATCH = 1e-4  # a float32 network rounds differently in batches of different sizes
 _HALF_PRECISION, _ON_AVERAGE = 2**-6, 2e-4  # there a last digit flips now and then
@@ -61,6 +65,7 @@ class DeterminismCheck:
         self._states: list[Ints] = []
         self._answers: list[Floats] = []
         self._opening: tuple[Ints, Floats] | None = None
+        self.global_generators: list[str] = []  # that the policy draws from
 
     def record(self, x: Ints, y: Ints, generation: Ints | int, answers: Floats) -> None:
         rows = slice(None, None, 1 + len(x) // _ROWS_KEPT_A_CALL)
@@ -79,9 +84,10 @@ class DeterminismCheck:
             return
         states, answers = np.concatenate(self._states), np.concatenate(self._answers)
         rows = np.random.default_rng(0).integers(len(states), size=_ROWS_ASKED_AGAIN)
-        generators = generator_states(self._reach)
-        self._compare(states[rows], answers[rows], self._ask(states[rows]))
-        drew = generator_states(self._reach) != generators
+        drew = self._generators_drawn_from(
+            lambda: self._compare(states[rows], answers[rows], self._ask(states[rows])), states[:1]
+        )
+        self.global_generators = [name for i, name in enumerate(GLOBAL_GENERATORS) if i in drew]
         self._with_envs_elsewhere(states[rows[:_FEW]])
         if history_up_to is not None:
             self._with_another_past(states[rows], history_up_to)
@@ -93,6 +99,19 @@ class DeterminismCheck:
             usual = self._ask(few)
             for _ in range(_CALLS_IF_IT_DRAWS):
                 self._require_same(few, usual)
+
+    def _generators_drawn_from(self, ask: Callable[[], Any], state: Ints) -> set[int]:
+        """Another thread's draws miss some short call, and the policy's own do not."""
+        moved = None
+        for _ in range(_CALLS_BESIDE_A_THREAD):
+            others, before = OtherThreads(), generator_states(self._reach)
+            ask()
+            pairs = enumerate(zip(before, generator_states(self._reach), strict=True))
+            moved = {i for i, (old, new) in pairs if old != new and (moved is None or i in moved)}
+            if not (moved and others.have_run()):
+                break
+            ask = partial(self._ask, state)
+        return moved or set()
 
     def _may_be_random(self) -> bool:
         return self._allows_noise and not self._modules.training_advice()
@@ -117,13 +136,18 @@ class DeterminismCheck:
                     (env.model.capacity // 2, 0, 1),
                     (2, env.model.capacity // 2, 1),
                 ):
-                    env.state = other
+                    moved = _InThisThread(own)
+                    moved.thread, moved.seen_here = threading.get_ident(), other
+                    if env.state is not own and type(env.state) is not _InThisThread:
+                        break  # another thread steps it, so its state would show in the answers
+                    env.state = moved
                     now = self._ask(states)
                     differs = _differs(usual, now, _SAME_BATCH)
                     if differs.any():
                         raise self._refusal(states, usual, now, differs, _READING)
             finally:
-                env.state = own
+                if type(env.state) is _InThisThread:
+                    env.state = own
 
     def _compare(self, states: Ints, before: Floats, now: Floats) -> None:
         differs = _differs(before, now, _OTHER_BATCH)
@@ -157,6 +181,19 @@ class DeterminismCheck:
         if advice:
             verdict = f"and {advice}"
         return Refusal(f"at {place} the policy answered {first} and then {second}, {verdict}")
+
+
+class _InThisThread(tuple[int, int, int]):
+    """An env's state that reads as another here. A thread that steps the env sees the real one."""
+
+    thread: int
+    seen_here: State
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.seen_here) if threading.get_ident() == self.thread else super().__iter__()
+
+    def __getitem__(self, index: Any) -> Any:
+        return (*self,)[index]
 
 
 def _base_envs(things: list[Any]) -> list[ChlamydiaEnv]:

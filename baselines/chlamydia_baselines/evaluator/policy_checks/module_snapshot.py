@@ -1,4 +1,4 @@
-"""The torch modules behind a policy. They are only read, and put back if asking changed them."""
+"""The modules of torch and Flax behind a policy. What asking changes in them is put back."""
 
 import sys
 from contextlib import suppress
@@ -6,6 +6,7 @@ from typing import Any
 
 from chlamydia_env.support.introspection import is_a
 
+_FLAX_STATE = ("flax.nnx:BatchStat", "flax.nnx:RngCount")
 _CURE = "call eval() on the network to score it, and train() afterwards"
 # They appear in a module's import path, or in the code of a scripted or traced one.
 _SCALED_BY_THE_BATCH = ("quantized.dynamic", "_dynamic(", "choose_qparams")
@@ -22,6 +23,14 @@ class ModuleSnapshot:
             for name, tensor in module.named_buffers(recurse=False)
             if type(tensor) is sys.modules["torch"].Tensor and _is_dense(tensor)
         ]
+        nodes = [
+            node
+            for thing in things
+            if is_a(thing, "flax.nnx:Module")
+            for _, node in sys.modules["flax.nnx"].iter_graph(thing)
+        ]
+        self._flax_layers = [node for node in nodes if is_a(node, "flax.nnx:Module")]
+        self._flax_variables = [(node, node[...]) for node in nodes if is_a(node, *_FLAX_STATE)]
 
     def quantises_by_the_batch(self) -> bool:
         """Dynamic quantisation rounds each row by the range of all the rows."""
@@ -30,18 +39,24 @@ class ModuleSnapshot:
 
     def training_advice(self) -> str | None:
         """About a module that could be why the policy's answers vary."""
-        for module in self.modules:
+        for module in self.modules + self._flax_layers:
             name = _class_name(module)
-            drops = "Dropout" in name and getattr(module, "p", 1) > 0
-            if _is_training(module) and (drops or "BatchNorm" in name):
+            drops = "Dropout" in name and getattr(module, "p", getattr(module, "rate", 1)) > 0
+            flax_mode = getattr(module, "deterministic" if drops else "use_running_average", None)
+            if (_is_training(module) or flax_mode is False) and (drops or "BatchNorm" in name):
                 effect = "is random" if drops else "mixes the rows of a batch"
                 return f"{name} is in training mode, where it {effect}; {_CURE}"
+        return self.changed_statistics()
+
+    def changed_statistics(self) -> str | None:
         for module, name, _, values in self._buffers:
             if values.is_floating_point() and _has_changed(getattr(module, name), values):
                 return f"{_class_name(module)} changes its {name} when it is asked; {_CURE}"
         return None
 
     def restore(self) -> None:
+        for variable, values in self._flax_variables:  # JAX's arrays never change
+            variable[...] = values
         for module, training in zip(self.modules, self._modes, strict=True):
             if _is_training(module) != training:
                 module.training = training
