@@ -1,5 +1,6 @@
 """How wrong a Stable-Baselines3 agent's critic is, in EBs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import wasserstein_distance
 
-from chlamydia_agents.diagnostics.reward_scale import UnknownRewards, training_rewards
+from chlamydia_agents.diagnostics.reward_scale import RewardScale, training_rewards
+from chlamydia_agents.diagnostics.sb3_buffers import UnknownTarget, discount_and_transitions
 from chlamydia_agents.diagnostics.sb3_critics import (
+    Target,
+    check_trained_values,
     critic_values,
     first_quantiles,
     has_state_values,
@@ -23,9 +27,11 @@ from chlamydia_baselines.evaluator.policy_values import population_limits
 from chlamydia_baselines.evaluator.true_values import policy_values
 from chlamydia_baselines.solver.solution import reference_solution
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env import make_env
 from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import take
-from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.signals import interruptible, raise_if_stopped
 from chlamydia_env.support.user_warnings import warn
 
 _NEGLIGIBLE_EBS = 1e-10
@@ -113,9 +119,13 @@ def critic_error(
     return error
 
 
-def critic_figures(model: Any, env: EnvLike) -> dict[str, Any]:
-    """For a learning curve. Where there are none, a warning says why."""
-    error = measure_critic(model, env, is_training=True)
+def critic_figures(model: Any, env: EnvLike, last_rollout: Any = None) -> dict[str, Any]:
+    """For a learning curve. Where there are none, a warning says why, and training goes on."""
+    try:
+        error = measure_critic(model, env, is_training=True, last_rollout=last_rollout)
+    except Exception as failure:
+        raise_if_stopped()
+        error = CriticError(f"{type(failure).__name__}: {failure}")
     if error.unavailable:
         warn(f"the critic's error is not recorded: {error.unavailable}")
         return {}
@@ -128,6 +138,7 @@ def measure_critic(
     reward_unit: float | None = None,
     exploring: Visited | None = None,
     is_training: bool = False,
+    last_rollout: Any = None,
 ) -> CriticError:
     """`exploring` holds the states that the sampling policy visits, if they are known already."""
     model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
@@ -136,15 +147,27 @@ def measure_critic(
     reason = why_no_target(model)
     if reason:
         return CriticError(reason)
+    most = max(population_limits(view.model)) - 1
     try:
-        scale = training_rewards(model, env, reward_unit, is_training)
-    except UnknownRewards as unknown:
+        gamma, stored = discount_and_transitions(model, last_rollout)
+        target = target_of(model, gamma)
+        scale = training_rewards(model, env, stored, gamma, reward_unit, is_training)
+        rewards = Rewards.paid(scale.in_ebs(most), scale.are_dense, gamma)
+        return _measured(model, view, target, rewards, scale, exploring)
+    except UnknownTarget as unknown:
         return CriticError(str(unknown))
 
-    target, gamma = target_of(model), float(model.gamma)
-    table = scale.in_ebs(max(population_limits(view.model)) - 1)
+
+def _measured(
+    model: Any,
+    view: EnvView,
+    target: Target,
+    rewards: Rewards,
+    scale: RewardScale,
+    exploring: Visited | None,
+) -> CriticError:
+    gamma = rewards.gamma
     with CheckedPolicy(target.policy, view, target.deterministic).checking() as checked:
-        rewards = Rewards.paid(table, scale.are_dense, gamma)
         values = policy_values(checked, rewards, scale.unit * target.entropy, _FINENESS)
         if exploring is None or target.deterministic or target.policy is not model:
             exploring = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
@@ -154,6 +177,7 @@ def measure_critic(
         observations = view.observe(x, y, generation)
         actions = None if has_state_values(model) else checked.actor.act(observations)
         learned = scale.unit * critic_values(model, observations, actions)
+        check_trained_values(model, observations)
         quantiles, distance = first_quantiles(model, observations), None
         if quantiles is not None and gamma == 1:
             shares = checked.forward().run().returns
@@ -180,3 +204,11 @@ def measure_critic(
         by_state={"x": x, "y": y, "probability": weights, "learned": learned, "true": true},
         wasserstein=distance,
     )
+
+
+def check_critic_size(keywords: Mapping[str, Any]) -> None:
+    """Before any training on the env of these keywords."""
+    try:
+        population_limits(view_of(make_env(**keywords)).model)
+    except ValueError as error:
+        raise ValueError(f"--critic, or critic=True, cannot be recorded: {error}") from None

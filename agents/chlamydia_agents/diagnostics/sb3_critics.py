@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chlamydia_agents.diagnostics.sb3_buffers import UnknownTarget
 from chlamydia_agents.runs.sb3_zip import TRAINING_REWARDS
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.adapters.sb3 import MODEL
 from chlamydia_baselines.adapters.sbx import SBXActor
+from chlamydia_baselines.adapters.torch_inputs import as_tensor
 from chlamydia_baselines.distributions.continuous import p_map
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.views.env_view import EnvView
@@ -50,8 +52,6 @@ def why_no_target(model: Any) -> str | None:
         return (
             "it explores with gSDE, whose noise lasts over steps, so its values are not of states"
         )
-    if not 0 < model.gamma <= 1:
-        return f"its γ is {model.gamma:g}, which is outside (0, 1]"
     is_exported = hasattr(model, TRAINING_REWARDS) and model._last_obs is None
     is_stored = getattr(model, "chlamydia_has_ent_coef", not is_exported)
     if getattr(model, "log_ent_coef", None) is not None and not is_stored:
@@ -59,13 +59,15 @@ def why_no_target(model: Any) -> str | None:
     return None
 
 
-def target_of(model: Any) -> Target:
-    notes = [f"γ = {model.gamma:g}"] if model.gamma < 1 else []
+def target_of(model: Any, gamma: float) -> Target:
+    if not 0 < gamma <= 1:
+        raise UnknownTarget(f"its γ is {gamma:g}, which is outside (0, 1]")
+    notes = [f"γ = {gamma:g}"] if gamma < 1 else []
     smoothing = [getattr(model, name, 0) for name in ("target_policy_noise", "target_noise_clip")]
     if has_state_values(model):
         target = Target("V of the sampling policy", model, False)
     elif hasattr(model, "ent_coef"):
-        is_learned = model.log_ent_coef is not None
+        is_learned = model.ent_coef_optimizer is not None and model.log_ent_coef is not None
         entropy = (model.log_ent_coef.exp() if is_learned else model.ent_coef_tensor).item()
         target = Target(
             f"{'soft ' if entropy else ''}Q of the sampling policy", model, False, entropy
@@ -124,6 +126,21 @@ def critic_values(model: Any, observations: Any, actions: Any) -> Floats:
     )
 
 
+def check_trained_values(model: Any, observations: Any) -> None:
+    """The update of an on-policy agent gets its values by another method than anybody else."""
+    import torch
+
+    network = model.policy
+    if replaced_method(network, ("evaluate_actions", "predict_values"), _OWN):
+        seen, _ = network.obs_to_tensor(take(observations, slice(64)))
+        with torch.no_grad():
+            trained = network.evaluate_actions(seen, network._predict(seen, True))[0].ravel()
+            if not torch.allclose(trained, network.predict_values(seen).ravel(), 1e-4, 1e-5):
+                raise UnknownTarget(
+                    f"{type(network).__name__} trains other values than it predicts"
+                )
+
+
 def first_quantiles(model: Any, observations: Any) -> Floats | None:
     """QR-DQN's, in the first of these states, for its greedy action. Other agents have none."""
     network = model.policy
@@ -146,7 +163,7 @@ def _values(model: Any, observations: Any, actions: Any) -> Floats:
         if actions is None:
             estimate = network.predict_values(tensor)
         elif hasattr(network, "critic"):
-            scaled = torch.as_tensor(network.scale_action(actions)).to(tensor)
+            scaled = as_tensor(network.scale_action(actions), network)
             heads = network.critic(tensor, scaled)
             # Of twin critics, the first is the one that TD3's actor climbs.
             estimate = heads[0] if isinstance(heads, tuple) else heads.mean(dim=(1, 2))

@@ -1,6 +1,8 @@
 """The exact regret in a user's own Stable-Baselines3 script."""
 
+import copy
 from dataclasses import replace
+from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
@@ -43,6 +45,8 @@ class RegretCallback(BaseCallback):
         [0, 64]
     """
 
+    _last_rollout: Any = None
+
     def __init__(
         self,
         every: int = 10_000,
@@ -59,7 +63,14 @@ class RegretCallback(BaseCallback):
             raise ValueError("pass the env without VecNormalize; the model's own is put around it")
 
     def _on_training_start(self) -> None:
+        self._last_rollout = None
         self._score()
+
+    def _on_rollout_end(self) -> None:
+        if self._critic:  # the next rollout gets new arrays, so these stay as the update had them
+            self._last_rollout = copy.copy(getattr(self.model, "rollout_buffer", None))
+            if self._last_rollout is not None:
+                self._last_rollout.observations = copy.copy(self._last_rollout.observations)
 
     def _on_step(self) -> bool:
         # As another callback's child it may be called only now and then, and not at the start.
@@ -75,7 +86,7 @@ class RegretCallback(BaseCallback):
         steps, view = self.model.num_timesteps, self._view()
         summary = evaluate(self.model, view, deterministic=self._deterministic).summary()
         if self._critic:
-            summary |= critic_figures(self.model, view)
+            summary |= critic_figures(self.model, view, self._last_rollout)
         if self.history and self.history[-1]["steps"] == steps:  # from before the last update
             self.history.pop()
         self.history.append({"steps": steps} | summary)

@@ -4,13 +4,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.model.death import DeathModel
+from chlamydia_env.model.death import MAX_COUNT, DeathModel
 from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import Floats, Ints, arrays_in, map_arrays, to_numpy
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, batch_size, map_arrays, to_numpy
 
 MOST_STATES = 5_000_000
+_SMALL = 64
 _ROUNDING = 2e-6  # relative, of an observation that was stored in float32
 
 
@@ -18,7 +20,7 @@ class StateLookup:
     """Without wrappers it inverts the encoding. With them, it lists all states."""
 
     def __init__(self, view: EnvView) -> None:
-        self._view, self._tables = view, dict[int, tuple[Ints, Any, Floats]]()
+        self._view, self._tables = view, dict[Any, tuple[Ints, Any, Floats]]()
 
     def checked(self, observations: Any) -> Any:
         """A batch in the shapes and dtypes that the env shows."""
@@ -27,12 +29,33 @@ class StateLookup:
     def states(self, observations: Any, ended: bool = False) -> tuple[Ints, Ints, Ints]:
         """x, y and the generation. With `ended`, an episode's last observation gives x = 0."""
         rows = _as_rows(self.checked(observations))
-        states = self._look_up(rows) if self._view.hides_state else self._invert(rows)
+        states, is_state = self._look_up(rows) if self._view.hides_state else self._invert(rows)
+        if not is_state.all():
+            raise _no_state(rows[is_state.argmin()])
         if not ended and not states[:, 0].all():
             row = rows[states[:, 0].argmin()]
             raise Refusal(f"the observation {row} is the last of an episode, where no policy acts")
         x, y, generation = states.T
         return x, y, generation
+
+    def known_states(self, observations: Any) -> tuple[Ints, NDArray[np.bool_]]:
+        """The three rows x, y and generation, and where they are known. This is always quick.
+
+        Behind wrappers it knows only small states, and only those that look like no other.
+        """
+        try:
+            rows = _as_rows(self.checked(observations))
+        except (LookupError, TypeError, ValueError):  # they are another env's
+            count = batch_size(observations)
+            return np.zeros((3, count), np.int64), np.zeros(count, bool)
+        if self._view.hides_state:
+            states, tree, scale = self._table(2, _SMALL)
+            near, nearest = tree.query(rows / scale, 2, p=np.inf, distance_upper_bound=1e-5)
+            is_known = (near[:, 0] < _ROUNDING) & np.isinf(near[:, 1])
+            states = states[nearest[:, 0] * is_known]
+        else:
+            states, is_known = self._invert(rows)
+        return states.T, is_known & (is_known.mean() > 0.1)  # a few may match by chance
 
     @cached_property
     def start(self) -> Any:
@@ -40,7 +63,7 @@ class StateLookup:
         one = np.ones(1, np.int64)
         return map_arrays(to_numpy, self._view.observe(one, 0 * one, 0))
 
-    def _invert(self, rows: Floats) -> Ints:
+    def _invert(self, rows: Floats) -> tuple[Ints, NDArray[np.bool_]]:
         encoding, model = self._view.encoding, self._view.model
         with np.errstate(all="ignore"):
             x, y, generation = encoding.states(rows)
@@ -51,40 +74,38 @@ class StateLookup:
             is_state &= np.where(x > 0, generation < model.horizon, generation <= model.horizon)
         else:
             is_state &= np.where(x > 0, x + y < model.capacity, y < model.capacity)
-        if not is_state.all():
-            raise _no_state(rows[is_state.argmin()])
-        return np.column_stack([x, y, generation])
+        return np.column_stack([x, y, generation]), is_state
 
-    def _look_up(self, rows: Floats) -> Ints:
+    def _look_up(self, rows: Floats) -> tuple[Ints, NDArray[np.bool_]]:
         states, tree, scale = self._table(step=2)
         distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
         if (distances[:, 0] > _ROUNDING).any():  # an episode may have started with an odd x
             states, tree, scale = self._table(step=1)
             distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
-        for i in np.flatnonzero(distances[:, 0] > _ROUNDING)[:1]:
-            raise _no_state(rows[i])
+        is_state = distances[:, 0] <= _ROUNDING
         # Rounding may have moved it as far again from the state that it really stands for.
-        for i in np.flatnonzero(distances[:, 1] <= 3 * distances[:, 0])[:1]:
+        for i in np.flatnonzero(is_state & (distances[:, 1] <= 3 * distances[:, 0]))[:1]:
             first, second = (tuple(states[k, :2].tolist()) for k in nearest[i])
             raise Refusal(
                 f"the observation {rows[i]} stands for several states, such as {first} and {second}"
             )
-        return states[nearest[:, 0]]
+        return states[nearest[:, 0]], is_state
 
-    def _table(self, step: int) -> tuple[Ints, Any, Floats]:
-        if step not in self._tables:
-            states = _all_states(self._view.model, step, with_ends=not self._view.is_stepped)
+    def _table(self, step: int, below: int = MAX_COUNT) -> tuple[Ints, Any, Floats]:
+        if (step, below) not in self._tables:
+            states = _all_states(self._view.model, step, below, not self._view.is_stepped)
             rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
             scale = np.abs(rows).max(axis=0).clip(1e-30)
             from scipy.spatial import KDTree  # slow to import, and seldom needed
 
-            self._tables[step] = states, KDTree(rows / scale, balanced_tree=False), scale
-        return self._tables[step]
+            self._tables[step, below] = states, KDTree(rows / scale, balanced_tree=False), scale
+        return self._tables[step, below]
 
 
-def _all_states(model: DeathModel, step: int, with_ends: bool) -> Ints:
-    """The start, and those whose x is a multiple of the step."""
+def _all_states(model: DeathModel, step: int, below: int, with_ends: bool) -> Ints:
+    """The start, and those whose x is a multiple of the step, and whose x + y is below a limit."""
     limits = [2**t + 1 for t in range(model.horizon)] if model.timed else [model.capacity]
+    limits = [min(limit, below) for limit in limits]
     if sum(limit**2 // 4 for limit in limits) > MOST_STATES:
         raise ValueError(
             f"to find states from wrapped observations, an env may have at most {MOST_STATES} "
