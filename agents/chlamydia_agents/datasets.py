@@ -1,13 +1,17 @@
 """Offline data sets for Minari, labelled with the exact value of the policy behind them."""
 
+import errno
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from chlamydia_agents.runs.folders import locked, slug
+from chlamydia_agents.training.stopping import stop_message
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.base import NoLikelihood
 from chlamydia_baselines.evaluator.action_sampler import ActionSampler
@@ -17,19 +21,21 @@ from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPo
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
-from chlamydia_env.model.instances import as_instance
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import CustomDeath
 from chlamydia_env.model.scenarios import Scenario
-from chlamydia_env.model.stored_keywords import stored_keywords
+from chlamydia_env.model.stored_keywords import shortest_keywords
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
-from chlamydia_env.support.files import check_writable
+from chlamydia_env.support.files import DISK_IS_FULL, check_writable, naming_a_full_disk
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_bar
-from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.signals import interruptible, raise_if_stopped
 from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-dataset", 2  # version 1 is the same without the log-likelihoods
 MAX_EPISODES = 1_000_000  # Minari's file then takes about 20 GB
+_LEAST_BYTES = 10_000  # of an episode in it
 
 
 class _Episode(NamedTuple):
@@ -85,7 +91,7 @@ def record_dataset(
     """
     require_extra("datasets")
     episodes, seed = whole_number("episodes", episodes, 1, MAX_EPISODES), whole_number("seed", seed)
-    _require_free(dataset_id)
+    _require_free(dataset_id, episodes)
     env, base_env = _envs_for(scenario, env_keywords)
     view = view_of(env)
 
@@ -104,7 +110,8 @@ def record_dataset(
     label = {"format": FORMAT, "version": VERSION} | score.summary()
     with progress_bar("storing", episodes, progress) as bar:
         is_plain = not (view.hides_state or view.action_maps)
-        where = {"env": base_env} if is_plain else _spaces_of(env, steps[0])
+        where = _spaces_of(base_env if is_plain else env, steps[0])
+        where |= {"env_spec": base_env.spec} if is_plain else {}  # wrappers cannot be stored
         return _store(dataset_id, where, played, steps, policy_name, label, bar)
 
 
@@ -114,11 +121,16 @@ def _envs_for(scenario: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
     if given is not None:
         if keywords:
             raise TypeError(f"an env has its own keywords, so leave out {', '.join(keywords)}")
-        encoding = view_of(given).encoding
-        scenario, keywords = as_instance(encoding.model), encoding.keywords()
-    if keywords.get("death_rate") is not None or (given and given.unwrapped.death_rate):
+        spec, encoding = given.unwrapped.spec, view_of(given).encoding
+        scenario = spec.kwargs.get("scenario", "balanced") if spec else "balanced"
+    else:
+        encoding = view_of(make_env(scenario, **keywords)).encoding
+    if isinstance(encoding.model, CustomDeath):
         raise ValueError("Minari stores an env as JSON, which cannot hold a death_rate function")
-    base_env = make_env(**stored_keywords(scenario, **keywords))
+    # Minari combines data sets only if their envs were made with the very same keywords.
+    defaults = Encoding(encoding.model).keywords()
+    changes = {key: value for key, value in encoding.keywords().items() if value != defaults[key]}
+    base_env = make_env(**shortest_keywords(encoding.model, scenario), **changes)
     return given or base_env, base_env
 
 
@@ -130,7 +142,7 @@ def _spaces_of(env: Any, observations: Any) -> dict[str, Any]:
     return {"observation_space": env.observation_space, "action_space": env.action_space}
 
 
-def _require_free(dataset_id: str) -> None:
+def _require_free(dataset_id: str, episodes: int) -> None:
     from minari.dataset.minari_dataset import parse_dataset_id
     from minari.storage.datasets_root_dir import get_dataset_path
 
@@ -151,6 +163,9 @@ def _require_free(dataset_id: str) -> None:
             f"the data set {dataset_id} exists already; choose another name or version"
         )
     check_writable(get_dataset_path())
+    if shutil.disk_usage(get_dataset_path()).free < episodes * _LEAST_BYTES:  # HDF5 takes it badly
+        needed = f"{episodes:,} episodes take over {episodes * _LEAST_BYTES / 1e6:g} MB"
+        raise OSError(errno.ENOSPC, f"{DISK_IS_FULL}: {needed}", str(get_dataset_path()))
 
 
 def _play(
@@ -214,6 +229,7 @@ def _store(
 ) -> Any:
     import minari
     from minari.data_collector import EpisodeBuffer
+    from minari.dataset.minari_storage import MinariStorage
 
     def buffers() -> Iterator[Any]:
         start = 0
@@ -227,25 +243,45 @@ def _store(
             start += len(states)
             bar(i)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r".* is set to None")  # the author's name and the like
-        warnings.filterwarnings("ignore", "env_spec is None")  # wrappers cannot be stored
-        dataset = minari.create_dataset_from_buffers(
-            dataset_id,
-            [],
-            **where,
-            algorithm_name=policy_name,
-            ref_min_score=0.0,
-            ref_max_score=label["optimal_return"],
-            description=f"{policy_name}; exact expected return {label['expected_return']:.6f}",
-            requirements=["chlamydia-env"],
-        )
-    storage, describe = dataset.storage, minari.EpisodeMetadataCallback()
-    try:
+    metadata = {
+        "dataset_id": dataset_id,
+        "algorithm_name": policy_name,
+        "description": f"{policy_name}; exact expected return {label['expected_return']:.6f}",
+        "minari_version": minari.__version__,
+        "requirements": ["chlamydia-env"],
+        "chlamydia": label,
+    }
+    if "env_spec" in where:
+        metadata |= {"ref_min_score": 0.0, "ref_max_score": label["optimal_return"]}
+        metadata["num_episodes_average_score"] = 100  # Minari's default, which it does not use here
+    describe = minari.EpisodeMetadataCallback()
+    with _draft_of(dataset_id, len(played)) as draft:
+        storage = MinariStorage.new(draft / "data", **where)
         storage.update_episodes(buffers())
         storage.update_episode_metadata(describe(episode._asdict()) for episode in played)
-        storage.update_metadata({"chlamydia": label})
-    except BaseException:  # half a data set must not hold the name
-        shutil.rmtree(storage.data_path.parent)
-        raise
-    return minari.MinariDataset(storage)
+        storage.update_metadata(metadata)
+    return minari.load_dataset(dataset_id)
+
+
+@contextmanager
+def _draft_of(dataset_id: str, episodes: int) -> Iterator[Path]:
+    """A folder that Minari does not see, and that gets the data set's name once it is whole."""
+    from minari.dataset.minari_dataset import parse_dataset_id
+    from minari.namespace import create_namespace, list_local_namespaces
+    from minari.storage.datasets_root_dir import get_dataset_path
+
+    root, namespace = get_dataset_path(), parse_dataset_id(dataset_id)[0]
+    hidden = root / f".{slug(dataset_id)}.partial"
+    with stop_message(lambda: f"nothing is stored, and {dataset_id} is free"), locked(hidden):
+        try:
+            shutil.rmtree(hidden / "draft", ignore_errors=True)  # of a process that was killed
+            (hidden / "draft").mkdir(parents=True)
+            _require_free(dataset_id, episodes)
+            with naming_a_full_disk(root):
+                yield hidden / "draft"
+            raise_if_stopped()
+            if namespace is not None and namespace not in list_local_namespaces():
+                create_namespace(namespace)
+            (hidden / "draft").rename(get_dataset_path(dataset_id))
+        finally:
+            shutil.rmtree(hidden, ignore_errors=True)

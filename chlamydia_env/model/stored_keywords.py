@@ -4,7 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from chlamydia_env.model.scenarios import Scenario, resolve_scenario
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.model.instances import as_instance, instance_model
+from chlamydia_env.model.scenarios import MODEL_KEYWORDS, SCENARIOS, Scenario, resolve_scenario
 from chlamydia_env.support.optional_imports import import_object
 
 
@@ -36,6 +38,20 @@ def stored_keywords(scenario: Scenario = "balanced", **keywords: Any) -> dict[st
         given["death_rate"] = reference_to(given["death_rate"])
     given = {"scenario": resolve_scenario(scenario)} | given
     return {key: as_json(key, value) for key, value in given.items()}
+
+
+def shortest_keywords(model: DeathModel, origin: Scenario) -> dict[str, Any]:
+    """One spelling for each model. If it needs an instance, the name is that of its `origin`."""
+    own, spellings = model.describe(), list[dict[str, Any]]()
+    for name, base in SCENARIOS.items():
+        changes = {key: value for key, value in own.items() if base.describe().get(key) != value}
+        if changes.keys() <= {*MODEL_KEYWORDS}:
+            spellings.append({"scenario": name} | changes)
+    if spellings:
+        return min(spellings, key=len)
+    resolved = resolve_scenario(origin)
+    is_named = isinstance(resolved, dict) and instance_model(resolved) == model
+    return {"scenario": resolved if is_named else as_instance(model)}
 
 
 def live_keywords(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files so that a crash loses nothing."""
 
 import codecs
+import errno
 import itertools
 import json
 import os
@@ -21,6 +22,7 @@ from chlamydia_env.support.user_warnings import warn
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_NESTING = 32
+NO_ROOM, DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "the disk is full"
 MAX_ARRAY_BYTES = 2 * 2**30
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -117,7 +119,8 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     except OSError as error:
         if error.errno is None:
             raise
-        raise OSError(error.errno, error.strerror, str(target)) from None
+        cause = DISK_IS_FULL if error.errno in NO_ROOM else error.strerror
+        raise OSError(error.errno, cause, str(target)) from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -178,3 +181,20 @@ def rename_existing(path: Path) -> None:
         kept = next(name for name in names if not name.exists())
         path.rename(kept)
         warn(f"{path} was not written by this package, and is now {kept}")
+
+
+@contextmanager
+def naming_a_full_disk(folder: Path) -> Iterator[None]:
+    """For a library that writes here, and has words of its own for that."""
+    try:
+        yield
+    except Exception:
+        try:
+            with tempfile.TemporaryFile(dir=folder) as file:
+                file.write(os.urandom(2**20))
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise OSError(error.errno, DISK_IS_FULL, str(folder)) from None
+        raise

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
 import minari
 import numpy as np
 import pytest
@@ -51,3 +55,34 @@ def test_an_interrupted_recording_leaves_its_name_free(monkeypatch):
         patch.setattr(minari.EpisodeMetadataCallback, "__call__", interrupt)
         record_dataset("lab/rule-v0", constant(0.7), episodes=3, **TINY)
     assert len(record_dataset("lab/rule-v0", constant(0.7), episodes=3, **TINY)) == 3
+
+
+KILLED = f"""
+import os, signal, minari
+from chlamydia_agents import record_dataset
+minari.EpisodeMetadataCallback.__call__ = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+record_dataset("lab/rule-v0", lambda seen: 0.7 + 0 * seen[:, :1], episodes=3, **{TINY})
+"""
+
+
+@pytest.mark.slow
+def test_a_killed_recording_leaves_its_name_free(tmp_path):
+    assert subprocess.run([sys.executable, "-c", KILLED], check=False).returncode == -9
+    assert not minari.list_local_datasets()
+    assert len(record_dataset("lab/rule-v0", constant(0.7), episodes=3, **TINY)) == 3
+    assert not list(tmp_path.glob(".*partial"))
+
+
+def test_a_full_disk_is_named_before_anything_is_played(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match="the disk is full"):
+        record_dataset("lab/rule-v0", lambda seen: 1 / 0, episodes=3, **TINY)
+
+
+def test_data_sets_of_one_env_combine_however_it_was_named():
+    parts = [
+        record_dataset("lab/a-v0", constant(0.7), episodes=2, **TINY),
+        record_dataset("lab/b-v0", constant(0.5), scenario=ENV, episodes=3),
+        record_dataset("lab/c-v0", constant(0.9), episodes=1, reward="terminal", **TINY),
+    ]
+    assert len(minari.combine_datasets(parts, "lab/all-v0")) == 6

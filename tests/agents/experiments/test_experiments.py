@@ -45,7 +45,7 @@ def test_a_full_disk_leaves_no_half_run(tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", fills_up)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match="the disk is full"):
         compare(guesses(1), tmp_path)
     assert not Results.read(tmp_path).runs
     assert len(compare(guesses(1), tmp_path).runs) == 1
