@@ -44,6 +44,7 @@ class Failure(NamedTuple):
 
     cause: str
     details: str
+    is_of_the_worker: bool = False  # it died, so the run itself may be sound
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
@@ -145,7 +146,8 @@ class _Remote(Executor):
                 try:
                     outcome = future.result()
                 except Exception as error:  # its worker died
-                    outcome = Failure.of(error)
+                    raise_if_stopped()
+                    outcome = Failure.of(error)._replace(is_of_the_worker=True)
                 key = busy.pop(future)
                 self._release(future)
                 yield key, outcome

@@ -31,7 +31,12 @@ from chlamydia_agents.training.stopping import stop_message
 from chlamydia_agents.tuning.search_spaces import chosen_values, default_space, distribution
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.files import PathLike, check_writable, rename_existing
+from chlamydia_env.support.files import (
+    PathLike,
+    check_writable,
+    naming_a_full_disk,
+    rename_existing,
+)
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_counter
 from chlamydia_env.support.signals import interruptible, raise_if_stopped
@@ -63,7 +68,8 @@ def tune(
     Args:
         agent: As for `train`.
         scenario: As for `make_env`.
-        out: The study's folder. A study that is there goes on.
+        out: The study's folder. A study that is there goes on, and tries its failed trials
+            again, unless the algorithm rejected their values.
         trials: How many there should be in all, counting those done earlier.
         seeds: How many runs each trial has on each task.
         settings: Changes to the agent's `AgentSettings` that all trials share.
@@ -123,12 +129,12 @@ def tune(
     }
 
     check_writable(folder)
-    with locked(folder):
+    with naming_a_full_disk(folder), locked(folder):
         if not (folder / "study.db").exists():
             rename_existing(folder / "best.toml")
         study = Study(folder, identity, distributions)
-        done = len(study.trials)
-        at_a_time = [base] * seeds * len(problems) if done < trials else []
+        done, failed = len(study.trials), study.worth_another_try()
+        at_a_time = [base] * seeds * len(problems) if done < trials or failed else []
 
         def what_is_kept() -> str:
             kept = f"{len(study.trials)} of {trials} trials are finished, and kept in {folder}"
@@ -137,14 +143,14 @@ def tune(
         with (
             stop_message(what_is_kept),
             executor_for(at_a_time, workers, cluster, False) as executor,
-            progress_counter("trials", max(trials, done), done, progress) as count,
+            progress_counter("trials", max(trials, done), done - len(failed), progress) as count,
         ):
-            for _ in range(done, trials):
-                parameters = study.propose()
-                result, seconds = study.earlier(parameters), 0.0
+            for again in [*failed, *[None] * (trials - done)]:
+                parameters = study.propose() if again is None else again
+                result, seconds = None if again else study.earlier(parameters), 0.0
                 if result is None:
                     result, seconds = _trial(plan, chosen_values(parameters), executor)
-                study.record(parameters, result, seconds)
+                study.record(parameters, result, seconds, again is not None)
                 verdict = f"failed: {result}" if isinstance(result, str) else f"regret {result:.4g}"
                 shown = {
                     current_name(algorithm, k): x for k, x in chosen_values(parameters).items()
@@ -190,8 +196,10 @@ def _trial(
     except Exception as error:  # an algorithm may reject a value in any way
         raise_if_stopped()
         return Failure.of(error).cause, 0.0
-    runs = []
-    for _, outcome in sorted(dict(executor.run(enumerate(jobs))).items()):
+    runs, outcomes = [], dict(executor.run(enumerate(jobs)))
+    lost = [i for i, one in outcomes.items() if isinstance(one, Failure) and one.is_of_the_worker]
+    outcomes |= executor.run((i, jobs[i]) for i in lost)
+    for _, outcome in sorted(outcomes.items()):
         if isinstance(outcome, Failure):
             return outcome.cause, 0.0
         runs.append(outcome[0])

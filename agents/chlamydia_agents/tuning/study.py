@@ -11,10 +11,12 @@ from sqlalchemy import URL
 from chlamydia_agents.learners.user_code import imports_hash, is_current
 from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.files import check_format
+from chlamydia_env.support.signals import raise_if_stopped
 from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-study", 1
 _TRIES_FOR_A_NEW_TRIAL = 30
+_REJECTED = ("ValueError", "TypeError", "AssertionError", "Refusal")
 
 
 class Study:
@@ -23,9 +25,15 @@ class Study:
     ) -> None:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         path, self._distributions = folder / "study.db", distributions
-        url = URL.create("sqlite", database=str(path)).render_as_string()
         try:
-            self._study = optuna.create_study(study_name="regret", storage=url, load_if_exists=True)
+            if not path.exists():  # its tables are made one by one, and a stop could come between
+                draft = folder / ".study.partial"
+                draft.unlink(missing_ok=True)
+                optuna.storages.RDBStorage(_url(draft)).engine.dispose()
+                draft.rename(path)
+            self._study = optuna.create_study(
+                study_name="regret", storage=_url(path), load_if_exists=True
+            )
         except Exception as error:  # of SQLite, SQLAlchemy or Optuna
             cause = str(error).partition("\n")[0]
             raise ValueError(f"cannot open {path}: {cause}; move it away to start anew") from None
@@ -44,7 +52,19 @@ class Study:
 
     @property
     def trials(self) -> list[FrozenTrial]:
-        return self._study.get_trials(False, (TrialState.COMPLETE, TrialState.FAIL))
+        """Optuna cannot change a finished one, so a later try takes its place only here."""
+        stored = self._study.get_trials(False, (TrialState.COMPLETE, TrialState.FAIL))
+        again = [trial for trial in stored if "again" in trial.user_attrs]
+        return [
+            next((later for later in reversed(again) if later.params == trial.params), trial)
+            for trial in stored
+            if "again" not in trial.user_attrs
+        ]
+
+    def worth_another_try(self) -> list[dict[str, Any]]:
+        """The parameters of those that failed, unless an error says that a value was wrong."""
+        errors = {repr(t.params): (t.params, t.user_attrs.get("error")) for t in self.trials}
+        return [own for own, error in errors.values() if error and not error.startswith(_REJECTED)]
 
     def propose(self) -> dict[str, Any]:
         """The next parameters, new if any can be found. They follow from the trials alone."""
@@ -65,14 +85,22 @@ class Study:
                 return trial.user_attrs.get("error", trial.value)
         return None
 
-    def record(self, parameters: dict[str, Any], result: float | str, seconds: float) -> None:
+    def record(
+        self, parameters: dict[str, Any], result: float | str, seconds: float, again: bool
+    ) -> None:
+        raise_if_stopped()
         outcome: dict[str, Any] = {"value": result, "user_attrs": {"seconds": seconds}}
         if isinstance(result, str):
             outcome = {"state": TrialState.FAIL, "user_attrs": {"error": result}}
+        outcome["user_attrs"] |= {"again": True} if again else {}
         trial = optuna.trial.create_trial(
             params=parameters, distributions=self._distributions, **outcome
         )
         self._study.add_trial(trial)
+
+
+def _url(path: Path) -> str:
+    return URL.create("sqlite", database=str(path)).render_as_string()
 
 
 def _check_same(stored: dict[str, Any], identity: dict[str, Any], folder: Path) -> None:

@@ -1,3 +1,7 @@
+import os
+import signal
+from pathlib import Path
+
 import optuna
 import pytest
 
@@ -67,3 +71,32 @@ def test_a_rejected_value_is_one_failed_trial_and_the_best_settings_are_complete
     with pytest.raises(ValueError, match="did you mean 'batch_size'"):
         tune("ppo", out=tmp_path / "misspelt", space={"batchsize": [8]}, **options)
     assert not (tmp_path / "misspelt").exists()
+
+
+class Unlucky(Guess):
+    """With the better p, it fails as long as there is a file that says how."""
+
+    def learn(self, steps, report):
+        mishap = Path(os.environ["TOY_MISHAP"])
+        if self.goal == 0.7 and mishap.exists():
+            if mishap.read_text() == "killed":
+                mishap.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+            raise OSError("the file server is away")
+        super().learn(steps, report)
+
+
+@pytest.mark.parametrize("how", ["error", pytest.param("killed", marks=pytest.mark.slow)])
+def test_what_failed_for_a_passing_reason_is_tried_again(tmp_path, monkeypatch, how):
+    def search():
+        runs = {"seeds": 2, "workers": 2} if how == "killed" else {"seeds": 1}
+        return tune(Unlucky, out=tmp_path, trials=2, space={"p": [0.3, 0.7]}, **runs, **TINY)
+
+    monkeypatch.setenv("TOY_MISHAP", str(tmp_path / "mishap"))
+    (tmp_path / "mishap").write_text(how)
+    if how == "error":
+        assert search()["errors"] == ["OSError: the file server is away"]
+        (tmp_path / "mishap").unlink()
+    best = search()
+    assert (best["settings"]["hyperparameters"], best["trials"]) == ({"p": 0.7}, 2)
+    assert not best["errors"] and not (tmp_path / "mishap").exists()
