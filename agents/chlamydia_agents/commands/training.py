@@ -37,7 +37,7 @@ from chlamydia_agents.learners.settings import merged
 from chlamydia_agents.runs.folders import folder_of, slug
 from chlamydia_agents.runs.sb3_zip import loader_name
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
-from chlamydia_agents.suite.protocol import SEEDS, TASKS, suite_name, track_of, track_preset
+from chlamydia_agents.suite.protocol import TASKS, suite_name, track_of, track_preset
 from chlamydia_agents.training.run_specs import CHECKPOINTS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, is_scenario, scenario_label
 from chlamydia_env.support.files import refuse_to_overwrite
@@ -203,7 +203,7 @@ def benchmark(
     write_and_print_report(results, out, as_json)
     suite = suite_name(track)
     entry = name or track_preset(agent, track_of(suite))
-    own = {out / folder_of(task, entry, seed, suite) for task in TASKS for seed in SEEDS}
+    own = {out / folder_of(task, entry, seed, suite) for task in TASKS for seed in range(seeds)}
     if own & results.failures.keys():
         raise typer.Exit(1)
 

@@ -12,14 +12,12 @@ from chlamydia_agents.runs.folders import run_folder, with_stored_settings
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
 from chlamydia_agents.suite.protocol import (
-    TASKS,
-    TUNING_TASKS,
+    chosen_tasks,
     first_seeds,
     suite_name,
     track_of,
     track_preset,
 )
-from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.files import PathLike
 from chlamydia_env.support.signals import interruptible
 from chlamydia_env.support.user_warnings import warn
@@ -98,13 +96,8 @@ def plan_entry(
     suite, numbers = suite_name(track), first_seeds(seeds)
     agent = track_preset(agent, track_of(suite))
     runs: dict[str, RunSpec] = {}
-    chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
-    if not len(chosen):
-        raise ValueError("tasks is empty; leave it out to run all")
-    for task in chosen:
-        if task.lower() in TUNING_TASKS:
-            raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
-        problem = {"scenario": one_of("task", task.lower(), TASKS)}
+    for task in chosen_tasks(tasks):
+        problem = {"scenario": task}
         first = checked_budget(build_track_spec(suite, agent, problem, 0, settings, name=name))
         specs = [replace(first, seed=seed) for seed in numbers]
         runs |= {run_folder(spec): spec for spec in specs}

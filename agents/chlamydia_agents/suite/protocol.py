@@ -1,7 +1,9 @@
 """The suite's tasks, seeds and budgets. They are frozen: any others get a new version."""
 
+from collections.abc import Sequence
+
 from chlamydia_agents.learners.presets import agent_name, presets
-from chlamydia_env.support.argument_checks import suggestion, whole_number
+from chlamydia_env.support.argument_checks import one_of, suggestion, whole_number
 
 BUDGETS = {"100k-v0": 100_000, "1m-v0": 1_000_000}
 SEEDS = (0, 1, 2)  # the least that an entry has
@@ -26,6 +28,16 @@ def suite_name(track: str) -> str:
 
 def first_seeds(count: int) -> tuple[int, ...]:
     return tuple(range(whole_number("seeds", count, len(SEEDS), MAX_SEEDS)))
+
+
+def chosen_tasks(tasks: Sequence[str] | None) -> list[str]:
+    chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
+    if not len(chosen):
+        raise ValueError("tasks is empty; leave it out to run all")
+    names = [str(task).lower() for task in chosen]
+    for task in filter(TUNING_TASKS.__contains__, names):
+        raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
+    return [one_of("task", task, TASKS) for task in names]
 
 
 def track_of(suite: str) -> str:

@@ -1,6 +1,6 @@
 """The suite as a user's own training loop meets it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,7 @@ class Suite:
         *,
         settings: Mapping[str, Any] | None = None,
         uses: str = SAMPLES,
+        tasks: Sequence[str] | None = None,
     ) -> Iterator[Trial]:
         """The trials that are not yet finished. Processes that loop over one folder share them.
 
@@ -65,6 +66,7 @@ class Suite:
             settings: Its hyperparameters, as JSON. They are shown, and must stay the same.
             uses: `"samples"` alone; `"learned model"` if it knows how RBs divide; or `"model"` if
                 it reads the death rate or the solution.
+            tasks: Only these for now. An entry is ranked once it has all.
 
         Returns:
             An iterator of `Trial`, with one for each task and seed.
@@ -77,10 +79,11 @@ class Suite:
         given = {"hyperparameters": as_json("settings", dict(settings or {}))}
         entry = {"suite": self.name, "agent": agent, "settings": given}
         entry["uses"] = one_of("uses", uses, USES)
+        chosen = self.tasks if tasks is None else protocol.chosen_tasks(tasks)
         check_writable(out)
         folders = {
             (task, seed): Path(out, folder_of(task, agent, seed, self.name))
-            for task, seed in product(self.tasks, self.seeds)
+            for task, seed in product(chosen, self.seeds)
         }
         for place, folder in folders.items():
             _require_same_entry(folder, place, entry)

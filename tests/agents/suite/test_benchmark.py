@@ -131,3 +131,9 @@ def test_more_seeds_resume_from_three(chlamydia, workdir):
     assert sorted(run["seed"] for run in mine["runs"]) == [0, 1, 2, 3, 4]
     assert all(run["versions"]["numpy"] == np.__version__ for run in mine["runs"])
     assert "seeds must be" in chlamydia(f"{line} --seeds 2").err
+
+
+@pytest.mark.usefixtures("without_workers")
+def test_the_exit_code_counts_every_seed(chlamydia):
+    line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL} --seeds 4 --set fail_on=3"
+    assert chlamydia(line).code == 1

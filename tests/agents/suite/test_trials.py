@@ -240,3 +240,9 @@ def test_more_seeds_yield_only_the_new_trials(trial, tmp_path):
     assert run.versions["gymnasium"] == gym.__version__
     left = {(one.task, one.seed) for one in Suite("100k", seeds=10).trials("mine", tmp_path)}
     assert len(left) == 119 and (trial.task, trial.seed) not in left
+
+
+def test_only_the_tasks_that_are_asked_for(tmp_path):
+    assert next(Suite("100k").trials("mine", tmp_path, tasks=["Toxic-RB"])).task == "toxic-rb"
+    with pytest.raises(ValueError, match="did you mean 'toxic-rb'"):
+        Suite("100k").trials("mine", tmp_path, tasks=["toxic-r"])
