@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
+from chlamydia_agents.diagnostics.critic import check_critic_size
 from chlamydia_agents.experiments.executors import Execute, executor_for
 from chlamydia_agents.experiments.experiment import Experiment
 from chlamydia_agents.experiments.missing_runs import missing_runs
@@ -58,9 +59,13 @@ def compare(
     """
 
     def plan() -> dict[str, RunSpec]:
-        if isinstance(experiment, Experiment):
-            return experiment.plan()
-        return Experiment.from_toml(experiment).plan()
+        given = (
+            experiment if isinstance(experiment, Experiment) else Experiment.from_toml(experiment)
+        )
+        runs = given.plan()
+        for spec in {spec.scenario: spec for spec in runs.values()}.values() if critic else ():
+            check_critic_size(spec.env_keywords())
+        return runs
 
     train = partial(execute, critic=critic)
     if critic:

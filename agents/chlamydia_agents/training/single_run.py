@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from chlamydia_agents.diagnostics.critic import check_critic_size
 from chlamydia_agents.learners.presets import agent_name
 from chlamydia_agents.runs.agent import Agent, load
 from chlamydia_agents.runs.folders import complete_run, locked, set_aside
@@ -79,6 +80,8 @@ def train(
     if finished is None:
         _refuse_other_format(folder)
         check_device(spec)
+        if critic:
+            check_critic_size(spec.env_keywords())
         check_writable(folder)
         logs = None if tensorboard is None else log_folder(Path(tensorboard), folder)
         again = "this run was not finished, and the same command or call starts it again"

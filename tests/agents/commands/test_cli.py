@@ -206,3 +206,18 @@ def test_cvar(chlamydia):
         assert "(0, 1]" in chlamydia(f"{command} --cvar 0").err
         assert "independent" in chlamydia(f"{command} --scenario independent --cvar 0.5").err
     assert "cannot go with" in chlamydia(f"solve {small} --save x.npz").err
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ("ppo --set n_steps=1e12", "n_steps=1e+12 needs"),
+        ("sac --set buffer_size=1e13", "buffer_size=1e+13 needs"),
+        ("ppo --set num_envs=1e10", "num_envs=1e+10 needs"),
+        ("fitted-q --set updates=1e12", "updates=1e+12 needs"),
+        ("ppo --capacity 9000 --critic", "--critic"),
+    ],
+)
+def test_what_cannot_fit_is_refused_by_name(chlamydia, options, named):
+    reply = chlamydia(f"train {options} --out run")
+    assert reply.code == 1 and named in reply.err

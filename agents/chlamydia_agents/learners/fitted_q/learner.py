@@ -14,8 +14,10 @@ import torch
 from chlamydia_agents.learners.fitted_q.network import GRID, LEVELS, TWINS, TwinQ
 from chlamydia_agents.learners.fitted_q.q_table import QTable, corrected, most_visited
 from chlamydia_agents.learners.fitted_q.replay_buffer import END, ReplayBuffer, Transitions
+from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.episode_batch import MAX_ENVS
 from chlamydia_env.model.death import ThresholdDeath
 from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
@@ -60,11 +62,12 @@ class FittedQ:
     ) -> None:
         self._rounds = whole_number("rounds", rounds, 1)
         self._updates = whole_number("updates", updates, 1)
+        check_memory({f"updates={updates:g}": 100.0 * _BATCH_SIZE * self._updates})
         self._rate = real_number("learning_rate", learning_rate)
         self._table_size = whole_number("table_size", table_size)
         self._action_noise = real_number("action_noise", action_noise)
         hottest = real_number("temperature", temperature, _COLDEST)
-        size = whole_number("envs", envs, TWINS)
+        size = whole_number("envs", envs, TWINS, MAX_ENVS)
         self._envs, self._capacity = raw_observation_envs("fitted-q", size, env_keywords)
         self._temperatures = np.geomspace(_COLDEST, hottest, size)[:, None]
         self._scaling = Encoding(ThresholdDeath(self._capacity), "scaled")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel
+from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_baselines import Solution, solve
 from chlamydia_env import make_env
@@ -47,6 +48,7 @@ class LearnedModel:
         posterior_scale: float = 1.0,
     ) -> None:
         self._rounds = whole_number("rounds", rounds, 1)
+        check_memory({f"rounds={rounds:g}": 8.0 * self._rounds})
         self._action_noise = real_number("action_noise", action_noise)
         self._posterior_scale = real_number("posterior_scale", posterior_scale)
         self._envs, self._capacity = raw_observation_envs("learned-model", _ENVS, env_keywords)

@@ -2,13 +2,16 @@
 
 import inspect
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import sb3_contrib
 import stable_baselines3
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from chlamydia_agents.learners.sb3.categorical_ppo import CategoricalPPO
@@ -82,6 +85,25 @@ def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> di
         name = one_of("activation_fn", network["activation_fn"], _ACTIVATIONS)
         network["activation_fn"] = getattr(torch.nn, name)
     return keywords | {"policy_kwargs": network}
+
+
+def memory_needs(
+    algorithm: Any, keywords: Mapping[str, Any], envs: int, observation_size: int
+) -> Iterator[tuple[str, float]]:
+    """For `check_memory`. What is no number is left for the algorithm to reject."""
+    yield f"num_envs={envs:g}", 2000.0 * envs  # SB3 keeps a dict and other objects for each
+    row, network = 4 * observation_size, keywords["policy_kwargs"]
+    sizes = {"buffer_size": row, "batch_size": 8 * row, "n_quantiles": 16, "n_critics": 1000}
+    if issubclass(algorithm, OnPolicyAlgorithm):  # its batches are no larger than a rollout
+        sizes = {"n_steps": envs * (row + 28)}
+    for name, value in (network | dict(keywords)).items():
+        if name in sizes and isinstance(value, Real):
+            yield f"{name}={value:g}", sizes[name] * float(value)
+    layers = network.get("net_arch")
+    for widths in layers.values() if isinstance(layers, dict) else [layers]:
+        if isinstance(widths, list) and all(isinstance(width, Real) for width in widths):
+            weights = sum(a * b for a, b in pairwise([observation_size, *widths]))
+            yield f"net_arch={widths}", 16.0 * weights  # with their gradients, and Adam's moments
 
 
 def torch_device(name: str, must_exist: bool = True) -> str:

@@ -13,9 +13,11 @@ from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNo
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
+from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.sb3.algorithms import (
     algorithm_class,
     algorithm_keywords,
+    memory_needs,
     parameter_names,
     torch_device,
 )
@@ -56,15 +58,17 @@ class _Hooks(BaseCallback):
 class SB3Learner(PolicyWrapper):
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         self._settings = settings
-        scale = ChlamydiaEnv(**env_keywords).encoding.scale
+        encoding = ChlamydiaEnv(**env_keywords).encoding
+        algorithm = algorithm_class(settings.algorithm)
+        keywords = algorithm_keywords(algorithm, settings.hyperparameters)
+        size = encoding.observation_size
+        check_memory(dict(memory_needs(algorithm, keywords, settings.num_envs, size)))
         self.env = ChlamydiaVecEnv(
             num_envs=settings.num_envs,
-            reward_unit=scale / settings.reward_scale if settings.reward_scale else 1.0,
+            reward_unit=encoding.scale / settings.reward_scale if settings.reward_scale else 1.0,
             exploring_starts=settings.exploring_starts,
             **env_keywords,
         )
-        algorithm = algorithm_class(settings.algorithm)
-        keywords = algorithm_keywords(algorithm, settings.hyperparameters)
         if settings.features:
             accepted = parameter_names(algorithm.policy_aliases["MlpPolicy"])
             if "features_extractor_class" not in accepted:
