@@ -1,6 +1,7 @@
 """The optimal policy and its values."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from fractions import Fraction
 from functools import lru_cache
 from itertools import accumulate
@@ -25,7 +26,7 @@ from chlamydia_baselines.solver.progress import solver_progress
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.death import BUILT_IN_MODELS, DeathModel
+from chlamydia_env.model.death import BUILT_IN_MODELS, CustomDeath, DeathModel
 from chlamydia_env.model.transition import successor
 from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
@@ -34,6 +35,7 @@ from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.signals import interruptible
 
 _LARGEST_KEPT = 4000
+_large_optima: dict[Hashable, tuple[float, float]] = {}
 _CLOSED_FORM_ERROR = 2 * float(np.finfo(float).eps)  # relative: a value is rounded three times
 
 
@@ -280,7 +282,27 @@ def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> 
     levels = view.encoding.action_levels or 0
     with solver_progress(view.model.capacity, progress) as report:
         tables = backward_induction(view.model, levels, report, _discounted(view, gamma))
-    return _Tabulated(view, tables, gamma=gamma)
+    solution = _Tabulated(view, tables, gamma=gamma)
+    if gamma == 1 and view.model.capacity > _LARGEST_KEPT:
+        optimum = solution.optimal_return, solution.error_at_start
+        _large_optima[_key(view.model, view.encoding.action_levels)] = optimum
+    return solution
+
+
+def _key(model: DeathModel, levels: int | None) -> Hashable:
+    """A user's death rate may change between calls, so it is known by its values."""
+    if isinstance(model, CustomDeath):
+        return storage.model_identity(model)["sha256"], levels
+    return (model, levels) if type(model) in BUILT_IN_MODELS else None
+
+
+def reference_optimum(model: DeathModel, levels: int | None = None) -> tuple[float, float]:
+    """V*(1, 0) and a bound on its error. Of a large host, only these two are remembered."""
+    key = _key(model, levels) if model.capacity > _LARGEST_KEPT else None
+    if key and key in _large_optima:
+        return _large_optima[key]
+    solution = reference_solution(model, levels)
+    return solution.optimal_return, solution.error_at_start
 
 
 def _solve_model(model: DeathModel, levels: int | None, reward: str, gamma: float) -> Solution:

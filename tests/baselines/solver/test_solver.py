@@ -1,5 +1,6 @@
 import signal
 import threading
+import warnings
 from fractions import Fraction
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from chlamydia_baselines import evaluate, solve
 from chlamydia_baselines.solver import backward_induction
 from chlamydia_baselines.solver.backward_induction import solve_states
 from chlamydia_env import make_env
-from references import OPTIMA, SMALL, TINY, optimal_value, tiny_death
+from references import OPTIMA, SMALL, TINY, constant, optimal_value, tiny_death
 
 
 @pytest.mark.parametrize(("scenario", "optimum"), OPTIMA.items())
@@ -181,6 +182,19 @@ def test_wrapped_envs():
         stacked.predict(np.ones((2, 2)))
     with pytest.warns(UserWarning, match="time limit"):
         solve(make_env(max_episode_steps=3, **TINY))
+    with pytest.warns(UserWarning, match="rewards are ignored"):
+        solve(gym.wrappers.TransformReward(make_env(**TINY), lambda reward: reward - 3))
+    with warnings.catch_warnings(action="error"):
+        solve(gym.wrappers.TransformReward(make_env(**TINY), lambda reward: reward / 3))
+
+
+def test_a_large_hosts_optimum_is_remembered_without_its_tables(monkeypatch):
+    monkeypatch.setattr("chlamydia_baselines.solver.solution._LARGEST_KEPT", 10)
+    env = make_env(**TINY)
+    evaluate(constant(0.5), env)
+    monkeypatch.delattr("chlamydia_baselines.solver.solution.backward_induction")
+    optimum = optimal_value(tiny_death, 24)(1, 0)
+    assert evaluate(constant(0.7), env).optimal_return == pytest.approx(optimum)
 
 
 def test_bad_input():
