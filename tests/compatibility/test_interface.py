@@ -44,15 +44,10 @@ def test_a_class_of_what_is_returned(release, name):
 
 
 @each_release()
-def test_modules_still_have_the_classes_that_pickles_name(release):
-    lost = []
-    for path, names in release.frozen("interface", "classes").items():
-        try:
-            module = importlib.import_module(path)
-            lost += [f"{path}.{name}" for name in names if not hasattr(module, name)]
-        except ImportError as error:
-            lost.append(f"{path}: {error}")
-    assert not lost, "\n".join(lost)
+def test_every_module_still_imports(release):
+    """The classes that pickles of public objects name are tested by opening those pickles."""
+    for path in release.frozen("interface", "modules") or release.frozen("interface", "classes"):
+        assert importlib.import_module(path).__name__ == path
 
 
 @each_release()

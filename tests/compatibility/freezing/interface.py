@@ -1,7 +1,6 @@
-"""The names, classes, flags and presets of a release."""
+"""The names, modules, flags and presets of a release."""
 
 import importlib
-import inspect
 import pkgutil
 import tomllib
 from dataclasses import asdict
@@ -20,14 +19,10 @@ DOCUMENTED = {
 }
 
 
-def classes_by_module():
-    """Every class that a pickle could name."""
-    classes = {}
-    for package in map(importlib.import_module, released.PACKAGES):
-        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            members = inspect.getmembers(importlib.import_module(found.name), inspect.isclass)
-            classes[found.name] = [name for name, c in members if c.__module__ == found.name]
-    return classes
+def modules():
+    packages = map(importlib.import_module, released.PACKAGES)
+    walks = (pkgutil.walk_packages(one.__path__, f"{one.__name__}.") for one in packages)
+    return [found.name for walk in walks for found in walk]
 
 
 def presets():
@@ -53,7 +48,7 @@ def described(objects):
     return {
         "names": released.public_names(),
         "returned": {path: released.describe(snapshots.imported(path)) for path in returned},
-        "classes": classes_by_module(),
+        "modules": modules(),
         "flags": released.flags(app),
         "presets": presets(),
     }
