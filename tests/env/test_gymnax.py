@@ -7,7 +7,7 @@ import pytest
 
 from chlamydia_baselines import Gaussian, evaluate, solve
 from chlamydia_env import make_env
-from references import OPTIMA, TINY, assert_mean_is, optimal_value
+from references import OPTIMA, TINY, assert_mean_is, optimal_value, tiny_death
 
 pytest.importorskip("gymnax")  # not among the lowest versions
 
@@ -137,6 +137,13 @@ def test_exact_results_take_the_env_and_its_params():
     exact = optimal_value(lambda x, y: 1 - np.exp(-0.01 * y), 24)(1, 0)
     assert solve(restored).optimal_return == pytest.approx(exact)
     assert solve(gymnax.make("independent")).optimal_return == pytest.approx(OPTIMA["independent"])
+
+
+def test_the_adapter_for_five_values_changes_nothing():
+    adapter = pytest.importorskip("gymnax.wrappers.compat").LegacyStepAPIWrapper
+    env, params = gymnax.make(**TINY)
+    for given in adapter(env), (adapter(env), params):
+        assert solve(given).optimal_return == pytest.approx(optimal_value(tiny_death, 24)(1, 0))
 
 
 def test_refusals():

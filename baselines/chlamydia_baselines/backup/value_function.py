@@ -82,10 +82,12 @@ def integrals(
         return points, gaussians / mass[:, None, None], betas
 
     rows, parts = zip(*in_threads(work, x, actions.is_costly), strict=True)
-    whole = (
+    points, gaussians, betas = (
         parts[0] if len(parts) == 1 else take(concatenated(parts), np.concatenate(rows).argsort())
     )
-    return Integrals(*whole, lambda rows, p: slopes(by_divisions, diagonal[rows], x[rows], p))
+    return Integrals(
+        points, gaussians, betas, lambda rows, p: slopes(by_divisions, diagonal[rows], x[rows], p)
+    )
 
 
 def slopes(by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:

@@ -189,8 +189,8 @@ class Gaussian(Continuous):
         """Its mean by the trapezoid rule, with steps well below the distance of tanh's poles."""
         steps = math.ceil(_SIGMAS * max(1.5, 2.5 * std.max()))
         grid = np.linspace(-_SIGMAS, _SIGMAS, 2 * steps + 1)
-        terms: Any = (normal_density(z) * self._log_slope(mean + std * z) for z in grid)
-        return _SIGMAS / steps * sum(terms)
+        total: Any = sum(normal_density(z) * self._log_slope(mean + std * z) for z in grid)
+        return _SIGMAS / steps * total
 
     def _over_draws(self, mean: Floats, std: Floats) -> Floats:
         """Its mean as that of the line which it approaches far out, and of the rest near 0."""

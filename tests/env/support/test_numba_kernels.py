@@ -45,3 +45,27 @@ def test_kernels_compile_where_nothing_can_be_cached(python):
         "from chlamydia_env.support.numba_kernels import kernel\nprint(kernel(lambda x: x + 1)(1))"
     )
     assert python(code) == "2"
+
+
+OTHER_NUMBA = """
+import sys, numba
+numba.njit(lambda: 0)()  # its own imports are done now
+
+def njit(*arguments, real=numba.njit, **options):
+    if "no_cfunc_wrapper" in options:
+        raise KeyError("unrecognized option")
+    return real(*arguments, **options)
+
+numba.njit = njit
+del numba.core.dispatcher.Dispatcher.stats, numba.core.event
+sys.modules["numba.core.event"] = sys.modules["numba.core.compiler_lock"] = None
+
+from chlamydia_env.support.numba_kernels import announcing_compilation, kernel
+double = kernel(lambda x: 2 * x)
+with announcing_compilation(double, "it"):
+    print(double(21))
+"""
+
+
+def test_kernels_do_without_what_numba_does_not_promise(python):
+    assert python(OTHER_NUMBA) == "42"
