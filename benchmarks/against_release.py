@@ -1,4 +1,4 @@
-"""Today's code beside release 0.2.0, in one run: python benchmarks/against_release.py [RUNS]
+"""Today's code beside release 0.3.0, in one run: python benchmarks/against_release.py [RUNS]
 
 RUNS is the folder of the published runs, for timing the report. The release comes from git.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from timing import in_turn, timed
 
-RELEASE, ROOT = "587f8b1", Path(__file__).resolve().parent.parent
+RELEASE, ROOT = "9d72e2c", Path(__file__).resolve().parent.parent
 COMMAND = "import sys; from chlamydia_agents.cli import main; sys.exit(main())"
 MEMORY = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)"
 

@@ -70,6 +70,9 @@ def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> di
     keywords = dict(hyperparameters)
     if "gamma" in parameter_names(algorithm):
         keywords.setdefault("gamma", 1.0)  # the objective is undiscounted
+    for name, value in hyperparameters.items():
+        if name not in _SCHEDULED and isinstance(value, float) and value > 1 and value % 1 == 0:
+            keywords[name] = int(value)  # a size that was typed as 1e5
     for name in _SCHEDULED:
         if isinstance(keywords.get(name), list):
             if len(keywords[name]) != 2:
