@@ -17,7 +17,7 @@ from chlamydia_baselines.distributions.base import NoLikelihood
 from chlamydia_baselines.evaluator.action_sampler import ActionSampler
 from chlamydia_baselines.evaluator.evaluation import summarise
 from chlamydia_baselines.evaluator.likelihood import log_likelihood_in
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env

@@ -14,7 +14,7 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.env import ChlamydiaEnv
 from chlamydia_env.gymnax.binomial_inversion import MAX_COUNT, binomial
 from chlamydia_env.gymnax.lookup_tables import death_table, feature_table
-from chlamydia_env.model.death import BUILT_IN_MODELS, LoadDeath
+from chlamydia_env.model.death import IndependentDeath, LoadDeath, ThresholdDeath
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.support.argument_checks import one_of
@@ -55,7 +55,7 @@ class ChlamydiaGymnax(environment.Environment):
                 f"{MAX_COUNT:,} bacteria; use gym.make_vec for this env"
             )
         self._encoding, self._sampler = encoding, one_of("sampler", sampler, SAMPLERS)
-        is_traceable = type(encoding.model) in BUILT_IN_MODELS
+        is_traceable = type(encoding.model) in (IndependentDeath, LoadDeath, ThresholdDeath)
         self._death_table = None if is_traceable else death_table(encoding.model)
         self._features = feature_table(encoding) if encoding.observation == "scaled" else None
 

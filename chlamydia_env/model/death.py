@@ -15,6 +15,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 MAX_COUNT = 2**53  # beyond it a float reward could not hold the count
 MAX_TIMED_START = 2**10
 MAX_DEATH_TIME = 43  # MAX_TIMED_START, doubled this often, is MAX_COUNT
+MODELS: dict[str, Any] = {}  # each class by its `names`
 
 
 class DeathModel(ABC):
@@ -22,6 +23,15 @@ class DeathModel(ABC):
 
     capacity: int  # a living host holds fewer bacteria than this
     timed: ClassVar[bool] = False  # whether the generation is part of the state
+    names: ClassVar[tuple[str, ...]] = ()  # the values of "death" that choose it in an instance
+
+    def __init_subclass__(cls) -> None:
+        MODELS.update(dict.fromkeys(vars(cls).get("names", ()), cls))
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is written here, and so runs no user's code and never changes."""
+        return type(self).__module__ == __name__ and type(self) in MODELS.values()
 
     @property
     @abstractmethod
@@ -36,9 +46,10 @@ class DeathModel(ABC):
     def rate_at(self, x: int, y: int, generation: int = 0) -> float:
         """d for one state, without the cost of arrays."""
 
-    @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The model as plain JSON."""
+        own: Any = self
+        return {"death": self.names[0]} | asdict(own)
 
     def population_limit(self, generation: int) -> int:
         """A living host in this generation holds fewer bacteria than this."""
@@ -76,12 +87,10 @@ class ThresholdDeath(StateDeath):
     """The host lives until it is full."""
 
     capacity: int
+    names = ("threshold",)
 
     def below_capacity(self, x: Any, y: Any) -> Any:
         return 0.0 * x
-
-    def describe(self) -> dict[str, Any]:
-        return {"death": "threshold", "capacity": self.capacity}
 
 
 def _library_of(number: Any) -> Any:
@@ -106,6 +115,7 @@ class LoadDeath(StateDeath):
     capacity: int
     death: str = "exponential"
     steepness: float = 1.0
+    names = tuple(CURVES)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,9 +127,6 @@ class LoadDeath(StateDeath):
     def below_capacity(self, x: Any, y: Any) -> Any:
         load = self.c0 * (self.alpha * x + self.beta * y)
         return CURVES[self.death](load if self.steepness == 1.0 else load**self.steepness)
-
-    def describe(self) -> dict[str, Any]:
-        return {"death": self.death} | asdict(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +172,7 @@ class IndependentDeath(DeathModel):
 
     death_time_pmf: tuple[float, ...]  # P(T = 1), P(T = 2), ...
     timed: ClassVar[bool] = True
+    names = ("independent",)
 
     def __post_init__(self) -> None:
         given = self.death_time_pmf
@@ -204,6 +212,3 @@ class IndependentDeath(DeathModel):
 
     def describe(self) -> dict[str, Any]:
         return {"death": "independent", "death_time_pmf": list(self.death_time_pmf)}
-
-
-BUILT_IN_MODELS = (ThresholdDeath, LoadDeath, IndependentDeath)  # no user code, and never changing

@@ -5,21 +5,11 @@ from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from typing import Any
 
-from chlamydia_env.model.death import (
-    CURVES,
-    DeathModel,
-    IndependentDeath,
-    LoadDeath,
-    ThresholdDeath,
-)
+from chlamydia_env.model.death import MODELS, DeathModel
 from chlamydia_env.support.argument_checks import known_keys, one_of, whole_number
 from chlamydia_env.support.files import check_format
 
 FORMAT, VERSION = "chlamydia-instance", 1
-MODELS: dict[str, Any] = dict.fromkeys(CURVES, LoadDeath) | {
-    "threshold": ThresholdDeath,
-    "independent": IndependentDeath,
-}
 
 
 def generate_instance(seed: int) -> dict[str, Any]:

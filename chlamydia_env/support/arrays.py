@@ -1,5 +1,6 @@
 """Arrays of states and values, and batches that may be dicts or tuples of arrays."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -7,15 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_env.support.introspection import is_a
-
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 
+def _is_tensor(array: Any) -> bool:
+    return issubclass(type(array), getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
 def to_numpy(array: Any) -> NDArray[Any]:
     """From any array library, on any device."""
-    if is_a(array, "torch:Tensor"):
+    if _is_tensor(array):
         array = array.detach().cpu()
         return (array.float() if "bfloat" in str(array.dtype) else array).numpy()
     converted = np.asarray(array)
@@ -79,4 +82,4 @@ def tolerance_of(array: Any) -> float:
 
 def as_float64(array: Any) -> Any:
     """A torch tensor stays one, and keeps its graph."""
-    return array.double() if is_a(array, "torch:Tensor") else to_numpy(array).astype(float)
+    return array.double() if _is_tensor(array) else to_numpy(array).astype(float)

@@ -17,7 +17,7 @@ from chlamydia_agents.commands.console import (
     print_json,
     print_table,
 )
-from chlamydia_agents.commands.cvar_option import Level, cvar_rows, cvar_summary
+from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_agents.commands.named_policies import POLICY_HELP, NamedPolicy, named_policy
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
@@ -71,7 +71,7 @@ def evaluate(
     chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
     best = None if cvar is None else baselines.solve_risk(chosen.env, cvar=cvar)
     score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
-    risk = cvar_summary(cvar, best, score) if cvar and best else {}
+    risk = best.shortfall(score, cvar) if cvar and best else {}
     if as_json:
         return print_json(_identity(chosen) | score.summary() | risk)
     levels = chosen.env_keywords.get("action_levels")

@@ -15,7 +15,7 @@ from chlamydia_agents.commands.console import (
     print_json,
     print_table,
 )
-from chlamydia_agents.commands.cvar_option import Level, cvar_rows, cvar_summary
+from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_baselines.paper.reproduction import TABLE_DIGITS, table_rows
 from chlamydia_baselines.presentation.policy_in_words import policy_in_words
 from chlamydia_env import make_env
@@ -60,7 +60,7 @@ def solve(
         "p": solution.action(*state),
     }
     if cvar and cautious:
-        result |= cvar_summary(cvar, cautious, baselines.evaluate(solution, problem))
+        result |= cautious.shortfall(baselines.evaluate(solution, problem), cvar)
         result["cvar_p"] = cautious.action(*state)
     if save is not None:
         solution.save(save)

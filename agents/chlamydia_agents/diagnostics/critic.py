@@ -20,12 +20,12 @@ from chlamydia_agents.diagnostics.sb3_critics import (
     why_no_target,
 )
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.evaluator.forward_pass import Visited, largest_return
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.evaluator.policy_values import population_limits
 from chlamydia_baselines.evaluator.true_values import policy_values
-from chlamydia_baselines.solver.solution import reference_solution
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.forward_pass import Visited, largest_return
+from chlamydia_baselines.exact.policy_values import population_limits
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.solver.reference_optima import reference_optimum
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
@@ -184,8 +184,7 @@ def _measured(
             ebs = np.arange(len(shares))
             distance = float(wasserstein_distance(scale.unit * quantiles, ebs, v_weights=shares))
 
-    reward = "dense" if scale.are_dense else "terminal"
-    optimal = reference_solution(view.model, view.encoding.action_levels, reward, gamma)
+    optimal = reference_optimum(view.model, view.encoding.action_levels, scale.are_dense, gamma)
     if actions is None:
         true, best = values.value(x, y, generation), optimal.value(x, y, generation)
     else:

@@ -6,12 +6,14 @@ from typing import Any
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.sb3_critics import is_sb3_model
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines import generation_curves, policy_gradient
-from chlamydia_baselines.evaluator.diagnosis import Visits, known_actions
-from chlamydia_baselines.evaluator.forward_pass import ForwardPass, Visited
+from chlamydia_baselines import policy_gradient
+from chlamydia_baselines.evaluator.diagnosis import known_actions
 from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.solver.solution import reference_solution
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.forward_pass import ForwardPass, Visited
+from chlamydia_baselines.exact.regret import Visits
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.solver.reference_optima import reference_optimum
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 
@@ -28,8 +30,8 @@ class PolicySummary:
 
 
 def optimal_curves(view: EnvView) -> Curves:
-    optimal = reference_solution(view.model)
-    return generation_curves(optimal, EnvView.plain(optimal.encoding))
+    best = reference_optimum(view.model).action
+    return compute_curves(ForwardPass(view.model, lambda *states: Mixture.certain(best(*states))))
 
 
 def drawn_curves(checked: CheckedPolicy, visits: Visits) -> Curves:

@@ -11,7 +11,7 @@ from chlamydia_agents.diagnostics.sb3_buffers import Transitions, UnknownTarget
 from chlamydia_agents.diagnostics.stored_rewards import are_within, is_readable, possible_ebs
 from chlamydia_agents.runs.sb3_zip import TRAINING_REWARDS
 from chlamydia_baselines.adapters.sb3 import OFF_POLICY, trained_on_normalised
-from chlamydia_baselines.evaluator.policy_values import MAX_POPULATION
+from chlamydia_baselines.exact.policy_values import MAX_POPULATION
 from chlamydia_baselines.views.env_reader import EnvLike, frozen
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, same_rows

@@ -24,7 +24,7 @@ from chlamydia_agents.runs.folders import slug, weights_problem
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_baselines.evaluator.diagnosis import compute_visits
 from chlamydia_baselines.evaluator.generation_curves import Curves
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 
 Result = TypeVar("Result")
 

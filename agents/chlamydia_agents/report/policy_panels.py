@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from chlamydia_agents.diagnostics.policy_summary import PolicySummary
-from chlamydia_baselines.evaluator.diagnosis import Visits
+from chlamydia_baselines.exact.regret import Visits
 from chlamydia_baselines.presentation.plotting import (
     P_COLOURS,
     PALETTE,

@@ -15,7 +15,7 @@ from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.distributions.base import Distribution
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.storage import model_identity
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env

@@ -7,7 +7,7 @@ from chlamydia_agents.learners.factory import checked_class, is_plain_class
 from chlamydia_agents.learners.presets import agent_name, agent_settings
 from chlamydia_agents.learners.user_code import is_user_class, source_hash
 from chlamydia_agents.runs.training_run import RunSpec
-from chlamydia_baselines.evaluator.forward_pass import largest_return
+from chlamydia_baselines.exact.forward_pass import largest_return
 from chlamydia_baselines.solver.storage import model_identity
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env

@@ -1,7 +1,7 @@
 """Calling a torch module: with the tensors that it takes, and with or without a graph."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from operator import methodcaller
@@ -79,3 +79,27 @@ def _choices(observations: Any, module: Any) -> list[Any]:
         others = torch.float64, torch.float16, torch.bfloat16
         choices += [map_arrays(methodcaller("to", dtype), shown) for dtype in others]
     return choices
+
+
+def weighted_gradients(network: Any, terms: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """Of the sum of outputs times weights. Each term has both by name, and is made on demand."""
+    import torch
+
+    parameters = {name: value for name, value in network.named_parameters() if value.requires_grad}
+    gradients = {name: torch.zeros_like(value) for name, value in parameters.items()}
+    with keeping_graphs():
+        for outputs, weights in terms:
+            products: Any = [
+                (one.reshape(-1, weights[name].shape[1]) * one.new_tensor(weights[name])).sum()
+                for name, one in outputs.items()
+                if torch.is_tensor(one) and one.requires_grad
+            ]
+            if not products:
+                raise ValueError(
+                    "the policy's output has no gradient; the parameters must require one, "
+                    "and forward() must neither detach nor run under no_grad()"
+                )
+            parts = torch.autograd.grad(products, [*parameters.values()], materialize_grads=True)
+            for name, part in zip(parameters, parts, strict=True):
+                gradients[name] += part
+    return gradients

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.value_function import Integrals
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.argument_checks import Refusal

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr
 
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.value_function import Integrals
 from chlamydia_baselines.distributions.base import Arrays, Distribution, Sampler
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy, tolerance_of

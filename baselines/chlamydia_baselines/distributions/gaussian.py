@@ -9,8 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
 
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.value_function import Integrals
 from chlamydia_baselines.distributions.base import Arrays, NoLikelihood, Sampler, column, to_ends
 from chlamydia_baselines.distributions.continuous import (
     UNBOUNDED,
@@ -22,6 +20,8 @@ from chlamydia_baselines.distributions.continuous import (
     within_space,
 )
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, as_float64

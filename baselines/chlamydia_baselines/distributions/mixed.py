@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import logsumexp
 
-from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import log
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.quadrature import legendre
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.special import roots_legendre
 
-from chlamydia_baselines.backup.gaussian_quadrature import NARROWEST
-from chlamydia_baselines.backup.state_tables import MAX_CAPACITY
+from chlamydia_baselines.exact.backup.gaussian_quadrature import NARROWEST
+from chlamydia_baselines.exact.backup.state_tables import MAX_CAPACITY
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, Ints
 

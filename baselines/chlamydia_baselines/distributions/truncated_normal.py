@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import column, log
 from chlamydia_baselines.distributions.continuous import Stretched, nodes_between, shares_with_ends
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import entr
 
-from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, log, masses_at
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.quadrature import (
@@ -16,6 +15,7 @@ from chlamydia_baselines.distributions.quadrature import (
     nodes_for_binomial,
     quadrature,
 )
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy

@@ -1,1 +1,1 @@
-"""Exact scores of any policy, and what else the forward pass tells about it."""
+"""The public calls that score a policy: they read it, call `exact`, and wrap the result."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.distributions.base import Sampler
-from chlamydia_baselines.evaluator.forward_pass import States
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.exact.forward_pass import States
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_env.support.arrays import Ints
 
 _BATCH = 1024

@@ -1,27 +1,23 @@
-"""Where a policy loses its EBs.
-
-The regret is a sum over states (the performance difference lemma):
-
-    V*(1, 0) − V(1, 0) = Σ P(visit s)·(V*(s) − Q*(s, the policy's action in s)).
-"""
+"""Where a policy loses its EBs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.actor import PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.backup.state_tables import slot
 from chlamydia_baselines.evaluator.evaluation import Evaluation, summarise
-from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass, States
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.evaluator.policy_values import PolicyValues
-from chlamydia_baselines.solver.solution import reference_solution
+from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.exact.backup.state_tables import slot
+from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, ForwardPass, States
+from chlamydia_baselines.exact.policy_values import PolicyValues
+from chlamydia_baselines.exact.regret import Visits, regret_by_state
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.solver.reference_optima import reference_optimum
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
@@ -32,34 +28,14 @@ from chlamydia_env.support.signals import interruptible
 _MOST_STARTS = 1000
 
 
-class Visits(NamedTuple):
-    """Columns with one row for each state that the policy visits."""
-
-    x: Ints
-    y: Ints
-    generation: Ints  # 0 unless death depends on it
-    probability: Floats
-    p: Floats  # the policy's; its mean if the policy is random
-    optimal_p: Floats
-    regret: Floats
-
-
 def compute_visits(
     checked: CheckedPolicy,
     negligible: float = NEGLIGIBLE_EBS,
     progress: Callable[[float], None] = lambda share: None,
 ) -> tuple[Visits, ForwardPass]:
     forward = checked.forward(negligible)
-    solution = reference_solution(checked.model, checked.view.encoding.action_levels)
-    columns = []
-    for (x, y, mass), t, actions in forward.batches():
-        generation = np.full(len(x), t)
-        loss = solution.value(x, y, generation) - solution.backup(x, y, generation, actions)
-        optimal_p = solution.action(x, y, generation)
-        columns.append((x, y, generation, mass, actions.mean, optimal_p, mass * loss.clip(0)))
-        if not checked.model.timed:
-            progress((x[-1] + y[-1]) / checked.model.capacity)
-    return Visits(*map(np.concatenate, zip(*columns, strict=True))), forward
+    optimum = reference_optimum(checked.model, checked.view.encoding.action_levels)
+    return regret_by_state(forward, optimum, progress), forward
 
 
 def known_actions(checked: CheckedPolicy, visits: Visits) -> Chooser:

@@ -6,10 +6,10 @@ import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.gaussian import MOVED_MASS
-from chlamydia_baselines.evaluator.forward_pass import ForwardPass
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.solver.backward_induction import ROUNDING_ULPS
-from chlamydia_baselines.solver.solution import reference_optimum
+from chlamydia_baselines.exact.backward_induction import ROUNDING_ULPS
+from chlamydia_baselines.exact.forward_pass import ForwardPass
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.solver.reference_optima import optimal_return
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats
@@ -119,14 +119,14 @@ def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
         integration_error, moved = abs(coarse.expected_return - mean), MOVED_MASS * model.horizon
 
     levels = view.encoding.action_levels
-    optimum, error_of_optimum = reference_optimum(model, levels)
+    optimum, error_of_optimum = optimal_return(model, levels)
     # With an independent death time each hazard is a quotient of sums, which rounds more.
     ulps = ROUNDING_ULPS + model.horizon / 2 if model.timed else ROUNDING_ULPS
     rounding = ulps * np.finfo(float).eps * model.horizon
     bound = float((forward.dropped + moved + rounding) * ebs[-1])
     bound += error_of_optimum + integration_error
     regret = optimum - mean
-    continuous = reference_optimum(model)[0] if levels else optimum
+    continuous = optimal_return(model)[0] if levels else optimum
     return Evaluation(
         expected_return=mean,
         std=float(np.sqrt(forward.returns @ (ebs - mean) ** 2)),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.evaluator.forward_pass import ForwardPass
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.exact.forward_pass import ForwardPass
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.signals import interruptible

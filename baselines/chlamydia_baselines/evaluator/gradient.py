@@ -1,32 +1,24 @@
-"""The exact gradient of the expected discounted return from (1, 0).
-
-    ∇ V(1, 0) = Σ over states of discounted visits · ∇ E Q(state, p),   with Q held fixed.
-
-The sum's weights, one for each number that the policy gives in each state, need no torch. A
-backward pass through the network does the rest.
-"""
+"""The exact policy gradient: as weights for any framework, and through a torch network."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.adapters.torch_inputs import keeping_graphs
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.value_function import integrals, slopes
-from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, Visited
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.evaluator.policy_values import (
+from chlamydia_baselines.adapters.torch_inputs import weighted_gradients
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, Visited
+from chlamydia_baselines.exact.gradient_weights import state_weights
+from chlamydia_baselines.exact.policy_values import (
     PolicyValues,
     population_limits,
-    visited_blocks,
 )
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number
-from chlamydia_env.support.arrays import Floats, concatenated, take, to_numpy, tolerance_of
-from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.arrays import Floats, Ints, take, to_numpy, tolerance_of
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
@@ -93,21 +85,11 @@ def policy_gradient(
             f"expected a torch module or a Stable-Baselines3 agent, got {policy!r}; "
             "for any other policy, use gradient_weights"
         )
-    import torch
-
-    parameters = {name: value for name, value in network.named_parameters() if value.requires_grad}
-    gradients = {name: torch.zeros_like(value) for name, value in parameters.items()}
     value, visited, weights = _weights(checked, gamma, negligible, progress)
-    with checked.checking(), keeping_graphs():
-        for start in range(0, len(visited.x), _BATCH):
-            rows = slice(start, start + _BATCH)
-            outputs = _differentiable_outputs(checked, take(visited[:5], rows))
-            total: Any = 0
-            for name, output in outputs.items():
-                total += (output * torch.as_tensor(weights[name][rows]).to(output)).sum()
-            parts = torch.autograd.grad(total, list(parameters.values()), materialize_grads=True)
-            for name, part in zip(parameters, parts, strict=True):
-                gradients[name] += part
+    batches = (slice(start, start + _BATCH) for start in range(0, len(visited.x), _BATCH))
+    terms = ((_outputs(checked, take(visited[:5], rows)), take(weights, rows)) for rows in batches)
+    with checked.checking():
+        gradients = weighted_gradients(network, terms)
     return PolicyGradient(value, gradients)
 
 
@@ -153,39 +135,25 @@ def _weights(
     most = max(population_limits(view.model)) - 1
     rewards = Rewards.in_ebs(most, view.encoding.reward == "dense", gamma)
     values = PolicyValues(view.model, checked.choose, rewards)
-    derivatives = _by_distribution if checked.is_stochastic else _by_action
     forward = checked.forward(real_number("negligible", negligible, 1e-30, 1e-3), gamma=gamma)
-    parts, order = [], []
+    choose = partial(_with_derivatives, checked) if checked.is_stochastic else None
     with checked.checking(), progress_if_slow("gradient", progress) as report:
         visited = forward.visited()
-        for *block, rows in visited_blocks(visited, 0):
-            parts.append(derivatives(checked, values, visited.p[rows], *block))
-            order.append(rows)
-            report(0.5 + 0.5 * sum(map(len, order)) / len(visited.x))
-    by_state = take(concatenated(parts), np.concatenate(order).argsort())
-    weights = {name: visited.mass[:, None] * part for name, part in by_state.items()}
+        weights = state_weights(values, visited, choose, lambda share: report((1 + share) / 2))
+    if choose is None:
+        is_unclipped = ((visited.p > 0) & (visited.p < 1))[:, None]
+        weights = {"action": np.where(is_unclipped, weights["p"] * view.action_line[1], 0)}
     return float(values.value(1, 0)), visited, weights
 
 
-def _by_action(checked: CheckedPolicy, values: PolicyValues, p: Floats, *block: Any) -> Any:
-    (x, y, low, generation, _), actions = block, Mixture.certain(p)
-    by_divisions = values.fill_block(x, y, low, generation, actions)
-    by_p = slopes(by_divisions, x + y - low, x, actions.p)[:, 0]
-    return {"action": np.where((p > 0) & (p < 1), by_p * checked.view.action_line[1], 0)[:, None]}
-
-
-def _by_distribution(checked: CheckedPolicy, values: PolicyValues, p: Floats, *block: Any) -> Any:
-    x, y, low, generation, importance = block
+def _with_derivatives(checked: CheckedPolicy, x: Ints, y: Ints, generation: int) -> Any:
     drawn = checked.distribution(x, y, generation)
     actions = drawn.mixture(checked.view, x, 1.0)
-    by_divisions = values.fill_block(x, y, low, generation, actions, 0.0, importance, True)
-    of_q = integrals(by_divisions, x + y - low, x, actions, importance, every_point=True)
-    values.store(x, y, generation, of_q.mean(actions))
-    derivatives = drawn.derivatives(checked.view, x, actions, of_q)
-    return dict(zip(drawn.PER_STATE, derivatives, strict=True))
+    derivatives = partial(drawn.derivatives, checked.view, x, actions)
+    return actions, lambda of_q: dict(zip(drawn.PER_STATE, derivatives(of_q), strict=True))
 
 
-def _differentiable_outputs(checked: CheckedPolicy, visited: Any) -> dict[str, Any]:
+def _outputs(checked: CheckedPolicy, visited: Any) -> dict[str, Any]:
     x, y, generation, _, p = visited
     if checked.is_stochastic:
         drawn = checked.distribution(x, y, generation)
@@ -193,13 +161,7 @@ def _differentiable_outputs(checked: CheckedPolicy, visited: Any) -> dict[str, A
     else:
         outputs = {"action": checked.actor.differentiable(checked.view.observe(x, y, generation))}
         _check_same_policy(checked, outputs["action"], p)
-    outputs = {n: t for n, t in outputs.items() if is_a(t, "torch:Tensor") and t.requires_grad}
-    if not outputs:
-        raise ValueError(
-            "the policy's output has no gradient; the parameters must require one, "
-            "and forward() must neither detach nor run under no_grad()"
-        )
-    return {name: t if name == "probabilities" else t.reshape(-1, 1) for name, t in outputs.items()}
+    return outputs
 
 
 def _check_same_policy(checked: CheckedPolicy, actions: Any, scored: Floats) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.base import to_ends
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.support.arrays import (

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.evaluator.forward_pass import ForwardPass, largest_return
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.forward_pass import ForwardPass, largest_return
 from chlamydia_baselines.policies.rules import RULES, Rule
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView

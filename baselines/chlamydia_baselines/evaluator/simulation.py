@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch

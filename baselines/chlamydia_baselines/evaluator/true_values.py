@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.evaluator.forward_pass import Visited
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_baselines.evaluator.policy_values import PolicyValues, population_limits
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.forward_pass import Visited
+from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_rollout import episode_states

@@ -1,1 +1,1 @@
-"""The optimal policy, by backward induction with a global search over p."""
+"""The public calls that solve an env: they read it, call `exact`, and wrap the result."""

@@ -6,7 +6,9 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from chlamydia_baselines.solver.backward_induction import solve_groups
+from chlamydia_baselines.exact.backup.state_tables import check_size
+from chlamydia_baselines.exact.backward_induction import solve_groups
+from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.numba_kernels import announcing_compilation, first_calls
 from chlamydia_env.support.progress import progress_bar, say, shows_bar
 
@@ -42,8 +44,10 @@ class TimeLeft:
 
 
 @contextmanager
-def solver_progress(capacity: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
+def solver_progress(model: DeathModel, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the lowest diagonal done."""
+    capacity = 2 if model.timed else model.capacity  # a closed form takes no time
+    check_size(capacity)
     estimate, announced = TimeLeft(capacity), None if progress is False else solve_groups
     last, spent, next_report, compiled = time.monotonic(), 0.0, _QUIET_SECONDS, first_calls()
     bar: Callable[[float], None] | None = None

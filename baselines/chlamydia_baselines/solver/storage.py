@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.backup.state_tables import check_size, slot
-from chlamydia_baselines.solver.backward_induction import Tables
+from chlamydia_baselines.exact.backup.state_tables import check_size, slot
+from chlamydia_baselines.exact.backward_induction import Tables
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.death import CustomDeath, DeathModel
 from chlamydia_env.model.instances import as_instance, instance_model
@@ -19,15 +19,17 @@ FORMAT, VERSION = "chlamydia-solution", 2  # version 1 is the same, always with 
 
 def model_identity(model: DeathModel) -> dict[str, Any]:
     """Plain JSON that tells models apart. A user's death rate is known by a hash of its values."""
-    identity = as_instance(model)
-    if isinstance(model, CustomDeath):
-        check_size(model.capacity)
-        digest = hashlib.sha256()
-        for n in range(1, model.capacity):
-            x = np.arange(1, n + 1)
-            digest.update(model.rate(x, n - x).tobytes())
-        identity["sha256"] = digest.hexdigest()
-    return identity
+    more = {"sha256": values_hash(model)} if isinstance(model, CustomDeath) else {}
+    return as_instance(model) | more
+
+
+def values_hash(model: DeathModel) -> str:
+    check_size(model.capacity)
+    digest = hashlib.sha256()
+    for n in range(1, model.capacity):
+        x = np.arange(1, n + 1)
+        digest.update(model.rate(x, n - x).tobytes())
+    return digest.hexdigest()
 
 
 def save(path: PathLike, encoding: Encoding, gamma: float, tables: Tables | None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.base_env import BaseEnv, BatchedBaseEnv
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.death import BUILT_IN_MODELS, DeathModel
+from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Ints
 from chlamydia_env.support.introspection import replaced_method
 
@@ -49,7 +49,7 @@ def scattered_states(
 
 def unreliable_rate(model: DeathModel) -> str | None:
     """The single env asks about one state at a time, and the exact passes about many."""
-    if type(model) in BUILT_IN_MODELS:
+    if model.is_fixed:
         return None
     states = scattered_states(model, np.random.default_rng(0), 32)
     alone = [model.rate_at(*state) for state in np.transpose(states).tolist()]

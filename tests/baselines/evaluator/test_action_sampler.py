@@ -5,7 +5,7 @@ from chlamydia_baselines import Categorical, Gaussian, NoisyPolicy
 from chlamydia_baselines.distributions.beta import Beta
 from chlamydia_baselines.distributions.discrete import Levels
 from chlamydia_baselines.evaluator.action_sampler import ActionSampler
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_env import make_env
 from references import TINY
 

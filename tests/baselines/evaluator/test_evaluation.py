@@ -12,8 +12,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from chlamydia_baselines import Rule, best_rule, evaluate, generation_curves, simulate, solve
-from chlamydia_baselines.evaluator.forward_pass import ForwardPass
-from chlamydia_baselines.evaluator.policy_checks.checked_policy import CheckedPolicy
+from chlamydia_baselines.exact.forward_pass import ForwardPass
+from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, assert_mean_is, constant, play, policy_value, tiny_death

@@ -8,15 +8,16 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import solve
-from chlamydia_baselines.solver import branch_and_bound, interval_search, progress, unimodality
-from chlamydia_baselines.solver.action_search import (
+from chlamydia_baselines.exact.backward_induction import solve_states
+from chlamydia_baselines.exact.maximum import branch_and_bound, interval_search, unimodality
+from chlamydia_baselines.exact.maximum.action_search import (
     MAXIMUM,
     new_workspace,
     settle_by_newton,
     settle_by_search,
 )
-from chlamydia_baselines.solver.backward_induction import solve_states
-from chlamydia_baselines.solver.newton import WORK_SIZE
+from chlamydia_baselines.exact.maximum.newton import WORK_SIZE
+from chlamydia_baselines.solver import progress
 from chlamydia_env import make_env
 
 TOLERANCE = 1e-10

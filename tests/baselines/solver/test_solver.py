@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import evaluate, solve
-from chlamydia_baselines.solver import backward_induction
-from chlamydia_baselines.solver.backward_induction import solve_states
+from chlamydia_baselines.exact import backward_induction
+from chlamydia_baselines.exact.backward_induction import solve_states
 from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, constant, optimal_value, tiny_death
 
@@ -189,10 +189,10 @@ def test_wrapped_envs():
 
 
 def test_a_large_hosts_optimum_is_remembered_without_its_tables(monkeypatch):
-    monkeypatch.setattr("chlamydia_baselines.solver.solution._LARGEST_KEPT", 10)
+    monkeypatch.setattr("chlamydia_baselines.solver.reference_optima._LARGEST_KEPT", 10)
     env = make_env(**TINY)
     evaluate(constant(0.5), env)
-    monkeypatch.delattr("chlamydia_baselines.solver.solution.backward_induction")
+    monkeypatch.delattr("chlamydia_baselines.exact.optimum.backward_induction")
     optimum = optimal_value(tiny_death, 24)(1, 0)
     assert evaluate(constant(0.7), env).optimal_return == pytest.approx(optimum)
 

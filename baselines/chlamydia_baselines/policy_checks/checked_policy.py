@@ -9,14 +9,14 @@ import numpy as np
 
 from chlamydia_baselines.adapters.actor import is_from_the_policy
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
-from chlamydia_baselines.backup.action_mixture import Mixture
 from chlamydia_baselines.distributions.base import Distribution, joined
 from chlamydia_baselines.distributions.discrete import Certain
-from chlamydia_baselines.evaluator.forward_kernels import division_masses
-from chlamydia_baselines.evaluator.forward_pass import NEGLIGIBLE_EBS, ForwardPass
-from chlamydia_baselines.evaluator.policy_checks.determinism import DeterminismCheck
-from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.forward_kernels import division_masses
+from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, ForwardPass
 from chlamydia_baselines.policies.noise import NoisyPolicy
+from chlamydia_baselines.policy_checks.determinism import DeterminismCheck
+from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch

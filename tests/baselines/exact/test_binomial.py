@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from chlamydia_baselines.backup.binomial import tail_distance
+from chlamydia_baselines.exact.backup.binomial import tail_distance
 
 
 @given(x=st.integers(1, 20_000), p=st.floats(1e-9, 1 - 1e-9), log_odds=st.floats(1, 45))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
-from chlamydia_baselines.evaluator.policy_checks.module_snapshot import ModuleSnapshot
+from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.model.transition import START, State
 from chlamydia_env.support.argument_checks import Refusal

@@ -8,7 +8,7 @@ The derivative of E g(j) by α is the covariance of g(j) with ψ(j + α), and li
 
 import numpy as np
 
-from chlamydia_baselines.backup.action_mixture import ALPHA, BETA, WEIGHT
+from chlamydia_baselines.exact.backup.action_mixture import ALPHA, BETA, WEIGHT
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.backup.binomial import expectation
+from chlamydia_baselines.exact.backup.binomial import expectation
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 

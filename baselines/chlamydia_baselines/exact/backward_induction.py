@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.state_tables import (
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.backup.state_tables import (
     check_size,
     fill_next_values,
     new_table,
@@ -25,7 +25,7 @@ from chlamydia_baselines.backup.state_tables import (
     successor_count,
     successor_death_rates,
 )
-from chlamydia_baselines.solver.action_search import (
+from chlamydia_baselines.exact.maximum.action_search import (
     ACTION,
     MAXIMUM,
     Workspace,
@@ -33,8 +33,8 @@ from chlamydia_baselines.solver.action_search import (
     settle_by_newton,
     settle_by_search,
 )
-from chlamydia_baselines.solver.newton import LANES
-from chlamydia_baselines.solver.unimodality import find_peaks
+from chlamydia_baselines.exact.maximum.newton import LANES
+from chlamydia_baselines.exact.maximum.unimodality import find_peaks
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.cpu_count import usable_cpus

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from chlamydia_baselines.backup.gauss_legendre import gauss_legendre
+from chlamydia_baselines.exact.backup.gauss_legendre import gauss_legendre
 from chlamydia_env.support.arrays import Floats, Ints
 
 CENTRE, STD, WEIGHT = range(3)  # along the last axis of `gaussian`

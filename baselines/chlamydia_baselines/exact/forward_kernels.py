@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.backup.action_mixture import Mixture
-from chlamydia_baselines.backup.beta_binomial import add_betas
-from chlamydia_baselines.backup.binomial import add_point_masses, largest
-from chlamydia_baselines.backup.gaussian_quadrature import (
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.beta_binomial import add_betas
+from chlamydia_baselines.exact.backup.binomial import add_point_masses, largest
+from chlamydia_baselines.exact.backup.gaussian_quadrature import (
     QuadratureNodes,
     apply_gaussians,
     in_threads,
     nodes_for,
 )
-from chlamydia_baselines.backup.state_tables import slot, successor
-from chlamydia_baselines.backup.value_function import BLOCK
+from chlamydia_baselines.exact.backup.state_tables import BLOCK, slot, successor
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import kernel
 

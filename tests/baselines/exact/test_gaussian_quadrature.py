@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from chlamydia_baselines import Gaussian, diagnose, evaluate, generation_curves
-from chlamydia_baselines.backup.gaussian_quadrature import apply_gaussians, nodes_for
 from chlamydia_baselines.distributions import quadrature
+from chlamydia_baselines.exact.backup.gaussian_quadrature import apply_gaussians, nodes_for
 from chlamydia_env import make_env
 
 

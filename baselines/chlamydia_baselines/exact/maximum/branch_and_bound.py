@@ -7,7 +7,7 @@ settles both sides of it at once. The result rests on the coefficients alone.
 
 import numpy as np
 
-from chlamydia_baselines.solver.newton import GAP, LANES, VALUE, P, X, newton_ascent
+from chlamydia_baselines.exact.maximum.newton import GAP, LANES, VALUE, P, X, newton_ascent
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel
 

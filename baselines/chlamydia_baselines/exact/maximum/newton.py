@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.backup.binomial import tail_distance
+from chlamydia_baselines.exact.backup.binomial import tail_distance
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel
 

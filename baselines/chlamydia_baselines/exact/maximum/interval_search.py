@@ -20,7 +20,7 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.backup.binomial import fill_weights, tail_distance
+from chlamydia_baselines.exact.backup.binomial import fill_weights, tail_distance
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel, summing_kernel
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.backup.state_tables import check_size, new_table
-from chlamydia_baselines.backup.value_function import BLOCK
-from chlamydia_baselines.evaluator.forward_kernels import (
+from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.exact.backup.state_tables import BLOCK, check_size, new_table
+from chlamydia_baselines.exact.forward_kernels import (
     MassTables,
     collect,
     for_kernels,

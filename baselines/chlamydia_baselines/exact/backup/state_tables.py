@@ -9,15 +9,18 @@ where d is the death rate of that place, and g(0) = n. `Rewards` has the forms f
 for other rewards and for a discount.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_env.model import transition
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 
+BLOCK = 32  # diagonals that are taken together
 MAX_CAPACITY = 20_000  # the solver's two tables then take 1.6 GB
 
 successor = inner_kernel(transition.successor)
@@ -45,6 +48,21 @@ def new_table(limit: int) -> Floats:
 def diagonal(table: Floats, n: int) -> Floats:
     """A view of the entries for x = 0, 2, 4, ... on the diagonal x + y = n."""
     return table[slot(0, n) : slot(0, n + 1)]
+
+
+def diagonals(x: Ints, y: Ints, generation: Ints) -> Iterator[tuple[int, int, Ints]]:
+    """Each (x + y, generation) among the states, with its rows, from the end of episodes back."""
+    total = x + y
+    order = np.lexsort((-total, -generation))
+    changes = (np.diff(total[order]) != 0) | (np.diff(generation[order]) != 0)
+    for rows in np.split(order, np.flatnonzero(changes) + 1) if len(x) else ():
+        yield int(total[rows[0]]), int(generation[rows[0]]), rows
+
+
+def blocks(x: Ints, y: Ints, generation: Ints) -> Iterator[tuple[int, int, Ints]]:
+    """Each block of diagonals among the states: its first diagonal, generation and rows."""
+    for block, t, rows in diagonals((x + y) // BLOCK, 0 * y, generation):
+        yield block * BLOCK, t, rows
 
 
 @inner_kernel
@@ -86,3 +104,13 @@ def fill_next_values(
         x, y = successor(n, 0, i + 1)
         alive = going_on[np.uint64(y)] + gamma * values[np.uint64(slot(x, y))]
         g[i + 1] += (1.0 - rates[i]) * (alive - g[i + 1])
+
+
+def next_values(
+    model: DeathModel, n: int, generation: int, values: Floats, limit: int, rewards: Rewards | None
+) -> Floats:
+    """The sequence g of one diagonal, from a table of values that ends at x + y = limit."""
+    g, rewards = np.empty(n + 1), rewards or Rewards.final(np.arange(n + 1.0))
+    rates = successor_death_rates(model, n, n, limit, generation)
+    fill_next_values(g, n, values, rates, rewards.at_end, rewards.going_on, rewards.gamma)
+    return g

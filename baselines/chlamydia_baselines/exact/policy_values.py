@@ -4,17 +4,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from chlamydia_baselines.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.backup.rewards import Rewards
-from chlamydia_baselines.backup.state_tables import new_table, slot
-from chlamydia_baselines.backup.value_function import (
+from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
+from chlamydia_baselines.exact.backup.expectations import expectations
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.backup.state_tables import (
     BLOCK,
-    ValueFunction,
     blocks,
-    expectations,
+    new_table,
     next_values,
+    slot,
 )
-from chlamydia_baselines.evaluator.forward_pass import Visited
+from chlamydia_baselines.exact.forward_pass import Visited
+from chlamydia_baselines.exact.value_function import ValueFunction
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 

@@ -1,1 +1,0 @@
-"""The one backup, E g(Binomial(x, p)), on which the solver and the evaluator both rest."""

@@ -1,0 +1,37 @@
+"""The mathematics. It takes a death model, rewards and a chooser, and returns arrays.
+
+A host holds x RBs and y EBs. In a step each RB divides with probability p, and otherwise becomes an
+EB. If j of them divide, the next state is (2j, x + y − j), and the host then dies with probability
+d, which a `DeathModel` gives. The episode ends if it does, or if j = 0, and pays the EBs. So
+
+    g(j) = d·(x + y − j) + (1 − d)·V(2j, x + y − j)      what j divisions are worth
+    Q(x, y, p) = E g(j), where j ~ Binomial(x, p)        the backup
+    V*(x, y) = max over p of Q(x, y, p)                  the paper's h, in its Theorem 2
+
+Every division adds one bacterium, and death is certain from a capacity on. So V is known on a
+diagonal x + y = n once it is known on all higher ones. Here is all of that, and its fast form:
+
+    >>> from functools import cache
+    >>> from math import comb
+    >>> from chlamydia_baselines.exact.optimum import find_optimum
+    >>> from chlamydia_env.model.death import LoadDeath
+    >>> model = LoadDeath(alpha=3, beta=1, c0=0.01, capacity=24)
+    >>> def g(n, j):
+    ...     d = model.rate_at(2 * j, n - j) if j else 1
+    ...     return n - j if d == 1 else d * (n - j) + (1 - d) * value(2 * j, n - j)
+    >>> def q(x, y, p):
+    ...     return sum(comb(x, j) * p**j * (1 - p) ** (x - j) * g(x + y, j) for j in range(x + 1))
+    >>> value = cache(lambda x, y: max(q(x, y, k / 10) for k in range(11)))
+    >>> round(value(1, 0), 9) == round(find_optimum(model, levels=11).optimal_return, 9)
+    True
+
+Read the files in this order:
+
+1. `backup/state_tables` computes g, and `backup/expectations` computes Q.
+2. `backward_induction` goes down the diagonals, and `maximum/` finds the best p in each state.
+3. `optimum` looks up V* and p*, and has the closed form of Theorem 1. `risk` changes what is paid.
+4. `policy_values` goes down the diagonals with a chooser's p in place of the best one. A chooser is
+   a policy: a function from states to a mixture over p, as in `backup/action_mixture`.
+5. `forward_pass` pushes probability up the diagonals, which gives a chooser's visits and returns.
+6. `regret` and `gradient_weights` weigh the values of 3 and 4 by the visits of 5.
+"""

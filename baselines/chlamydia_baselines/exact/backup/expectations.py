@@ -1,0 +1,82 @@
+"""The mean of a sequence g over the number of divisions, for many states and their actions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.beta_binomial import beta_means
+from chlamydia_baselines.exact.backup.binomial import point_values
+from chlamydia_baselines.exact.backup.gaussian_quadrature import (
+    apply_gaussians,
+    in_threads,
+    nodes_for,
+)
+from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
+
+_NEGLIGIBLE = 1e-16
+
+
+def expectations(
+    by_divisions: Floats,
+    diagonal: Ints,
+    x: Ints,
+    actions: Mixture,
+    importance: Floats | None = None,
+) -> Floats:
+    """The backup: for each state, the mean of g = by_divisions[diagonal[i]] under its actions."""
+    if actions.is_costly:
+        return integrals(by_divisions, diagonal, x, actions, importance).mean(actions)
+    points = point_values(by_divisions, diagonal, x, actions.p, actions.share, np.ones(len(x)), 0.0)
+    return (points * actions.share).sum(axis=1)
+
+
+class Integrals(NamedTuple):
+    """Of Q under each part of a mixture, with the parts' weights, and what derivatives need."""
+
+    points: Floats  # [state, point]: Q itself, without the point's share
+    gaussians: Floats  # [state, density, k]: of Q·zᵏ for k up to 2, with z in standard deviations
+    betas: Floats  # [state, density, k]: of Q, and its derivatives by α and by β
+    slopes: Any = None  # from some rows, and some p for each, to dQ/dp there
+
+    def mean(self, actions: Mixture) -> Floats:
+        of_densities = self.gaussians[:, :, 0].sum(axis=1) + self.betas[:, :, 0].sum(axis=1)
+        return np.einsum("ik,ik->i", actions.share, self.points) + of_densities
+
+
+def integrals(
+    by_divisions: Floats,
+    diagonal: Ints,
+    x: Ints,
+    actions: Mixture,
+    importance: Floats | None,
+    every_point: bool = False,
+) -> Integrals:
+    """A state may have an error of about 1e-16 of g, divided by its `importance`."""
+    weights = np.ones(len(x)) if importance is None else importance
+    quadratures, cutoff = nodes_for(x, actions.gaussian), -1.0 if every_point else _NEGLIGIBLE / 100
+
+    def work(rows: Ints) -> tuple[Floats, Floats, Floats]:
+        own, mass = actions.where(rows), weights[rows]
+        states = by_divisions, diagonal[rows], x[rows]
+        gaussians, betas = (np.zeros((len(mass), one.shape[1], 3)) for one in own.densities)
+        if len(own.gaussian):
+            apply_gaussians(*states, own.gaussian, mass, _NEGLIGIBLE, quadratures, gaussians)
+        if len(own.beta):
+            beta_means(*states, own.beta, betas)
+        points = point_values(*states, own.p, own.share, mass, cutoff)
+        return points, gaussians / mass[:, None, None], betas
+
+    rows, parts = zip(*in_threads(work, x, actions.is_costly), strict=True)
+    points, gaussians, betas = (
+        parts[0] if len(parts) == 1 else take(concatenated(parts), np.concatenate(rows).argsort())
+    )
+    return Integrals(
+        points, gaussians, betas, lambda rows, p: slopes(by_divisions, diagonal[rows], x[rows], p)
+    )
+
+
+def slopes(by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:
+    """dQ/dp = x·E Δg(Binomial(x − 1, p)), for each state and each of its p."""
+    rises, every = np.diff(by_divisions), np.ones(p.shape)
+    return x[:, None] * point_values(rises, diagonal, x - 1, p, every, np.ones(len(x)), 0.0)

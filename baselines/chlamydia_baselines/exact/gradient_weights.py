@@ -1,0 +1,45 @@
+"""The gradient of the expected discounted return from (1, 0), by the policy gradient theorem:
+
+    ∇ V(1, 0) = Σ over states of discounted visits · ∇ E Q(state, p),   with Q held fixed.
+
+So each number that a policy gives in each state has a weight. The chain rule does the rest.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import Integrals, integrals, slopes
+from chlamydia_baselines.exact.forward_pass import Visited
+from chlamydia_baselines.exact.policy_values import PolicyValues, visited_blocks
+from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
+
+Weights = dict[str, Floats]  # by the name of a parameter, with a row for each state
+# A chooser that can also turn Q's integrals into the derivatives of its mean by each parameter.
+DifferentiableChooser = Callable[[Ints, Ints, int], tuple[Mixture, Callable[[Integrals], Weights]]]
+
+
+def state_weights(
+    values: PolicyValues,
+    visited: Visited,
+    choose: DifferentiableChooser | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Weights:
+    """It fills `values` on the way. Without `choose`, the one parameter is the visited `p`."""
+    parts, order = [], []
+    for x, y, low, generation, importance, rows in visited_blocks(visited, 0):
+        if choose is None:
+            actions = Mixture.certain(visited.p[rows])
+            g = values.fill_block(x, y, low, generation, actions)
+            parts.append({"p": slopes(g, x + y - low, x, actions.p)})
+        else:
+            actions, derivatives = choose(x, y, generation)
+            g = values.fill_block(x, y, low, generation, actions, 0.0, importance, only_small=True)
+            of_q = integrals(g, x + y - low, x, actions, importance, every_point=True)
+            values.store(x, y, generation, of_q.mean(actions))
+            parts.append(derivatives(of_q))
+        order.append(rows)
+        progress(sum(map(len, order)) / len(visited.x))
+    by_state = take(concatenated(parts), np.concatenate(order).argsort())
+    return {name: visited.mass[:, None] * part for name, part in by_state.items()}

@@ -1,0 +1,45 @@
+"""The regret as a sum over states, by the performance difference lemma:
+
+V*(1, 0) − V(1, 0) = Σ P(visit s)·(V*(s) − Q*(s, the policy's action in s)).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.forward_pass import ForwardPass
+from chlamydia_baselines.exact.optimum import Optimum
+from chlamydia_env.support.arrays import Floats, Ints, concatenated
+
+
+class Visits(NamedTuple):
+    """Columns with one row for each state that the policy visits."""
+
+    x: Ints
+    y: Ints
+    generation: Ints  # 0 unless death depends on it
+    probability: Floats
+    p: Floats  # the policy's; its mean if the policy is random
+    optimal_p: Floats
+    regret: Floats
+
+
+def step_regrets(optimum: Optimum, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
+    """V* − Q*, which only rounding can make negative."""
+    return (optimum.value(x, y, generation) - optimum.backup(x, y, generation, actions)).clip(0)
+
+
+def regret_by_state(
+    forward: ForwardPass, optimum: Optimum, progress: Callable[[float], None] = lambda share: None
+) -> Visits:
+    """Run the pass, and weigh each state's regret by its visits."""
+    columns = []
+    for (x, y, mass), generation, actions in forward.batches():
+        states = x, y, np.full(len(x), generation)
+        regrets = mass * step_regrets(optimum, *states, actions)
+        columns.append((*states, mass, actions.mean, optimum.action(*states), regrets))
+        if not optimum.model.timed:
+            progress((x[-1] + y[-1]) / optimum.model.capacity)
+    return Visits(*concatenated(columns))
