@@ -101,5 +101,5 @@ class RegretCallback(BaseCallback):
         view, normaliser = frozen(self._env), self.model.get_vec_normalize_env()
         if normaliser is None or not normaliser.norm_obs:
             return view
-        maps = [*view.observation_maps, normaliser.normalize_obs]
+        maps = *view.observation_maps, normaliser.normalize_obs
         return replace(view, observation_maps=maps, hides_state=True)

@@ -26,6 +26,7 @@ from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.torchrl_envs import TorchRLView
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
@@ -65,7 +66,7 @@ class TorchRLActor(Actor):
         return self.policy
 
     def check_fit(self, view: EnvView) -> None:
-        self._masked_specs = view.masked_specs
+        self._masked_specs = view.masked_specs if isinstance(view, TorchRLView) else ()
         for part in self.policy.modules():
             if getattr(part, "safe", False) and self._follows_a_mask(_action_spec(part)):
                 raise Refusal(

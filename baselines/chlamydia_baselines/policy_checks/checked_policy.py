@@ -116,6 +116,7 @@ class CheckedPolicy:
         if view.mask_reader is None or not used:
             return
         batch, steps = EpisodeBatch(Encoding(self.model), _OWN_EPISODES), []
+        batch.step_listeners = ()  # no agent learns from these steps, so none counts them
         batch.reset(np.arange(_OWN_EPISODES))
         while batch.x.any():
             running, p = np.flatnonzero(batch.x), np.zeros(_OWN_EPISODES)
@@ -125,7 +126,7 @@ class CheckedPolicy:
             steps.append(
                 (running, states, np.reshape(actions, (-1, *(view.action_space.shape or ()))))
             )
-            EpisodeBatch.step(batch, p, rng)  # no agent learns from these, so none counts them
+            batch.step(p, rng)
         episode, states, actions = concatenated(steps)
         own = [(states[episode == i], actions[episode == i]) for i in range(_OWN_EPISODES)]
         view.mask_reader.check_episodes(own, used)

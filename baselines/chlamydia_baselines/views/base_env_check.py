@@ -1,5 +1,6 @@
 """Our three envs at the bottom of a stack, and whether they still are what we wrote."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,20 +19,22 @@ _LARGEST_COMPARED = 20_000
 
 
 def read_base_env(env: BaseEnv) -> EnvView:
-    view = EnvView.plain(env.encoding)
-    parts = [env.encoding, env._batch] if isinstance(env, BatchedBaseEnv) else [env.encoding]
-    for part, methods in [(env, _ENV_METHODS), *((part, _PART_METHODS) for part in parts)]:
-        method = replaced_method(part, methods, _TRUSTED)
-        if method:
-            view.unknown_process = (
+    view = replace(EnvView.plain(env.encoding), unknown_process=_unknown_process(env))
+    if hasattr(env, "reward_unit"):
+        view = view.adding(reward_maps=partial(np.multiply, 1 / env.reward_unit))
+    is_batched = isinstance(env, BatchedBaseEnv)
+    return view.with_time_limit(vars(env).get("max_episode_steps") if is_batched else None)
+
+
+def _unknown_process(env: BaseEnv) -> str | None:
+    parts = [env._batch, env.encoding] if isinstance(env, BatchedBaseEnv) else [env.encoding]
+    for part, methods in [*((part, _PART_METHODS) for part in parts), (env, _ENV_METHODS)]:
+        if method := replaced_method(part, methods, _TRUSTED):
+            return (
                 f"{type(part).__name__} overrides {method}(), so it may be another process; "
                 "pass an env from make_env(), with wrappers or a death_rate for what differs"
             )
-    view.unknown_process = view.unknown_process or unreliable_rate(view.model)
-    view.note_time_limit(vars(env).get("max_episode_steps") if len(parts) > 1 else None)
-    if hasattr(env, "reward_unit"):
-        view.reward_maps = (partial(np.multiply, 1 / env.reward_unit),)
-    return view
+    return unreliable_rate(env.model)
 
 
 def scattered_states(

@@ -5,6 +5,7 @@ Each layer is claimed by its real type. What nothing claims is refused.
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -29,7 +30,7 @@ from chlamydia_baselines.views.torchrl_envs import (
     is_torchrl_env,
     read_torchrl_env,
 )
-from chlamydia_baselines.views.wrapper_check import wrapper_fault
+from chlamydia_baselines.views.wrapper_check import probed
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env import make_env
 from chlamydia_env.base_env import BaseEnv
@@ -103,21 +104,19 @@ def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
     if is_gymnax_env(env):
         return read_gymnax_env(env)
     if is_torchrl_env(env):  # only transforms that we know get through, so no user's code does
-        view = _checked_view(gymnasium_env_in(env), stack)
-        read_torchrl_env(env, view)
-        return view
+        return read_torchrl_env(env, _checked_view(gymnasium_env_in(env), stack))
     env = _real_env(env)
     view = _read(env, stack)
-    view.hides_state |= bool(view.observation_maps)
+    view = replace(view, hides_state=view.hides_state or bool(view.observation_maps))
     if stack.mapping_wrappers and not (view.obstacles or view.unknown_process):
         try:
-            if wrapper_fault(env, view, stack):
-                view.obstacles.append(_faulty_layer(env, stack))
+            view, fault = probed(env, view, stack)
+            view = view.adding(obstacles=_faulty_layer(env, stack)) if fault else view
         except EnvWasChanged:
-            view.unknown_process = WRITES_TO_THE_ENV
-    if not (view.unknown_process or view.time_limit or stack.is_learning):
-        _read_masks(env, view, stack)
-    return view
+            return replace(view, unknown_process=WRITES_TO_THE_ENV)
+    if view.unknown_process or view.time_limit or stack.is_learning:
+        return view
+    return _with_masks(env, view, stack)
 
 
 def _faulty_layer(env: Any, stack: WrapperStack) -> str:
@@ -126,7 +125,7 @@ def _faulty_layer(env: Any, stack: WrapperStack) -> str:
         is_vector = is_a(layer, *_IN_THIS_PROCESS)
         if is_vector or layer is env or any(layer is mapper for mapper in stack.mapping_wrappers):
             own = WrapperStack(stack.frozen, stack.member)
-            fault = wrapper_fault(layer, _read(layer, own), own)
+            _, fault = probed(layer, _read(layer, own), own)
             if fault:
                 if is_vector:
                     return f"the wrappers or their statistics differ between its envs; {_PICK_ONE}"
@@ -135,30 +134,32 @@ def _faulty_layer(env: Any, stack: WrapperStack) -> str:
     return "a wrapper is random now and then; pass the env without it"
 
 
-def _read_masks(env: Any, view: EnvView, stack: WrapperStack) -> None:
+def _with_masks(env: Any, view: EnvView, stack: WrapperStack) -> EnvView:
     """Where maps cannot describe the wrappers of an env with masks, steps take their place."""
     space: Any = (
         env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
     )
     if not (isinstance(space, gym.spaces.Discrete) if view.obstacles else has_mask_method(stack)):
-        return
+        return view
     masked = MaskReader(env, stack, space)
     if not view.obstacles:
-        view.mask_reader = masked
-    elif masked.shows_a_mask():
-        view.mask_reader, view.is_stepped, view.action_space = masked, True, space
-        view.obstacles, view.observation_maps, view.action_maps = [], [], []
-        if not masked.pays_as(view.rewards):
-            view.unknown_rewards = "a wrapper changes them in its own step()"
-        try:
-            states = scattered_states(view.model, np.random.default_rng(0), 32)
-            shown = map_arrays(to_numpy, view.observe(*states))
-            view.hides_state = not is_same_array(shown, view.encoding.observe(*states))
-            levels = view.encoding.action_levels
-            if space.start or masked.base_actions.tolist() != list(range(levels or 0)):
-                view.action_maps = [partial(looked_up, masked.base_actions, space.start)]
-        except Refusal as refusal:
-            view.obstacles.append(str(refusal))
+        return replace(view, mask_reader=masked)
+    if not masked.shows_a_mask():
+        return view
+    view = replace(view, mask_reader=masked, is_stepped=True, action_space=space)
+    view = replace(view, obstacles=(), observation_maps=(), action_maps=())
+    if not masked.pays_as(view.rewards):
+        view = replace(view, unknown_rewards="a wrapper changes them in its own step()")
+    try:
+        states = scattered_states(view.model, np.random.default_rng(0), 32)
+        shown = map_arrays(to_numpy, view.observe(*states))
+        view = replace(view, hides_state=not is_same_array(shown, view.encoding.observe(*states)))
+        levels = view.encoding.action_levels
+        if space.start or masked.base_actions.tolist() != list(range(levels or 0)):
+            return view.adding(action_maps=partial(looked_up, masked.base_actions, space.start))
+    except Refusal as refusal:
+        return view.adding(obstacles=str(refusal))
+    return view
 
 
 def _real_env(env: Any) -> Any:
@@ -185,8 +186,7 @@ def _read(env: Any, stack: WrapperStack) -> EnvView:
         stack.base_envs.append(env)
     elif is_a(env, "gymnasium:Wrapper", "gymnasium.vector:VectorWrapper", f"{_SB3}:VecEnvWrapper"):
         inner = _real_env(env.venv if is_a(env, f"{_SB3}:VecEnvWrapper") else env.env)
-        view = _read(inner, stack)
-        read_wrapper(env, inner, view, stack)
+        view = read_wrapper(env, inner, _read(inner, stack), stack)
         _warn_of_unused_keywords(env)
     elif is_a(env, *_IN_THIS_PROCESS):
         view = _read_members(env, stack)
@@ -232,24 +232,21 @@ def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
     for other in views[1:] if stack.member is None else ():
         if not is_same_mdp(view.encoding, other.encoding):
             raise ValueError(f"the envs in this vector env differ; {_PICK_ONE}")
-        if other.obstacles != view.obstacles:
-            view.obstacles += [f"in one of its envs, {o}; or {_PICK_ONE}" for o in other.obstacles]
-        view.unknown_process = view.unknown_process or other.unknown_process
-        view.unknown_wrapper = view.unknown_wrapper or other.unknown_wrapper
-        view.time_limit = view.time_limit or other.time_limit
+        for obstacle in other.obstacles if other.obstacles != view.obstacles else ():
+            view = view.adding(obstacles=f"in one of its envs, {obstacle}; or {_PICK_ONE}")
+        names = "unknown_process", "unknown_wrapper", "time_limit"
+        view = replace(view, **{key: getattr(view, key) or getattr(other, key) for key in names})
         if (
             not (stack.reward_wrappers or view.unknown_rewards)
             and (view.rewards(np.ones(1)) != other.rewards(np.ones(1))).any()
         ):
-            view.unknown_rewards = f"they are scaled otherwise in each of its envs; {_PICK_ONE}"
-    method = _replaced_stepping(envs)
-    if method:
-        view.note_unknown_wrapper(
-            type(envs).__name__, f"overrides {method}(); pass one of its envs"
-        )
+            why = f"they are scaled otherwise in each of its envs; {_PICK_ONE}"
+            view = replace(view, unknown_rewards=why)
+    if method := _replaced_stepping(envs):
+        why = f"overrides {method}(); pass one of its envs"
+        view = view.with_unknown_wrapper(type(envs).__name__, why)
     if view.observation_maps:
         is_gymnasium = isinstance(envs, gym.vector.VectorEnv)
         space = envs.single_observation_space if is_gymnasium else envs.observation_space
-        view.observation_maps.append(partial(in_dtype_of, space))
-    view.to_arrays = None  # it stores its members' observations in NumPy
-    return view
+        view = view.adding(observation_maps=partial(in_dtype_of, space))
+    return replace(view, to_arrays=None)  # it stores its members' observations in NumPy

@@ -2,9 +2,9 @@
 
 import pickle
 from collections.abc import Set
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import gymnasium as gym
 import numpy as np
@@ -29,15 +29,15 @@ class MaskSource(Protocol):
     def check_actions(self, states: Ints, possible: Any) -> None: ...
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class EnvView:
     """Any env, as the solver and the evaluator see it. Its maps work on NumPy batches."""
 
     encoding: Encoding
     action_space: gym.Space[Any]  # of one env
-    observation_maps: list[BatchMap] = field(default_factory=list)  # innermost first
-    action_maps: list[BatchMap] = field(default_factory=list)  # outermost first
-    obstacles: list[str] = field(default_factory=list)  # why no policy can be scored exactly
+    observation_maps: tuple[BatchMap, ...] = ()  # innermost first
+    action_maps: tuple[BatchMap, ...] = ()  # outermost first
+    obstacles: tuple[str, ...] = ()  # why no policy can be scored exactly
     hides_state: bool = False  # whether wrappers change observations, or might
     time_limit: int | None = None  # only one that can cut an episode short
     to_arrays: BatchMap | None = None  # into the array library that the policy gets, if not NumPy
@@ -47,8 +47,6 @@ class EnvView:
     unknown_rewards: str | None = None  # why those maps do not give the rewards
     mask_reader: MaskSource | None = None
     is_stepped: bool = False  # whether observations too come from `mask_reader`, and not from maps
-    observed_info: tuple[str, ...] = ()  # entries of the info that TorchRL adds to observations
-    masked_specs: tuple[tuple[Any, str], ...] = ()  # TorchRL's, each with the entry that masks it
 
     @classmethod
     def plain(cls, encoding: Encoding) -> "EnvView":
@@ -93,37 +91,41 @@ class EnvView:
             return False
         return rewards[-1] > 0 and np.allclose(rewards * ebs[-1], rewards[-1] * ebs, 1e-5, 0)
 
-    def note_time_limit(self, steps: int | None) -> None:
-        if steps is not None and steps < self.model.horizon:
-            self.time_limit = steps
-            self.obstacles.append(
-                f"its time limit of {steps} steps can cut an episode short; remove it, "
-                f"since an episode always ends by itself, within {self.model.horizon} steps"
-            )
+    def adding(self, **parts: Any) -> Self:
+        """With one more entry at the end of each of these fields."""
+        changes: Any = {name: (*getattr(self, name), part) for name, part in parts.items()}
+        return replace(self, **changes)
 
-    def note_unknown_wrapper(self, name: str, why: str, only_shows_more: bool = False) -> None:
-        self.hides_state = True
-        if not only_shows_more:
-            self.unknown_wrapper = f"{name}, which may change the process"
-        self.obstacles.append(f"{name} {why}")
+    def with_time_limit(self, steps: int | None) -> Self:
+        if steps is None or steps >= self.model.horizon:
+            return self
+        return replace(self, time_limit=steps).adding(
+            obstacles=f"its time limit of {steps} steps can cut an episode short; remove it, "
+            f"since an episode always ends by itself, within {self.model.horizon} steps"
+        )
+
+    def with_unknown_wrapper(self, name: str, why: str, only_shows_more: bool = False) -> Self:
+        unknown = (
+            self.unknown_wrapper if only_shows_more else f"{name}, which may change the process"
+        )
+        return replace(self, hides_state=True, unknown_wrapper=unknown).adding(
+            obstacles=f"{name} {why}"
+        )
 
     def observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
-        if self.mask_reader and self.is_stepped:
-            observations = self.mask_reader.show("observations", self.as_rows(x, y, generation))
-            if self.observed_info:
-                info = self.info(x, y, generation)
-                if not isinstance(observations, dict):
-                    observations = {"observation": observations}
-                observations |= {name: info[name] for name in self.observed_info if name in info}
-        else:
-            observations = self.encoding.observe(x, y, generation)
+        observations = self._unmapped(x, y, generation)
         for transform in self.observation_maps:
             observations = transform(observations)
         return observations if self.to_arrays is None else map_arrays(self.to_arrays, observations)
 
+    def _unmapped(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        if self.mask_reader and self.is_stepped:
+            return self.mask_reader.show("observations", self.as_rows(x, y, generation))
+        return self.encoding.observe(x, y, generation)
+
     @property
     def has_action_masks(self) -> bool:
-        """Whether it has the method that sb3-contrib asks."""
+        """Whether it has the method `action_masks()`."""
         return self.mask_reader is not None and self.mask_reader.has_mask_method
 
     def extras(self, names: Set[str], x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
@@ -169,9 +171,15 @@ class EnvView:
             return vars(self) | {"reward_maps": (), "unknown_rewards": "it was pickled or copied"}
         return vars(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's view may hold what only a library's subclass now reads."""
+        vars(self).update(state)
+        if any(state[name] for name in state.keys() - {*dir(type(self)), *self.__match_args__}):
+            vars(self)["obstacles"] = ("an earlier release pickled it; call frozen(env) again",)
+
     def without_env(self) -> "EnvView":
         """For a policy to keep, which can then be pickled without the user's env."""
-        return replace(self, mask_reader=None, masked_specs=(), reward_maps=())
+        return replace(self, mask_reader=None, reward_maps=())
 
     def probabilities(self, actions: Any, count: int) -> Floats:
         return self.encoding.probabilities(self.base_actions(actions, count), count)

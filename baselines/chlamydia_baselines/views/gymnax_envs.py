@@ -1,6 +1,7 @@
 """Our JAX env, alone or with its params, and gymnax's wrappers that change nothing of it."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -39,9 +40,8 @@ def read_gymnax_env(given: Any) -> EnvView:
 
     params = env.default_params if params is None else params
     view = EnvView.plain(env.encoding_under(params))
-    view.unknown_process = unreliable_rate(view.model)
-    view.note_time_limit(int(one_number(params, "max_steps_in_episode")))
-    return view
+    view = replace(view, unknown_process=unreliable_rate(view.model))
+    return view.with_time_limit(int(one_number(params, "max_steps_in_episode")))
 
 
 def _is_untouched(env: Any, *classes: str) -> bool:

@@ -4,6 +4,7 @@ A wrapper is known by whose code its `step` and `reset` run. Any other code ther
 """
 
 import importlib
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter, methodcaller
 from typing import Any
@@ -59,49 +60,45 @@ def _sources(wrapper: Any) -> set[str]:
     return set(filter(None, (origin(wrapper, method) for method in STEPPING))) - _PASS_THROUGH
 
 
-def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -> None:
-    """Add one wrapper to the view of the env inside it."""
-    sources = _sources(wrapper)
-    name = f"the wrapper {type(wrapper).__name__}"
-    if not sources:
-        return
+def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -> EnvView:
+    """The view with one more wrapper, from that of the env inside it."""
+    sources, name = _sources(wrapper), f"the wrapper {type(wrapper).__name__}"
     if sources <= _RECORDERS:
-        stack.recorders.append((wrapper, inner))
-    elif sources == {"gymnasium:TimeLimit"}:
-        view.note_time_limit(wrapper._max_episode_steps)
-    elif sources == {"gymnasium:NormalizeReward"}:
+        stack.recorders += [(wrapper, inner)] if sources else []
+        return view
+    if sources == {"gymnasium:TimeLimit"}:
+        return view.with_time_limit(wrapper._max_episode_steps)
+    if sources == {"gymnasium:NormalizeReward"}:
         stack.learning_flags.append((wrapper, "update_running_mean"))
-        view.reward_maps += (
-            partial(np.multiply, (wrapper.return_rms.var + wrapper.epsilon) ** -0.5),
-        )
-    elif sources == {f"{_SB3}:VecNormalize"}:
-        _read_vec_normalize(wrapper, view, stack)
-    elif sources <= _OBSERVATION_MAPS:
-        view.observation_maps += _observation_maps(wrapper, view, stack)
-        if _drops_the_frame(wrapper, inner):
-            stack.unused_frames.append(inner)
-    elif sources <= _ACTION_MAPS:
-        view.action_maps[:0] = _action_maps(stack.copy_of(wrapper), view)
+        scale = (wrapper.return_rms.var + wrapper.epsilon) ** -0.5
+        return view.adding(reward_maps=partial(np.multiply, scale))
+    if sources == {f"{_SB3}:VecNormalize"}:
+        return _read_vec_normalize(wrapper, view, stack)
+    if sources <= _OBSERVATION_MAPS:
+        stack.unused_frames += [inner] if _drops_the_frame(wrapper, inner) else []
+        return _read_observation_wrapper(wrapper, view, stack)
+    if sources <= _ACTION_MAPS:
+        maps = _action_map(stack.copy_of(wrapper), view), *view.action_maps
         is_vector = isinstance(wrapper, gym.vector.VectorEnv)
-        view.action_space = wrapper.single_action_space if is_vector else wrapper.action_space
-    elif sources <= _REWARD_MAPS:  # no score uses its map, but it is the user's code
-        view.reward_maps += (_reward_map(stack.copy_of(wrapper), view),)
+        space = wrapper.single_action_space if is_vector else wrapper.action_space
+        return replace(view, action_maps=maps, action_space=space)
+    if sources <= _REWARD_MAPS:  # no score uses its map, but it is the user's code
         stack.reward_wrappers.append(wrapper)
-    elif sources == {f"{_SB3}:VecExtractDictObs"}:
-        view.observation_maps.append(itemgetter(wrapper.key))
-    elif UNKNOWN in sources:
-        view.note_unknown_wrapper(name, "has had its step() or reset() replaced; undo that")
-    elif sources <= _CONVERSIONS:
+        return view.adding(reward_maps=_reward_map(stack.copy_of(wrapper), view))
+    if sources == {f"{_SB3}:VecExtractDictObs"}:
+        return view.adding(observation_maps=itemgetter(wrapper.key))
+    if UNKNOWN in sources:
+        return view.with_unknown_wrapper(name, "has had its step() or reset() replaced; undo that")
+    if sources <= _CONVERSIONS:
         stack.mapping_wrappers.append(wrapper)
-        view.to_arrays = _conversion(wrapper)
-    else:
-        view.note_unknown_wrapper(
-            name,
-            "has its own step() or reset(), so what the policy sees or does may depend on the "
-            "episode's past; write it as an ObservationWrapper, ActionWrapper or RewardWrapper, "
-            "or, if it only watches, pass the env without it",
-            only_shows_more=sources <= _HISTORIES,
-        )
+        return replace(view, to_arrays=_conversion(wrapper))
+    return view.with_unknown_wrapper(
+        name,
+        "has its own step() or reset(), so what the policy sees or does may depend on the "
+        "episode's past; write it as an ObservationWrapper, ActionWrapper or RewardWrapper, "
+        "or, if it only watches, pass the env without it",
+        only_shows_more=sources <= _HISTORIES,
+    )
 
 
 def _drops_the_frame(wrapper: Any, inner: Any) -> bool:
@@ -111,38 +108,38 @@ def _drops_the_frame(wrapper: Any, inner: Any) -> bool:
     return all(space is inner.env.observation_space for space in wrapper.observation_space.values())
 
 
-def _read_vec_normalize(wrapper: Any, view: EnvView, stack: WrapperStack) -> None:
+def _read_vec_normalize(wrapper: Any, view: EnvView, stack: WrapperStack) -> EnvView:
     stack.learning_flags.append((wrapper, "training"))
     if origin(wrapper, "normalize_reward") != f"{_SB3}:VecNormalize":
-        view.reward_maps += (RowsOfEnvs(stack.copy_of(wrapper).normalize_reward, wrapper.num_envs),)
+        own = RowsOfEnvs(stack.copy_of(wrapper).normalize_reward, wrapper.num_envs)
+        view = view.adding(reward_maps=own)
         stack.reward_wrappers.append(wrapper)
     elif wrapper.norm_reward:
         scale = (wrapper.ret_rms.var + wrapper.epsilon) ** -0.5
         clip = methodcaller("clip", -wrapper.clip_reward, wrapper.clip_reward)
-        view.reward_maps += (partial(np.multiply, scale), clip)
+        view = view.adding(reward_maps=partial(np.multiply, scale)).adding(reward_maps=clip)
     if origin(wrapper, "normalize_obs") != f"{_SB3}:VecNormalize":
-        normalise: BatchMap = RowsOfEnvs(stack.copy_of(wrapper).normalize_obs, wrapper.num_envs)
+        own = RowsOfEnvs(stack.copy_of(wrapper).normalize_obs, wrapper.num_envs)
+        view = view.adding(observation_maps=own)
     elif wrapper.norm_obs:
-        normalise = stack.copy_of(wrapper).normalize_obs
-    else:
-        return
-    view.observation_maps.append(normalise)
-    if wrapper.norm_obs and wrapper.training and not stack.frozen:
-        _note_still_learning(wrapper, "training", view, stack)
+        view = view.adding(observation_maps=stack.copy_of(wrapper).normalize_obs)
+    return _if_still_learning(wrapper, "training", view, stack) if wrapper.norm_obs else view
 
 
-def _note_still_learning(wrapper: Any, flag: str, view: EnvView, stack: WrapperStack) -> None:
+def _if_still_learning(wrapper: Any, flag: str, view: EnvView, stack: WrapperStack) -> EnvView:
+    if stack.frozen or not getattr(wrapper, flag):
+        return view
     stack.is_learning = True
     is_in_a_member = stack.has_many_members and isinstance(wrapper, gym.Env)
     arguments = "envs, member=0" if is_in_a_member else "env"
-    view.obstacles.append(
-        f"{type(wrapper).__name__} is still learning its statistics; pass "
+    return view.adding(
+        obstacles=f"{type(wrapper).__name__} is still learning its statistics; pass "
         f"chlamydia_baselines.frozen({arguments}) to use them as they are now, "
         f"or set its {flag} = False"
     )
 
 
-def _observation_maps(wrapper: Any, view: EnvView, stack: WrapperStack) -> list[BatchMap]:
+def _read_observation_wrapper(wrapper: Any, view: EnvView, stack: WrapperStack) -> EnvView:
     copied, is_vector = stack.copy_of(wrapper), isinstance(wrapper, gym.vector.VectorEnv)
     method = "observations" if is_vector else "observation"
     transform, source = getattr(copied, method), origin(wrapper, method)
@@ -150,29 +147,25 @@ def _observation_maps(wrapper: Any, view: EnvView, stack: WrapperStack) -> list[
     if isinstance(wrapper, normalisers):
         stack.learning_flags.append((wrapper, "update_running_mean"))
         copied.update_running_mean = False
-        if wrapper.update_running_mean and not stack.frozen:
-            _note_still_learning(wrapper, "update_running_mean", view, stack)
+        view = _if_still_learning(wrapper, "update_running_mean", view, stack)
 
-    if source == "gymnasium:NormalizeObservation":
-        return [transform]
     if source == "gymnasium:VectorizeTransformObservation":
-        return [
-            ItemByItem(copied.wrapper.func),
-            partial(in_dtype_of, copied.single_observation_space),
-        ]
-    if is_vector:
-        return [RowsOfEnvs(transform, wrapper.num_envs, view.to_arrays)]
-    if type(wrapper) is gym.wrappers.FlattenObservation and not view.observation_maps:
-        return [flattened]
-    return [ItemByItem(transform, view.to_arrays)]
+        view = view.adding(observation_maps=ItemByItem(copied.wrapper.func))
+        transform = partial(in_dtype_of, copied.single_observation_space)
+    elif type(wrapper) is gym.wrappers.FlattenObservation and not view.observation_maps:
+        transform = flattened
+    elif source != "gymnasium:NormalizeObservation":  # which takes any batch as it is
+        by_rows = is_vector and RowsOfEnvs(transform, wrapper.num_envs, view.to_arrays)
+        transform = by_rows or ItemByItem(transform, view.to_arrays)
+    return view.adding(observation_maps=transform)
 
 
-def _action_maps(copied: Any, view: EnvView) -> list[BatchMap]:
+def _action_map(copied: Any, view: EnvView) -> BatchMap:
     if origin(copied, "actions") == "gymnasium:VectorizeTransformAction":
-        return [ItemByItem(copied.wrapper.func)]
+        return ItemByItem(copied.wrapper.func)
     if is_a(copied, "gymnasium.vector:VectorEnv"):
-        return [RowsOfEnvs(copied.actions, copied.num_envs, view.to_arrays)]
-    return [ItemByItem(copied.action, view.to_arrays)]
+        return RowsOfEnvs(copied.actions, copied.num_envs, view.to_arrays)
+    return ItemByItem(copied.action, view.to_arrays)
 
 
 def _reward_map(copied: Any, view: EnvView) -> BatchMap:

@@ -3,13 +3,14 @@
 import copy
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.arrays import batch_size, to_numpy
+from chlamydia_env.support.arrays import Ints, batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
 
 _REWARD_TRANSFORMS = ("RewardScaling", "RewardClipping", "BinarizeReward")
@@ -27,6 +28,23 @@ _TRANSFORM_METHODS = ("_step", "_call", "_inv_call", "_apply_transform", "_inv_a
 _OBSERVATION, _ACTION = "observation", "action"
 
 
+@dataclass(frozen=True, eq=False)
+class TorchRLView(EnvView):
+    observed_info: tuple[str, ...] = ()  # entries of the info that it adds to observations
+    masked_specs: tuple[tuple[Any, str], ...] = ()  # each with the entry that masks it
+
+    def _unmapped(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        shown = super()._unmapped(x, y, generation)
+        if not (self.mask_reader and self.is_stepped and self.observed_info):
+            return shown
+        info = self.info(x, y, generation)
+        entries = shown if isinstance(shown, dict) else {_OBSERVATION: shown}
+        return entries | {name: info[name] for name in self.observed_info if name in info}
+
+    def without_env(self) -> EnvView:
+        return replace(self, mask_reader=None, reward_maps=(), masked_specs=())
+
+
 def is_torchrl_env(env: Any) -> bool:
     return is_a(env, "torchrl.envs:EnvBase")
 
@@ -42,31 +60,34 @@ def gymnasium_env_in(env: Any) -> Any:
     return env._env
 
 
-def read_torchrl_env(env: Any, view: EnvView) -> None:
-    """Add all of TorchRL's layers to the view of the Gymnasium env inside them."""
+def read_torchrl_env(env: Any, inner: EnvView) -> EnvView:
+    """The view with all of TorchRL's layers, from that of the Gymnasium env inside them."""
+    view: EnvView = TorchRLView(*(getattr(inner, name) for name in inner.__match_args__))
     name = f"TorchRL's {type(env).__name__}"
     method = replaced_method(env, _ENV_METHODS, ("torchrl",))
     if method:
-        view.note_unknown_wrapper(name, f"overrides {method}(); pass an env that does not")
+        view = view.with_unknown_wrapper(name, f"overrides {method}(); pass an env that does not")
     if not is_a(env, "torchrl.envs:TransformedEnv"):
         if env.wrapper_frame_skip != 1:
-            view.note_unknown_wrapper(name, "repeats actions; make it with frame_skip=1")
+            view = view.with_unknown_wrapper(name, "repeats actions; make it with frame_skip=1")
         for reader in env.info_dict_reader or ():
             if type(reader) is sys.modules["torchrl.envs"].default_info_dict_reader:
-                view.observed_info += tuple(reader.keys or ())
-        view.hides_state |= view.is_stepped and bool(view.observed_info)
-        return
-    read_torchrl_env(env.base_env, view)
+                for key in reader.keys or ():
+                    view = replace(view, hides_state=view.hides_state or view.is_stepped)
+                    view = view.adding(observed_info=key)
+        return view
+    view = read_torchrl_env(env.base_env, view)
     if any(_lacks_statistics(transform) for transform in _flattened(env.transform)):
-        view.obstacles.append("TorchRL's ObservationNorm has no statistics; call its init_stats()")
-        return
+        why = "TorchRL's ObservationNorm has no statistics; call its init_stats()"
+        return view.adding(obstacles=why)
     _ = env.input_spec, env.output_spec  # some transforms find their keys only when these are made
     for transform in _flattened(env.transform):
-        _read_transform(transform, view)
+        view = _read_transform(transform, view)
     if view.action_maps and not view.is_discrete:
         box = getattr(env.action_spec, "space", None)
         low, high = (to_numpy(end).ravel()[:1] for end in (box.low, box.high))  # type: ignore[union-attr]
-        view.action_space = gym.spaces.Box(low, high)
+        return replace(view, action_space=gym.spaces.Box(low, high))
+    return view
 
 
 def _lacks_statistics(transform: Any) -> bool:
@@ -81,7 +102,7 @@ def _flattened(transform: Any) -> Iterator[Any]:
         yield transform
 
 
-def _read_transform(transform: Any, view: EnvView) -> None:
+def _read_transform(transform: Any, view: EnvView) -> EnvView:
     kind, name = type(transform).__name__, f"the transform {type(transform).__name__}"
     is_own = type(transform).__module__.startswith("torchrl.")
     is_own = is_own and not replaced_method(
@@ -89,34 +110,34 @@ def _read_transform(transform: Any, view: EnvView) -> None:
     )
     if is_own and kind in _PASS_THROUGH:
         if kind in _REWARD_TRANSFORMS:
-            view.unknown_rewards = f"{name} changes them"
-        view.note_time_limit(transform.max_steps if kind == "StepCounter" else None)
+            view = replace(view, unknown_rewards=f"{name} changes them")
+        view = view.with_time_limit(transform.max_steps if kind == "StepCounter" else None)
         if _OBSERVATION not in transform.out_keys:
-            return
+            return view
     if is_own and kind == "ActionMask":
-        view.masked_specs += ((transform.action_spec, transform.in_keys[1]),)
-        return
+        return view.adding(masked_specs=(transform.action_spec, transform.in_keys[1]))
     if not (is_own and kind in _STATELESS):
         cure = "pass the env without it, and do what it does inside the policy"
         if kind.startswith("VecNorm"):
             cure = "put its to_observation_norm() in its place"
         elif any("mask" in str(key) for key in transform.out_keys):
             cure = "add the mask to the observation in a wrapper of the Gymnasium env"
-        view.note_unknown_wrapper(
+        return view.with_unknown_wrapper(
             name,
             f"may keep state or change the process; {cure}",
             only_shows_more=kind in ("CatFrames", "VecNorm", "VecNormV2"),
         )
-        return
     if "reward" in (transform.in_keys or ()) and not kind.startswith(("Double", "DType")):
-        view.unknown_rewards = f"{name} changes them"
+        view = replace(view, unknown_rewards=f"{name} changes them")
     copied = copy.deepcopy(transform.clone())
     copied.set_missing_tolerance(True)  # rewards and flags are not among our entries
     if kind != "ActionScaling":
-        view.hides_state = True
-        view.observation_maps.append(partial(_observations, copied))
+        view = replace(view, hides_state=True).adding(
+            observation_maps=partial(_observations, copied)
+        )
     if _ACTION in (transform.in_keys_inv or ()):
-        view.action_maps.insert(0, partial(_actions, copied))
+        return replace(view, action_maps=(partial(_actions, copied), *view.action_maps))
+    return view
 
 
 def _as_tensordict(entries: dict[str, Any]) -> Any:

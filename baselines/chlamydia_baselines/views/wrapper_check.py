@@ -1,6 +1,7 @@
 """Holding a view against steps through the real wrappers. This catches the usual mistakes."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,29 +18,31 @@ from chlamydia_env.support.random_state import preserved_random_state
 _MOST_ROWS = 4096
 
 
-def wrapper_fault(env: Any, view: EnvView, stack: WrapperStack) -> str | None:
-    """What steps through the env do that the view does not predict, if anything.
-
-    The view is told whether its observations are the plain ones, and if its rewards are unknown.
+def probed(env: Any, view: EnvView, stack: WrapperStack) -> tuple[EnvView, str | None]:
+    """The view with what steps through the env show of it, and what they do that it does not say.
 
     Raises:
         EnvWasChanged: If a wrapper writes to the env.
     """
-    fault = held_record(
-        [w for w in stack.mapping_wrappers if w not in stack.reward_wrappers], stack
-    )
-    if fault:
-        return fault
+    others = [one for one in stack.mapping_wrappers if one not in stack.reward_wrappers]
+    if fault := held_record(others, stack):
+        return view, fault
     try:
         played = probe_rollout(ProbeEnv(env, stack), view)
     except WrapperError as error:
-        return str(error)
+        return view, str(error)
     if stack.reward_wrappers and not view.unknown_rewards:
         is_moving = not stack.frozen and any(getattr(*flag) for flag in stack.learning_flags)
         still = probe_rollout(ProbeEnv(env, stack, frozen=True), view) if is_moving else played
-        view.unknown_rewards = _reward_fault(view, stack, still)
-    # The env is at rest now, so a map that reads it goes wrong. The second order mixes the envs.
+        view = replace(view, unknown_rewards=_reward_fault(view, stack, still))
     rows = _rows_to_compare(played, stack)
+    raw = view.encoding.observe(*played.states[rows].T)
+    view = replace(view, hides_state=not is_same_array(take(played.observations, rows), raw))
+    return view, _fault(view, played, rows)
+
+
+def _fault(view: EnvView, played: ProbeRollout, rows: Ints) -> str | None:
+    # The env is at rest now, so a map that reads it goes wrong. The second order mixes the envs.
     order = np.random.default_rng(0).permutation(len(rows))
     try:
         with preserved_random_state():
@@ -49,8 +52,6 @@ def wrapper_fault(env: Any, view: EnvView, stack: WrapperStack) -> str | None:
         return f"works in a step, but {error} when asked alone, so it reads the env or keeps state"
 
     shown, p = take(played.observations, rows), played.p[rows]
-    raw = view.encoding.observe(*played.states[rows].T)
-    view.hides_state = not is_same_array(shown, raw)
     is_as_played = same_rows(predicted, (shown, np.where(np.isnan(p), predicted[1], p))).all()
     if played.drew_random_numbers and not is_as_played:
         return "is random"
