@@ -5,6 +5,7 @@ from typing import Any
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.listeners import Listener
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.model.scenarios import changed_model
 
@@ -34,6 +35,7 @@ class BaseEnv:
     """Setting `model` or one of its keywords changes the env from its next step on."""
 
     encoding: Encoding
+    step_listeners: tuple[Listener, ...] = ()
     alpha, beta, c0 = _Parameter(), _Parameter(), _Parameter()
     capacity, death_rate, death_time_pmf = _Parameter(), _Parameter(), _Parameter()
 
@@ -72,6 +74,14 @@ class BatchedBaseEnv(BaseEnv):
     @encoding.setter
     def encoding(self, encoding: Encoding) -> None:
         self._batch.encoding = encoding
+
+    @property
+    def step_listeners(self) -> tuple[Listener, ...]:
+        return self._batch.step_listeners
+
+    @step_listeners.setter
+    def step_listeners(self, listeners: tuple[Listener, ...]) -> None:
+        self._batch.step_listeners = listeners
 
     def _renderers(self) -> list[Any]:
         return self._batch.renderers

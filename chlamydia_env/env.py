@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
+from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model.scenarios import (
     ENV_IDS,
     MODEL_KEYWORDS,
@@ -21,7 +22,6 @@ from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.rendering.style import RENDER_FPS, RENDER_MODES
 from chlamydia_env.support.argument_checks import one_of, suggestion
-from chlamydia_env.support.creation_hooks import run_creation_hook
 
 Observation = NDArray[np.float32]
 
@@ -102,12 +102,14 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         self._started = False
         self._paid = 0
         self._renderer = Renderer(self.model, render_mode) if render_mode else None
-        run_creation_hook(self)
+        self.step_listeners = first_listeners()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         self.state = x, y, generation = start_state(self.model, options)
+        for listener in self.step_listeners:
+            listener.on_reset(0, self.state)
         super().reset(seed=seed)
         self._started = True
         self._paid = 0
@@ -126,13 +128,15 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             x, y = successor(x, y, rng.binomial(x, p))
             generation += 1
             died = x > 0 and rng.random() < encoding.model.rate_at(x, y, generation)
-            if self._renderer:
-                self._renderer.record(FrameData(x, y, generation, p, died))
-            if died:
-                x = 0
-            self.state = x, y, generation
         else:
             gym.logger.warn("step() after the end of an episode does nothing; call reset()")
+            died = False
+        next_state = 0 if died else x, y, generation
+        for listener in self.step_listeners:
+            listener.on_step(encoding, self.state, p, next_state)
+        if self._renderer and self.state[0]:
+            self._renderer.record(FrameData(x, y, generation, p, died))
+        self.state, x = next_state, next_state[0]
 
         reward = 0.0
         if x == 0 or encoding.reward == "dense":

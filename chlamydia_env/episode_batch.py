@@ -6,18 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.listeners import Listener, first_listeners
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats
-from chlamydia_env.support.creation_hooks import run_creation_hook
 
 MAX_ENVS = 2**24
 
 
 class EpisodeBatch:
     """Episodes side by side. One that has ended holds x = 0 and pays nothing until its reset."""
+
+    step_listeners: tuple[Listener, ...] = ()
 
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
         self.encoding = encoding
@@ -28,11 +30,13 @@ class EpisodeBatch:
             # There is one window, so it shows the first env.
             count = 1 if render_mode == "human" else self.size
             self.renderers = [Renderer(encoding.model, render_mode) for _ in range(count)]
-        run_creation_hook(self)
+        self.step_listeners = first_listeners()
 
     def reset(self, indices: NDArray[np.intp], state: tuple[Any, Any, Any] = START) -> None:
         self.x[indices], self.y[indices], self.generation[indices] = state
         self.paid[indices] = 0
+        for listener in self.step_listeners if len(indices) else ():
+            listener.on_reset(indices, state)
         if self.renderers:
             for i in indices[indices < len(self.renderers)]:
                 self.renderers[i].record(self.moment(i))
@@ -50,6 +54,12 @@ class EpisodeBatch:
         rate = self.encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
         died = at_risk[rng.random(len(at_risk)) < rate]
 
+        if self.step_listeners:
+            living = x.copy()
+            living[died] = 0
+            for listener in self.step_listeners:
+                state = self.x, self.y, self.generation
+                listener.on_step(self.encoding, state, p, (living, y, generation))
         self.x, self.y, self.generation = x, y, generation
         for i, renderer in enumerate(self.renderers):
             if running[i]:

@@ -9,7 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.transition import START
 
 _counters_by_id: "WeakValueDictionary[str, StepCounter]" = WeakValueDictionary()
 
@@ -34,7 +37,7 @@ class Spaces(NamedTuple):
 
 
 class StepCounter:
-    """Shared by a run's envs, and by their copies.
+    """The listener of a run's envs, and of their copies.
 
     A copy in another process cannot add to the count. It writes what it sees to a file instead.
     """
@@ -49,7 +52,12 @@ class StepCounter:
         self._encodings: dict[int, Encoding] = {}  # of the envs that stepped, by identity
         _counters_by_id[self._id] = self
 
-    def count(self, steps: int, encoding: Encoding) -> None:
+    def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
+        if state is not START and any(map(np.any, map(np.not_equal, state, START))):
+            self.note(Event.OTHER_START)
+
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
+        steps = 1 if isinstance(p, float) else len(p)
         if self.why_closed:
             raise ValueError(self.why_closed)
         if os.getpid() != self._process:

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
-from chlamydia_agents.runs.training_run import MODEL, SAMPLES
 from chlamydia_agents.runs.versions import code_versions
-from chlamydia_agents.suite.counted_envs import counting_steps
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
 from chlamydia_baselines import Solution, evaluate, frozen
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env import make_env
+from chlamydia_env.listeners import listening_to_new_envs
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, build_model
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.files import write_json
@@ -55,7 +55,7 @@ class Trial:
 
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
         """The task's env. The keywords are those of its encoding, and `render_mode`."""
-        with counting_steps(self._counter):
+        with listening_to_new_envs(self._counter):
             return self._with_counting_spec(make_env(self.task, **_allowed(keywords)))
 
     def make_vec(self, num_envs: int = 1, **keywords: Any) -> gym.vector.VectorEnv[Any, Any, Any]:
@@ -63,7 +63,7 @@ class Trial:
 
         That includes the envs that it only resets; with `autoreset_mode="SameStep"` there are none.
         """
-        with counting_steps(self._counter):
+        with listening_to_new_envs(self._counter):
             envs = gym.make_vec("Chlamydia-v0", num_envs, scenario=self.task, **_allowed(keywords))
         return self._with_counting_spec(envs)
 
@@ -72,7 +72,7 @@ class Trial:
         require_extra("agents")
         from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
 
-        with counting_steps(self._counter):
+        with listening_to_new_envs(self._counter):
             return ChlamydiaVecEnv(self.task, num_envs, **_allowed(keywords))
 
     def _with_counting_spec(self, env: Made) -> Made:
@@ -158,7 +158,7 @@ class Trial:
 
 def _made_on(counter: StepCounter, entry_point: str, **keywords: Any) -> Any:
     """An env that counts on this counter. Pickled specs name this function."""
-    with counting_steps(counter):
+    with listening_to_new_envs(counter):
         return load_env_creator(entry_point)(**keywords)
 
 

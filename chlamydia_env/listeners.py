@@ -1,0 +1,37 @@
+"""Listening to what a base env does, whatever wrappers are around it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from chlamydia_env.encoding import Encoding
+
+
+class Listener(Protocol):
+    """One of an env's `step_listeners`. A state is (x, y, generation), with x = 0 after the end.
+
+    A single env passes numbers. A vector env passes arrays, which it may change afterwards.
+    """
+
+    def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
+        """These rows of a vector env begin anew. For a single env, the row is 0."""
+
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
+        """This comes before the env moves, so an exception leaves it where it was."""
+
+
+_for_new_envs: list[Listener] = []
+
+
+@contextmanager
+def listening_to_new_envs(listener: Listener) -> Iterator[None]:
+    """Envs that are made in this block, also deep inside other code, keep it while they live."""
+    _for_new_envs.append(listener)
+    try:
+        yield
+    finally:
+        _for_new_envs.remove(listener)
+
+
+def first_listeners() -> tuple[Listener, ...]:
+    return tuple(_for_new_envs[-1:])
