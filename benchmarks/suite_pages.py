@@ -3,9 +3,9 @@
 from pages import ROOT, fill_in
 
 from chlamydia_agents import Suite
+from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.report import charts, leaderboard_tables
 from chlamydia_agents.report.table_formatting import columns
-from chlamydia_agents.runs.training_run import SAMPLES
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import BUDGETS
 from chlamydia_baselines.presentation.tables import as_csv, as_markdown

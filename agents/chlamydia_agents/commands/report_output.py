@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from chlamydia_agents.commands.console import print_json, print_table
-from chlamydia_agents.runs.training_run import ERROR, SAMPLES
+from chlamydia_agents.learners.interface import SAMPLES
+from chlamydia_agents.runs.training_run import ERROR
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_env.support.files import read_json
 

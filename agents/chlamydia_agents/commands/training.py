@@ -230,7 +230,7 @@ def export(
     """Write a run as a zip that plain Stable-Baselines3 loads."""
     agent, path = agents.load(folder), out or folder / "model.zip"
     agent.export(path)
-    spec, algorithm = agent.run.spec, loader_name(agent.model)
+    spec, algorithm = agent.run.spec, loader_name(type(agent.model))
     keywords = spec.problem | spec.settings.env
     if as_json:
         return print_json({"path": str(path), "algorithm": algorithm, "env_keywords": keywords})

@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from chlamydia_agents.learners.presets import agent_name, agent_settings
-from chlamydia_agents.learners.settings import EXACT_GRADIENT, SETTING_NAMES
+from chlamydia_agents.learners.registry import Algorithm
+from chlamydia_agents.learners.settings import SETTING_NAMES
 from chlamydia_agents.runs.folders import run_folder
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.training.run_specs import CHECKPOINTS, build_run_spec, checked_run
@@ -98,8 +99,8 @@ class Experiment:
             known_keys(f"key in agents.{name}:", table, ["agent", *SETTING_NAMES])
             changes = dict(table)
             agent = agent_name(changes.pop("agent", name))
-            # The exact gradient takes no env steps, so a budget of them does not apply to it.
-            if self.steps is not None and agent_settings(agent).algorithm != EXACT_GRADIENT:
+            algorithm = Algorithm(agent_settings(agent).algorithm)
+            if self.steps is not None and not algorithm.declares("counts_updates"):
                 changes.setdefault("steps", self.steps)
             agents.append((name, agent, changes))
         return agents

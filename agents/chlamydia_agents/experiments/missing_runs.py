@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from chlamydia_agents.experiments.scan_runs import RunIndex, scan_runs
-from chlamydia_agents.learners.user_code import is_user_class
 from chlamydia_agents.runs.agent import code_change, load_unchecked
 from chlamydia_agents.runs.folders import (
     complete_run,
@@ -56,7 +55,7 @@ def _is_same_run(spec: RunSpec, folder: Path, moved: dict[Path, RunSpec]) -> boo
 
 def _require_same_policy(folder: Path, spec: RunSpec) -> None:
     """New seeds must not join those of other code. A hash misses the files that it imports."""
-    if is_user_class(spec.settings.algorithm) and not weights_problem(folder):
+    if spec.algorithm.is_users_code and not weights_problem(folder):
         change = code_change(load_unchecked(folder))
         if change and not change.score_holds:
             raise ValueError(f"{folder}: {change.notice}, in another folder or under another name")

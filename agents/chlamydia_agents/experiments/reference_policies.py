@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from chlamydia_agents.learners.interface import MODEL
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_agents.runs.training_run import MODEL, RunSpec
+from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_baselines import best_rule, evaluate
 from chlamydia_baselines.policies.rules import RULES
 from chlamydia_baselines.solver.storage import model_identity

@@ -14,8 +14,9 @@ from chlamydia_agents.experiments.reference_policies import REFERENCES, referenc
 from chlamydia_agents.experiments.scan_runs import RunIndex, scan_runs
 from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
 from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_agents.runs.training_run import MODEL, SAMPLES, Run
+from chlamydia_agents.runs.training_run import Run
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.arrays import Floats

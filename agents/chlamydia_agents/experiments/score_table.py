@@ -8,8 +8,8 @@ import numpy as np
 
 from chlamydia_agents.experiments import statistics
 from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.learners.interface import SAMPLES, USES
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_agents.runs.training_run import SAMPLES, USES
 from chlamydia_env.support.arrays import Floats
 
 TIE = 1e-7  # in per cent

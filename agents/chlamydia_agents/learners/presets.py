@@ -1,20 +1,13 @@
 """From an agent's name to its settings: a tuned preset, or an algorithm's defaults."""
 
 import copy
-import tomllib
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
+from chlamydia_agents.learners.preset_tables import presets
+from chlamydia_agents.learners.registry import Algorithm
 from chlamydia_agents.learners.settings import SETTING_NAMES, AgentSettings, merged
 from chlamydia_env.model.stored_keywords import reference_to
 from chlamydia_env.support.argument_checks import known_keys
-from chlamydia_env.support.optional_imports import require_extra
-
-
-@cache
-def presets() -> dict[str, dict[str, Any]]:
-    return tomllib.loads(files(__package__).joinpath("presets.toml").read_text("utf-8"))
 
 
 def agent_name(agent: str | type) -> str:
@@ -30,7 +23,7 @@ def agent_settings(agent: str, scenario: Any = None, /, **changes: Any) -> Agent
     """A preset as tuned for the scenario, or any other algorithm by name, with changes."""
     known_keys("agent setting", changes, SETTING_NAMES)
     agent = agent_name(agent)
-    base = _preset(agent, scenario) if agent in presets() else _untuned(agent)
+    base = _preset(agent, scenario) if agent in presets() else Algorithm(agent).untuned_settings()
     settings = copy.deepcopy(merged(base, changes))
     asked = changes.get("env")
     if isinstance(asked, dict) and asked.get("action_levels"):
@@ -45,28 +38,8 @@ def agent_settings(agent: str, scenario: Any = None, /, **changes: Any) -> Agent
 def _preset(name: str, scenario: Any) -> dict[str, Any]:
     preset = dict(presets()[name])
     tuned = preset.pop("on", {})
+    preset.pop("learner", None)
     base = _preset(preset.pop("extends"), scenario) if "extends" in preset else {}
     return merged(
         merged(base, preset), tuned.get(scenario, {}) if isinstance(scenario, str) else {}
     )
-
-
-def _untuned(agent: str) -> dict[str, Any]:
-    """Users' algorithms get the paper's env; SB3's get the encodings that suit networks."""
-    if ":" in agent:
-        return {"algorithm": agent}
-    require_extra("agents")
-    from chlamydia_agents.learners.sb3.algorithms import (
-        algorithm_class,
-        takes_only_discrete_actions,
-    )
-
-    algorithm = algorithm_class(agent, also_known=presets())
-    actions = (
-        {"action_levels": 11} if takes_only_discrete_actions(algorithm) else {"action": "symmetric"}
-    )
-    return {
-        "algorithm": algorithm.__name__,
-        "env": {"observation": "scaled", "reward": "dense", **actions},
-        "reward_scale": 5.0,
-    }

@@ -5,16 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from chlamydia_agents.learners.preset_tables import registered
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.argument_checks import known_keys, real_number, whole_number
 
-EXACT_GRADIENT, LEARNED_MODEL_ALGORITHM, FITTED_Q = "exact-gradient", "learned-model", "fitted-q"
-# Hyperparameters of our own two algorithms, and the keys that they are stored under.
-_STORED_NAMES = {
-    FITTED_Q: {"action_noise": "jitter", "fourier_weight": "detail", "table_size": "remembered"},
-    LEARNED_MODEL_ALGORITHM: {"action_noise": "jitter", "posterior_scale": "boldness"},
-}
 MAX_STEPS = 10**11  # a month of training at 40,000 steps a second
 
 
@@ -99,11 +94,11 @@ SB3_SETTING_NAMES = SETTING_NAMES[SETTING_NAMES.index("num_envs") :]
 
 def stored_name(algorithm: str, name: str) -> str:
     """Either name of a hyperparameter may be given."""
-    return _STORED_NAMES.get(algorithm, {}).get(name, name)
+    return registered().get(algorithm, {}).get("stored_names", {}).get(name, name)
 
 
 def current_name(algorithm: str, name: str) -> str:
-    renamed = _STORED_NAMES.get(algorithm, {})
+    renamed = registered().get(algorithm, {}).get("stored_names", {})
     return next((new for new, stored in renamed.items() if stored == name), name)
 
 

@@ -15,7 +15,7 @@ from chlamydia_agents.diagnostics.policy_summary import (
 )
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.learners.seeding import seeded
-from chlamydia_agents.learners.user_code import is_user_class, source_hash
+from chlamydia_agents.learners.user_code import source_hash
 from chlamydia_agents.report import policy_panels
 from chlamydia_agents.report.cache import Cache, file_hash
 from chlamydia_agents.report.images import DPI, data_url, rendered
@@ -135,7 +135,7 @@ def changed_entries(results: Results, suite: str) -> list[str]:
     folders = {
         run.agent: folder
         for folder, run in results.suite_runs.items()
-        if run.suite == suite and is_user_class(run.settings.get("algorithm", ""))
+        if run.suite == suite and "source_hash" in run.settings
     }
     section = Section()
     for folder in folders.values():

@@ -12,7 +12,7 @@ from chlamydia_agents.experiments.reference_policies import OPTIMUM, REFERENCES
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.score_table import AgentScores
 from chlamydia_agents.experiments.statistics import performance_profile
-from chlamydia_agents.runs.training_run import MODEL, SAMPLES
+from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import track_of
 from chlamydia_baselines.presentation.plotting import (

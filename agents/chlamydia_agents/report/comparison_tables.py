@@ -3,8 +3,9 @@
 from typing import Any
 
 from chlamydia_agents.experiments.results import Cell, Results, Row, encoding_label
+from chlamydia_agents.learners.interface import USES
 from chlamydia_agents.report.table_formatting import Table, improvement_records, with_interval
-from chlamydia_agents.runs.training_run import USES, Run
+from chlamydia_agents.runs.training_run import Run
 
 FORMAT, VERSION = "chlamydia-results", 1
 

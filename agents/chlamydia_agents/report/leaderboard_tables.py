@@ -3,6 +3,7 @@
 from typing import Any
 
 from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.learners.interface import MODEL
 from chlamydia_agents.report.table_formatting import (
     Table,
     from_records,
@@ -10,7 +11,6 @@ from chlamydia_agents.report.table_formatting import (
     in_words,
     with_interval,
 )
-from chlamydia_agents.runs.training_run import MODEL
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_agents.suite.protocol import TASKS
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from chlamydia_agents.experiments.executors import worker_pool
 from chlamydia_agents.experiments.results import Results, row_name
-from chlamydia_agents.learners.user_code import is_user_class
 from chlamydia_agents.report.agent_sections import AgentSections
 from chlamydia_agents.report.cache import Cache
 from chlamydia_agents.runs.agent import load_unchecked
@@ -27,9 +26,7 @@ def drawing_in_parallel(results: Results, figures: Path, cache: Cache) -> Iterat
     a_run_of = {(r.spec.scenario, row_name(r.spec.agent)): r for r in results.runs.values()}
     for (scenario, name), run in a_run_of.items():
         sections = AgentSections(results, scenario, figures, cache)
-        has_users_code = (
-            is_user_class(run.spec.settings.algorithm) or "death_rate" in run.spec.problem
-        )
+        has_users_code = run.spec.algorithm.is_users_code or "death_rate" in run.spec.problem
         if not (has_users_code or sections.png(name).exists()):
             jobs[scenario, name] = sections, name, results.median_folder(scenario, name)
     workers, pool = min(usable_cpus() - 1, len(jobs) // _SECTIONS_A_WORKER), None

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_agents.learners.interface import Learner
-from chlamydia_agents.learners.user_code import is_current, is_user_class
+from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.sb3_zip import write_sb3_zip
 from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
@@ -115,7 +115,7 @@ class Agent(PolicyWrapper):
         return self._actor
 
     def _copy_if_slow(self) -> "Agent | None":
-        return copy.deepcopy(self) if self.run.spec.settings.algorithm == "fitted-q" else None
+        return copy.deepcopy(self) if getattr(self.learner, "is_slow_to_ask", False) else None
 
     def __repr__(self) -> str:
         spec = self.run.spec
@@ -179,7 +179,7 @@ def code_change(agent: Agent) -> Change | None:
     """A user's policy is scored again, since a hash does not see the other files that it uses."""
     spec, stored = agent.run.spec, agent.run.result["expected_return"]
     algorithm = spec.settings.algorithm
-    if not is_user_class(algorithm):
+    if not spec.algorithm.is_users_code:
         return None
     changed = f"the code of {algorithm} has changed since it was trained"
     try:

@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+import sys
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,9 @@ from chlamydia_env.support.files import PathLike, atomic_write
 from chlamydia_env.support.optional_imports import require_extra
 
 TRAINING_REWARDS = "chlamydia_rewards"  # an exported model's attribute: its unit, and its kind
-# By the policy's package in the library, or its module here. PPO loads that of A2C and TRPO too.
+# By the policy's package in the library. PPO loads that of A2C and TRPO too.
 _LOADED_BY = {
     "common": "PPO",
-    "categorical_policy": "PPO",
-    "inverting_td3": "TD3",
     "ppo_recurrent": "RecurrentPPO",
     "ppo_mask": "MaskablePPO",
 }
@@ -28,12 +27,13 @@ _LOADED_BY = {
 def load_sb3_zip(path: PathLike) -> Any:
     """A model saved by Stable-Baselines3. This unpickles, so the file can run any code."""
     require_extra("agents")
-    from chlamydia_agents.learners.sb3.algorithms import algorithm_class
+    from chlamydia_agents.learners.sb3.algorithms import algorithm_class, class_of_policy
 
     try:
         with zipfile.ZipFile(path) as archive:
             parts = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")
-        module = parts[-1] if parts[0] == "chlamydia_agents" else parts[1]
+        is_ours = parts[0] == "chlamydia_agents"
+        module = loader_name(class_of_policy(".".join(parts))) if is_ours else parts[1]
     except (zipfile.BadZipFile, LookupError, ValueError):
         raise ValueError(
             f"{path} is not a Stable-Baselines3 model with a standard policy"
@@ -41,17 +41,15 @@ def load_sb3_zip(path: PathLike) -> Any:
     return algorithm_class(_LOADED_BY.get(module, module)).load(path, device="cpu")
 
 
-def loader_name(model: Any) -> str:
-    """The library's own class that loads this model's zip."""
-    kinds = (kind for kind in type(model).__mro__ if not kind.__module__.startswith("chlamydia_"))
+def loader_name(algorithm: type) -> str:
+    """The library's own class that loads this algorithm's zip."""
+    kinds = (kind for kind in algorithm.__mro__ if not kind.__module__.startswith("chlamydia_"))
     return next(kinds).__name__
 
 
 def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     import cloudpickle
     from stable_baselines3.common.noise import NormalActionNoise
-
-    from chlamydia_agents.learners.sb3 import categorical_policy, fourier_features, inverting_td3
 
     if Path(path).exists():
         raise ValueError(f"{path} exists already; choose another name")
@@ -60,7 +58,8 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     if model.action_noise is not None and run.spec.settings.noise:
         plain.action_noise = NormalActionNoise(np.zeros(1), np.full(1, run.spec.settings.noise[1]))
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
-    own_code = fourier_features, categorical_policy, inverting_td3, argument_checks
+    names = {kind.__module__ for part in model.policy.modules() for kind in type(part).__mro__}
+    own_code = [argument_checks, *(sys.modules[n] for n in names if n.startswith("chlamydia_"))]
     for module in own_code:
         cloudpickle.register_pickle_by_value(module)  # the zip then holds what it uses of them
     try:

@@ -4,9 +4,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from chlamydia_agents.runs.training_run import USES, Run
-from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
-from chlamydia_env.support.files import check_format, read_json
+import msgspec
+
+from chlamydia_agents.learners.interface import USES
+from chlamydia_agents.runs.records import Amount, Count, checked_fields
+from chlamydia_agents.runs.training_run import Run
+from chlamydia_env.support.argument_checks import one_of, real_number
+from chlamydia_env.support.files import read_json
 
 FORMAT, VERSION = "chlamydia-trial", 2  # version 1 is the same without `versions`
 TRIAL = "trial.json"
@@ -20,20 +24,20 @@ class ScoredRun:
     """The label of its `RunSpec`, such as a track and its version."""
     agent: str
     task: str
-    seed: int
+    seed: Count
     score: float
     """The final policy's exact return, as a share of the optimum over all p."""
-    steps: int
+    steps: Count
     counted: bool
     """Whether the envs counted all the steps. If not, the count is the user's word."""
-    curve: list[list[float]]
+    curve: list[list[Amount]]
     """[steps, score] at each checkpoint, and at the end."""
     uses: str
     """`samples`, `learned model` or `model`."""
     settings: dict[str, Any]
     breaches: list[str]
     """The stored name of `violations`."""
-    seconds: float
+    seconds: Amount
     """Of this process's processor time."""
     versions: dict[str, str] | None = None
     """Of this package and its libraries, and its `commit`. Release 0.2.0 did not store them."""
@@ -74,29 +78,13 @@ class ScoredRun:
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ScoredRun":
-        check_format(content, FORMAT, VERSION, source)
-        try:
-            run = cls(**{key: x for key, x in content.items() if key not in ("format", "version")})
-            run._check_values()
-        except (LookupError, TypeError, ValueError) as error:
-            raise ValueError(f"{source} is damaged: {error!r}") from None
+        with checked_fields(content, cls, FORMAT, VERSION, source) as fields:
+            run = cls(**fields)
+            one_of("uses", run.uses, USES)
+            for _, score in [(run.steps, run.score), run.curve[-1], *run.curve]:
+                real_number("a score", score, 0, 1 + 1e-6)
+            msgspec.convert(run.suite, str)
         return run
-
-    def _check_values(self) -> None:
-        one_of("uses", self.uses, USES)
-        whole_number("the seed", self.seed)
-        whole_number("steps", self.steps)
-        real_number("seconds", self.seconds)
-        for steps, score in [(self.steps, self.score), self.curve[-1], *self.curve]:
-            real_number("steps", steps)
-            real_number("a score", score, 0, 1 + 1e-6)
-        kinds = [(self.counted, bool), (self.settings, dict), (self.breaches, list)]
-        kinds += [(text, str) for text in (self.suite, self.agent, self.task, *self.breaches)]
-        if self.versions is not None:
-            kinds += [(text, str) for text in dict.values(self.versions)]
-        for value, kind in kinds:
-            if not isinstance(value, kind):
-                raise TypeError(f"{value!r} is no {kind.__name__}")
 
 
 def read_trial(folder: Path) -> ScoredRun:

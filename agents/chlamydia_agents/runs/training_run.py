@@ -4,25 +4,29 @@ The folder holds weights.npz and run.json. The latter is written last, so a fold
 complete. Neither is a pickle.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from chlamydia_agents.learners.factory import build_learner
-from chlamydia_agents.learners.settings import LEARNED_MODEL_ALGORITHM, AgentSettings
+import msgspec
+
+from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES
+from chlamydia_agents.learners.registry import Algorithm, build_learner
+from chlamydia_agents.learners.settings import AgentSettings
+from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.argument_checks import real_number, whole_number
-from chlamydia_env.support.files import PathLike, check_format, read_json, write_arrays, write_json
+from chlamydia_env.support.files import PathLike, read_json, write_arrays, write_json
 from chlamydia_env.support.random_state import own_torch_generator, preserved_random_state
 
-FORMAT, VERSION = "chlamydia-run", 2  # version 1 is the same without `suite` and `conduct`
+# Version 1 lacks `suite` and `conduct`, and version 2 `declared_uses`. A run is stored in the
+# earliest one that holds it, so that earlier releases read what they can.
+FORMAT, VERSION = "chlamydia-run", 3
 RECORD, WEIGHTS, ERROR = "run.json", "weights.npz", "error.txt"
-SAMPLES, LEARNED_MODEL, MODEL = USES = ("samples", "learned model", "model")  # what an agent uses
-_FIGURES = ("expected_return", "regret", "optimal_return", "share_of_optimum")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class RunSpec:
     agent: str  # its name in tables
     settings: AgentSettings
     problem: dict[str, Any]  # the scenario and its keywords, as JSON
-    seed: int
+    seed: Count
     checkpoints: int
     model: dict[str, Any]  # what the problem came to; this sees a change in a user's death rate
     source_hash: str | None  # of a user's algorithm
@@ -41,6 +45,10 @@ class RunSpec:
     @property
     def scenario(self) -> str:
         return scenario_label(**self.problem)
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return Algorithm(self.settings.algorithm)
 
     def env_keywords(self) -> dict[str, Any]:
         return live_keywords(self.problem) | self.settings.env
@@ -92,16 +100,19 @@ class Run:
 
     spec: RunSpec
     uses_model: bool
-    result: dict[str, float]  # `Evaluation.summary()` of the final deterministic policy
-    curve: list[dict[str, float]]  # by checkpoint: steps, expected_return, regret, critic_*
-    seconds: float  # of processor time, checkpoints included
+    result: dict[str, Finite]  # `Evaluation.summary()` of the final deterministic policy
+    curve: list[dict[str, Finite]]  # by checkpoint: steps, expected_return, regret, critic_*
+    seconds: Amount  # of processor time, checkpoints included
     versions: dict[str, str]
     conduct: dict[str, Any] | None = None  # where steps were counted: as in `ScoredRun`
+    declared_uses: Literal["samples", "learned model", "model"] | None = None
 
     @property
     def uses(self) -> str:
         """`samples`, `learned model` or `model`."""
-        if self.spec.settings.algorithm == LEARNED_MODEL_ALGORITHM:
+        if self.declared_uses:
+            return self.declared_uses
+        if self.spec.settings.algorithm == "learned-model":  # all that earlier versions knew of
             return LEARNED_MODEL
         return MODEL if self.uses_model else SAMPLES
 
@@ -124,9 +135,15 @@ class Run:
     def save(self, folder: PathLike, weights: Mapping[str, Any]) -> None:
         write_arrays(Path(folder, WEIGHTS), weights)
         content = asdict(self) | {"spec": self.spec.as_json()}
-        if self.spec.suite is None:
-            del content["conduct"]
-        version = VERSION if self.spec.suite else 1  # what earlier releases can read, they may
+        version = (
+            3
+            if self.uses != replace(self, declared_uses=None).uses
+            else 2
+            if self.spec.suite
+            else 1
+        )
+        for later in ["conduct", "declared_uses"][version - 1 :]:
+            del content[later]
         write_json(Path(folder, RECORD), {"format": FORMAT, "version": version} | content)
         Path(folder, ERROR).unlink(missing_ok=True)
 
@@ -135,36 +152,17 @@ def read_run(folder: PathLike) -> Run:
     path = Path(folder, RECORD)
     if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD}")
-    content = read_json(path)
-    check_format(content, FORMAT, VERSION, path)
-    del content["format"], content["version"]
-    try:
-        spec = content.pop("spec")
-        run = Run(RunSpec(**spec | {"settings": AgentSettings(**spec["settings"])}), **content)
-        _check_values(run)
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from None
+    with checked_fields(read_json(path), Run, FORMAT, VERSION, path) as fields:
+        spec = RunSpec(**fields["spec"] | {"settings": AgentSettings(**fields["spec"]["settings"])})
+        run = Run(**fields | {"spec": spec})
+        # What tables and figures will read, beyond the types:
+        whole_number("steps", run.steps)
+        real_number("the optimum", run.result["continuous_optimal_return"], 1e-9)
+        itemgetter("expected_return", "regret", "optimal_return", "share_of_optimum")(run.result)
+        [*map(itemgetter("steps", "expected_return", "regret"), run.curve)]
+        Encoding(SCENARIOS["balanced"], **spec.settings.env)
+        msgspec.convert([spec.scenario, spec.model["death"]], list[str])
+        if spec.suite is not None:
+            conduct = itemgetter("counted", "breaches")(fields["conduct"])
+            msgspec.convert(conduct, tuple[bool, list[str]])
     return run
-
-
-def _check_values(run: Run) -> None:
-    """All that tables and figures will read."""
-    spec = run.spec
-    whole_number("the seed", spec.seed)
-    whole_number("steps", run.steps)
-    real_number("seconds", run.seconds)
-    real_number("the optimum", run.result["continuous_optimal_return"], 1e-9)
-    for name in {*_FIGURES, *run.result}:
-        real_number(name, run.result[name], -math.inf)
-    for point in run.curve:
-        for name in {"steps", "expected_return", "regret", *point}:
-            real_number(name, point[name], -math.inf)
-    Encoding(SCENARIOS["balanced"], **spec.settings.env)
-    texts = [spec.agent, spec.scenario, spec.model["death"], *run.versions.values()]
-    flags = [run.uses_model]
-    if spec.suite is not None:
-        conduct: Any = run.conduct
-        texts += [spec.suite, *conduct["breaches"]]
-        flags.append(conduct["counted"])
-    if not all(isinstance(text, str) for text in texts) or {*map(type, flags)} != {bool}:
-        raise TypeError("a name is no text")

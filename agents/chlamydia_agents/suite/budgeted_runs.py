@@ -5,14 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from chlamydia_agents.learners.factory import is_plain_class
 from chlamydia_agents.runs.training_run import Run, RunSpec
-from chlamydia_agents.suite.counted_envs import counting_steps
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.run_specs import build_run_spec, checked_run
 from chlamydia_env import ChlamydiaEnv
+from chlamydia_env.listeners import listening_to_new_envs
 
 
 def build_track_spec(
@@ -27,12 +26,12 @@ def checked_budget(spec: RunSpec) -> RunSpec:
     """As `checked_run`, and the last rollout must end within the track's limit."""
     suite, steps = str(spec.suite), spec.settings.steps
     check_steps(suite, steps)
-    checked_run(spec)
-    if not is_plain_class(spec.settings.algorithm):
-        rollout = spec.untrained_learner().rollout_steps()
+
+    def check_rollout(rollout: int) -> None:
         cure = f"; a rollout takes {rollout:,} steps, so lower num_envs, or set fewer steps"
         check_steps(suite, -(-steps // rollout) * rollout, cure)
-    return spec
+
+    return checked_run(spec, check_rollout)
 
 
 def execute_counted(
@@ -46,7 +45,7 @@ def execute_counted(
         check_steps(suite, steps)
         progress(steps)
 
-    with counting_steps(counter):
+    with listening_to_new_envs(counter):
         run, weights = execute(spec, check_progress, tensorboard, lambda: counter.steps)
     if counter.stepped_only_others(encoding):
         counter.note(Event.OTHER_ENCODING)

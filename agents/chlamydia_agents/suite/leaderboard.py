@@ -11,8 +11,9 @@ from typing import Any
 from chlamydia_agents.experiments import statistics
 from chlamydia_agents.experiments.score_table import TIE, AgentScores, ScoreTable, by_agent
 from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.learners.interface import USES
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_agents.runs.training_run import USES, flattened_settings
+from chlamydia_agents.runs.training_run import flattened_settings
 from chlamydia_agents.suite.protocol import GENERATED_TASKS, MAX_SEEDS, SEEDS, TASKS, step_limit
 from chlamydia_agents.suite.published_entries import published_runs
 from chlamydia_baselines.presentation.tables import as_markdown

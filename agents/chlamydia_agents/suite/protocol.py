@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from chlamydia_agents.learners.presets import agent_name, presets
+from chlamydia_agents.learners.preset_tables import presets
+from chlamydia_agents.learners.presets import agent_name
 from chlamydia_env.support.argument_checks import one_of, suggestion, whole_number
 
 BUDGETS = {"100k-v0": 100_000, "1m-v0": 1_000_000}

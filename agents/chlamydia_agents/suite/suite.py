@@ -7,9 +7,10 @@ from typing import Any
 
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.scan_runs import scan_runs
+from chlamydia_agents.learners.interface import MODEL, SAMPLES, USES
 from chlamydia_agents.runs.folders import folder_of, lock_of, set_aside, try_lock
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun, read_trial
-from chlamydia_agents.runs.training_run import MODEL, RECORD, SAMPLES, USES
+from chlamydia_agents.runs.training_run import RECORD
 from chlamydia_agents.suite import protocol
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.trial import Trial

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from chlamydia_agents.diagnostics.critic import critic_figures
-from chlamydia_agents.learners.factory import build_learner
-from chlamydia_agents.learners.interface import Learner
+from chlamydia_agents.learners.interface import SAMPLES, Learner
+from chlamydia_agents.learners.registry import build_learner, uses_of
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.training_run import Run, RunSpec
@@ -50,7 +50,7 @@ def execute(
     def checkpoint(policy: Learner, steps: int) -> dict[str, float]:
         result = evaluate(policy, view).summary()
         figures = {key: result[key] for key in ("expected_return", "regret")}
-        if critic and not getattr(policy, "uses_model", False):
+        if critic and uses_of(policy) == SAMPLES:
             figures |= critic_figures(getattr(policy, "model", None), view)
         curve.append({"steps": steps} | figures)
         log(exact_scalars(result | figures), steps)
@@ -76,8 +76,9 @@ def execute(
         result = checkpoint(learner, max(steps_done, counted_steps() or budget))
         seconds = time.process_time() - start
         _check_reloads(spec, learner, weights, view)
-    uses_model = bool(getattr(learner, "uses_model", False))
-    return Run(spec, uses_model, result, curve, round(seconds, 1), versions), weights
+    uses = uses_of(learner)
+    run = Run(spec, uses != SAMPLES, result, curve, round(seconds, 1), versions, None, uses)
+    return run, weights
 
 
 def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:

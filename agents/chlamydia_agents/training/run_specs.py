@@ -1,11 +1,10 @@
 """From what a user asks for to a checked run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from chlamydia_agents.learners.factory import checked_class, is_plain_class
 from chlamydia_agents.learners.presets import agent_name, agent_settings
-from chlamydia_agents.learners.user_code import is_user_class, source_hash
+from chlamydia_agents.learners.user_code import source_hash
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_baselines.exact.forward_pass import largest_return
 from chlamydia_baselines.solver.storage import model_identity
@@ -47,15 +46,14 @@ def build_run_spec(
     )
 
 
-def checked_run(spec: RunSpec) -> RunSpec:
+def checked_run(
+    spec: RunSpec, check_rollout: Callable[[int], None] = lambda steps: None
+) -> RunSpec:
     """Check a run as far as that can be done without training."""
     settings = spec.settings
-    if is_user_class(settings.algorithm):  # a class that fails when it runs is one failed run
-        checked_class(settings)
-        return spec
-    check_device(spec, must_exist=False)
-    learner = spec.untrained_learner()
-    least, reason = (1, "") if is_plain_class(settings.algorithm) else learner.least_budget()
+    spec.algorithm.check_names(settings)
+    rollout, least, reason = spec.algorithm.step_needs(spec.untrained_learner)
+    check_rollout(rollout)
     if settings.steps < least:
         warn(
             f"{spec.agent} will learn next to nothing in {settings.steps:,} steps, since {reason}; "
@@ -64,8 +62,8 @@ def checked_run(spec: RunSpec) -> RunSpec:
     return spec
 
 
-def check_device(spec: RunSpec, must_exist: bool = True) -> None:
+def check_device(spec: RunSpec) -> None:
     if spec.settings.device != "cpu":
         from chlamydia_agents.learners.sb3.algorithms import torch_device
 
-        torch_device(spec.settings.device, must_exist)
+        torch_device(spec.settings.device)

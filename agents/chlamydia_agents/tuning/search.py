@@ -10,10 +10,9 @@ import numpy as np
 
 from chlamydia_agents.experiments.executors import Executor, Failure, Job, executor_for
 from chlamydia_agents.experiments.experiment import write_experiment
-from chlamydia_agents.learners.factory import checked_class, is_plain_class
 from chlamydia_agents.learners.presets import agent_name
+from chlamydia_agents.learners.registry import Algorithm
 from chlamydia_agents.learners.settings import (
-    EXACT_GRADIENT,
     AgentSettings,
     current_name,
     merged,
@@ -176,15 +175,7 @@ def _check_names(base: RunSpec, space: Mapping[str, Any]) -> None:
     """A misspelt name would fail with every value, and use up the study's trials."""
     changes = nested_changes({key: next(iter(values)) for key, values in space.items()})
     given = base.settings.hyperparameters | changes.get("hyperparameters", {})
-    if is_plain_class(base.settings.algorithm):
-        checked_class(replace(base.settings, hyperparameters=given))
-    elif base.settings.algorithm != EXACT_GRADIENT:
-        from chlamydia_agents.learners.sb3.algorithms import (
-            algorithm_class,
-            check_hyperparameter_names,
-        )
-
-        check_hyperparameter_names(algorithm_class(base.settings.algorithm), given)
+    base.algorithm.check_names(replace(base.settings, hyperparameters=given))
 
 
 def _trial(
@@ -211,6 +202,6 @@ def _trial(
 
 def _complete(settings: AgentSettings, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting that bears on the algorithm. A plain class has none but those it was given."""
-    is_own = is_plain_class(settings.algorithm)
-    left_out = {*asdict(settings)} if is_own else {"device"}
+    takes_all = Algorithm(settings.algorithm).declares("takes_settings")
+    left_out = {"device"} if takes_all else {*asdict(settings)}
     return {key: x for key, x in asdict(settings).items() if key in changes or key not in left_out}

@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from chlamydia_agents.learners.registry import Algorithm
 from chlamydia_agents.learners.settings import current_name
-from chlamydia_agents.learners.user_code import is_user_class
 
 _SPACES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 
 
 def default_space(algorithm: str, fixed: Mapping[str, Any], on_track: bool) -> dict[str, Any]:
     """A list gives the choices, and a tuple a range."""
-    if is_user_class(algorithm):
+    if algorithm not in _SPACES and not Algorithm(algorithm).declares("takes_settings"):
         raise ValueError(f"say what to search for {algorithm}, such as learning_rate=1e-4..1e-2")
     own = _SPACES.get(algorithm, _SPACES["other"])
     taken = {current_name(algorithm, name) for name in (*fixed, *fixed.get("hyperparameters", {}))}

@@ -55,7 +55,7 @@ def test_a_damaged_run_is_named_set_aside_and_trained_again(tmp_path, folder, da
 
 
 def test_a_later_releases_run_is_left_as_it_is(tmp_path, folder):
-    edit(folder / "run.json", version=3)
+    edit(folder / "run.json", version=99)
     before = stamps(tmp_path)
     with pytest.warns(UserWarning, match="upgrade"):
         results = compare(guesses(2), tmp_path)

@@ -203,8 +203,8 @@ def test_a_damaged_trial_is_set_aside_and_a_forgotten_one_is_named(trial, tmp_pa
     trial.finish(doubling, trial.make_env(), steps=1)
     path = next(tmp_path.rglob("trial.json"))
     content = json.loads(path.read_text())
-    path.write_text(json.dumps(content | {"version": 3}))
-    with pytest.raises(ValueError, match="format version 3"):
+    path.write_text(json.dumps(content | {"version": 99}))
+    with pytest.raises(ValueError, match="format version 99"):
         Suite("100k").trials("mine", tmp_path)
     path.write_text(json.dumps(content | {"score": 1.5}))
     with pytest.warns(UserWarning) as heard:

@@ -120,7 +120,7 @@ def test_damaged_folders(tmp_path):
     (tmp_path / "weights.npz").write_bytes(pickle.dumps({}))
     with pytest.raises(ValueError, match=r"weights\.npz is damaged"):
         load(tmp_path)
-    for edit, message in ({"version": 3}, "version 3"), ({"spec": {}}, "damaged"):
+    for edit, message in ({"version": 99}, "version 99"), ({"spec": {}}, "damaged"):
         (tmp_path / "run.json").write_text(json.dumps(record | edit))
         with pytest.raises(ValueError, match=message):
             load(tmp_path)

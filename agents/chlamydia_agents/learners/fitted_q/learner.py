@@ -43,6 +43,7 @@ class FittedQ:
         action_noise: The largest std of the noise that half of all actions get.
     """
 
+    is_slow_to_ask = True
     __setstate__ = loading_renamed(
         _jitter="_action_noise", _remembered="_table_size", _memory="_table"
     )

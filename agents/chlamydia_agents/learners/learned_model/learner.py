@@ -32,7 +32,7 @@ class LearnedModel:
         posterior_scale: The spread of the drawn death rates, as a multiple of the posterior's.
     """
 
-    uses_model = True  # a part of it
+    uses, uses_model = "learned model", True
     _theta: Floats
     _plan: Solution | None  # for `_theta`, once it has been asked for
     __setstate__ = loading_renamed(

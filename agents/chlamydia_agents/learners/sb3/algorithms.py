@@ -14,8 +14,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
-from chlamydia_agents.learners.sb3.categorical_ppo import CategoricalPPO
-from chlamydia_agents.learners.sb3.inverting_td3 import InvertingTD3
+from chlamydia_agents.learners.preset_tables import built_in_class, registered
 from chlamydia_env.support.argument_checks import known_keys, one_of, suggestion
 
 _ALGORITHMS = {
@@ -23,7 +22,11 @@ _ALGORITHMS = {
     for library in (stable_baselines3, sb3_contrib)
     for name, value in vars(library).items()
     if inspect.isclass(value) and issubclass(value, BaseAlgorithm)
-} | {own.__name__: own for own in (CategoricalPPO, InvertingTD3)}
+} | {
+    name: built_in_class(own["sb3_class"])
+    for name, own in registered().items()
+    if "sb3_class" in own
+}
 _UNSUITABLE = {
     "RecurrentPPO": "a recurrent policy cannot be scored exactly, and the state is fully observed",
     "MaskablePPO": "this env has no action masks; use PPO with action_levels",
@@ -33,6 +36,12 @@ _SCHEDULED = ("learning_rate", "clip_range", "clip_range_vf")
 _ACTIVATIONS = ("Tanh", "ReLU", "LeakyReLU", "ELU", "GELU", "SiLU", "Mish")
 
 
+def class_of_policy(module: str) -> Any:
+    """Our own algorithm whose policy is defined in this module."""
+    policies = {own.policy_aliases["MlpPolicy"].__module__: own for own in _ALGORITHMS.values()}
+    return policies[module]
+
+
 def algorithm_class(name: str, also_known: Collection[str] = ()) -> Any:
     spelling = {known.lower(): known for known in _ALGORITHMS}.get(re.sub("[-_]", "", name.lower()))
     if spelling is None:
@@ -40,10 +49,6 @@ def algorithm_class(name: str, also_known: Collection[str] = ()) -> Any:
     if spelling in _UNSUITABLE:
         raise ValueError(f"cannot train {spelling}: {_UNSUITABLE[spelling]}")
     return _ALGORITHMS[spelling]
-
-
-def takes_only_discrete_actions(algorithm: Any) -> bool:
-    return algorithm.__name__ in ("DQN", "QRDQN")
 
 
 def parameter_names(kind: type) -> list[str]:
@@ -66,7 +71,6 @@ def check_hyperparameter_names(algorithm: Any, names: Collection[str]) -> None:
 
 def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
     """JSON settings as the algorithm takes them."""
-    check_hyperparameter_names(algorithm, hyperparameters)
     keywords = dict(hyperparameters)
     if "gamma" in parameter_names(algorithm):
         keywords.setdefault("gamma", 1.0)  # the objective is undiscounted

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from chlamydia_agents.learners.interface import StepNeeds
 from chlamydia_agents.learners.sb3.learner import SB3Learner
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_baselines import policy_gradient
@@ -19,18 +20,19 @@ _NEGLIGIBLE_EBS = 1e-6
 
 
 class ExactGradient(SB3Learner):
-    uses_model = True
+    uses_model = counts_updates = True
 
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         super().__init__(env_keywords, seed, replace(settings, algorithm="PPO"))
         if self.env.encoding.action_levels:
             raise ValueError("exact-gradient needs continuous actions, not action_levels")
 
-    def rollout_steps(self) -> int:
-        return 1
+    @staticmethod
+    def check_names(settings: AgentSettings) -> None:
+        SB3Learner.check_names(replace(settings, algorithm="PPO"))
 
-    def least_budget(self) -> tuple[int, str]:
-        return 1, ""
+    def step_needs(self) -> StepNeeds:
+        return StepNeeds()
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         """Here a step is one update of the weights."""

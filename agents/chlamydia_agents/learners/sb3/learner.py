@@ -13,10 +13,13 @@ from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNo
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
+from chlamydia_agents.learners.interface import StepNeeds
 from chlamydia_agents.learners.memory_limit import check_memory
+from chlamydia_agents.learners.preset_tables import presets
 from chlamydia_agents.learners.sb3.algorithms import (
     algorithm_class,
     algorithm_keywords,
+    check_hyperparameter_names,
     memory_needs,
     parameter_names,
     torch_device,
@@ -56,6 +59,22 @@ class _Hooks(BaseCallback):
 
 
 class SB3Learner(PolicyWrapper):
+    takes_settings = True  # all of `AgentSettings`, and not the hyperparameters alone
+
+    @staticmethod
+    def untuned_settings(name: str) -> dict[str, Any]:
+        """With the encodings that suit networks."""
+        algorithm = algorithm_class(name, also_known=presets()).__name__
+        is_discrete = algorithm in ("DQN", "QRDQN")
+        env: dict[str, Any] = {"observation": "scaled", "reward": "dense"}
+        env |= {"action_levels": 11} if is_discrete else {"action": "symmetric"}
+        return {"algorithm": algorithm, "env": env, "reward_scale": 5.0}
+
+    @staticmethod
+    def check_names(settings: AgentSettings) -> None:
+        check_hyperparameter_names(algorithm_class(settings.algorithm), settings.hyperparameters)
+        torch_device(settings.device, must_exist=False)
+
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         self._settings = settings
         encoding = ChlamydiaEnv(**env_keywords).encoding
@@ -124,25 +143,16 @@ class SB3Learner(PolicyWrapper):
             self._set_noise(self._noise.std)
         report(self.model.num_timesteps)
 
-    def rollout_steps(self) -> int:
-        """It can stop only after a multiple of so many steps."""
+    def step_needs(self) -> StepNeeds:
         model: Any = self.model
-        if isinstance(model, OffPolicyAlgorithm):
-            return model.train_freq.frequency * model.n_envs  # type: ignore[union-attr]
-        return getattr(model, "n_steps", 1) * model.n_envs
-
-    def least_budget(self) -> tuple[int, str]:
-        """The steps below which it makes no real update, and why."""
-        model, rollout = self.model, self.rollout_steps()
+        if isinstance(self.model, OffPolicyAlgorithm):
+            rollout, start = model.train_freq.frequency * model.n_envs, model.learning_starts
+            return StepNeeds(rollout, start + 10 * rollout, f"learning starts after {start:,}")
+        rollout = getattr(model, "n_steps", 1) * model.n_envs
         if isinstance(model, OnPolicyAlgorithm) and model.lr_schedule(0) == 0:
-            return (
-                2 * rollout,
-                f"a rollout takes {rollout:,}, and the last has a learning rate of 0",
-            )
-        if isinstance(model, OffPolicyAlgorithm):
-            least = model.learning_starts + 10 * rollout
-            return least, f"learning starts after {model.learning_starts:,}"
-        return 1, ""
+            reason = f"a rollout takes {rollout:,}, and the last has a learning rate of 0"
+            return StepNeeds(rollout, 2 * rollout, reason)
+        return StepNeeds(rollout)
 
     def metrics(self) -> dict[str, float]:
         return dict(self.model.logger.name_to_value)

@@ -1,0 +1,79 @@
+"""The one way from an algorithm's name to its learner, and to what that declares."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from chlamydia_agents.learners.interface import MODEL, SAMPLES, USES, Learner, StepNeeds
+from chlamydia_agents.learners.preset_tables import built_in_class, registered
+from chlamydia_agents.learners.settings import SB3_SETTING_NAMES, AgentSettings
+from chlamydia_agents.learners.user_code import is_user_class, user_class
+from chlamydia_env.support.optional_imports import require_extra
+from chlamydia_env.support.user_warnings import warn
+
+
+class Algorithm:
+    """A built-in learner, a user's `module:name`, or any algorithm of Stable-Baselines3."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.is_users_code = name, is_user_class(name)
+
+    @property
+    def learner_class(self) -> Any:
+        if self.is_users_code:
+            return user_class(self.name)
+        require_extra("agents")
+        entry = registered().get(self.name, {})
+        return built_in_class(entry.get("class", "sb3.learner:SB3Learner"))
+
+    def declares(self, flag: str) -> bool:
+        """One of those that `Learner` lists, or `takes_settings`."""
+        return getattr(self.learner_class, flag, False) is True
+
+    def untuned_settings(self) -> dict[str, Any]:
+        if self.declares("takes_settings"):
+            return self.learner_class.untuned_settings(self.name)
+        return {"algorithm": self.name}
+
+    def check_names(self, settings: AgentSettings) -> None:
+        """Whether it takes these settings, whatever their values. Nothing of it is run."""
+        if self.declares("takes_settings"):
+            return self.learner_class.check_names(settings)
+        for name in SB3_SETTING_NAMES:
+            if getattr(settings, name) != getattr(AgentSettings(self.name), name):
+                raise ValueError(
+                    f"{name} has no effect on {self.name}; put it in its hyperparameters"
+                )
+        try:
+            inspect.signature(self.learner_class).bind({}, 0, **settings.keywords())
+        except TypeError as error:
+            form = "Class(env_keywords, seed, **hyperparameters)"
+            raise TypeError(f"{self.name} is built as {form}: {error}") from None
+        return None
+
+    def step_needs(self, build: Callable[[], Any]) -> StepNeeds:
+        """Building checks its values too. A user's class that fails there is one failed run."""
+        if not hasattr(self.learner_class, "step_needs"):
+            if not self.is_users_code:
+                build()
+            return StepNeeds()
+        return StepNeeds(*build().step_needs())
+
+
+def build_learner(settings: AgentSettings, env_keywords: Mapping[str, Any], seed: int) -> Learner:
+    algorithm = Algorithm(settings.algorithm)
+    algorithm.check_names(settings)
+    keywords = (
+        {"settings": settings} if algorithm.declares("takes_settings") else settings.keywords()
+    )
+    return algorithm.learner_class(dict(env_keywords), seed, **keywords)
+
+
+def uses_of(learner: Any) -> str:
+    """What it declares, by `uses` or by `uses_model`."""
+    declared = getattr(learner, "uses", SAMPLES)
+    if isinstance(declared, str) and declared not in USES:
+        warn(f"uses = {declared!r} is ignored, since it is none of: {', '.join(USES)}")
+    elif isinstance(declared, str) and declared != SAMPLES:
+        return declared
+    return MODEL if getattr(learner, "uses_model", False) else SAMPLES
