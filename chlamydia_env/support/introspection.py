@@ -39,6 +39,7 @@ def origin(thing: object, method: str) -> str | None:
         found = found.__func__
     if isinstance(found, property):
         found = found.fget
+    found = found.__func__ if isinstance(found, staticmethod) else found
     if not inspect.isfunction(found):
         return UNKNOWN
     # `functools.wraps` copies a function's names, but not its globals or its code.

@@ -16,6 +16,7 @@ from chlamydia_baselines.views.env_reader import EnvLike, frozen
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, same_rows
 from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.user_warnings import warn
 
 _SAME_UNIT = 0.01  # relative: a user may type a rounded one
 _STATE_IT = "if you know it, pass reward_unit, the EBs that a reward of 1 stood for"
@@ -51,6 +52,8 @@ def training_rewards(
     if stored is None:
         return scale
     is_off_policy, is_stated = is_a(model, OFF_POLICY), stated_unit is not None
+    if not (stored.rewards.any() or is_stated or is_training):
+        warn("its buffer holds no reward, so these figures assume that nothing scales the env's")
     if view and view.time_limit and not _bootstraps_after_a_limit(model):
         raise UnknownTarget(
             f"it trained under a time limit of {view.time_limit} steps, and does not go on from "

@@ -4,18 +4,23 @@ A buffer has a discount of its own, and a subclass or a callback can change any 
 """
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chlamydia_baselines.adapters.sb3 import OFF_POLICY
-from chlamydia_env.support.arrays import Floats, map_arrays, take, to_numpy
+from chlamydia_env.support.arrays import Floats, arrays_in, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
+from chlamydia_env.support.other_threads import OtherThreads
 from chlamydia_env.support.random_state import preserved_random_state
+from chlamydia_env.support.user_warnings import warn
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 _HANDING_OUT = ("sample", "get", "_get_samples", "_normalize_reward", "to_torch")
+_FILLING = ("add", "compute_returns_and_advantage")
 _MOST_ROWS, _DRAWN = 50_000, 4096
 
 
@@ -35,11 +40,13 @@ class Transitions(NamedTuple):
 
 
 def discount_and_transitions(model: Any, last_rollout: Any = None) -> tuple[float, Any]:
-    """The transitions are None if it holds none. `last_rollout` stands in for an unfinished one."""
+    """The transitions are None if it holds none. `last_rollout` stands in for the present one."""
+    buffer = model.replay_buffer if is_a(model, OFF_POLICY) else model.rollout_buffer
+    if replaced_method(buffer, _FILLING + _HANDING_OUT, _LIBRARIES) and not buffer.size():
+        warn(f"{_named(buffer)} is empty, so these figures assume that it changes no target")
     if is_a(model, OFF_POLICY):
-        return _from_replay(model, model.replay_buffer)
-    buffer = model.rollout_buffer
-    return _from_rollout(buffer if buffer.full or last_rollout is None else last_rollout)
+        return _from_replay(model, buffer)
+    return _from_rollout(last_rollout or buffer)
 
 
 def _from_rollout(buffer: Any) -> tuple[float, Transitions | None]:
@@ -60,7 +67,7 @@ def _from_rollout(buffer: Any) -> tuple[float, Transitions | None]:
         if replaced_method(buffer, _HANDING_OUT, _LIBRARIES):
             twin = copy.copy(buffer)
             twin.observations = copy.copy(buffer.observations)
-            with preserved_random_state():
+            with _drawing_from(buffer):
                 handed = to_numpy(next(twin.get(returns.size)).returns)
             if not np.isin(handed, returns.astype(handed.dtype)).all():
                 raise UnknownTarget(f"{_named(buffer)} hands out other returns than it stores")
@@ -114,8 +121,17 @@ def _from_replay(model: Any, buffer: Any) -> tuple[float, Transitions | None]:
 
 def _drawn(buffer: Any, normaliser: Any, gamma: float, sums_steps: bool) -> tuple[float, Any]:
     """From a buffer that draws in its own way. Drawing may change it, so a copy does."""
-    with preserved_random_state():
+    with _drawing_from(buffer):
         batch = copy.copy(buffer).sample(min(_DRAWN, buffer.size() * buffer.n_envs), env=normaliser)
+    seen = take(buffer.observations, slice(buffer.size()))
+    stored = normaliser.normalize_obs(seen) if normaliser else seen, buffer.actions[: buffer.size()]
+    for kept, drawn in zip(
+        *map(arrays_in, (stored, (batch.observations, batch.actions))), strict=True
+    ):
+        if not np.isin(to_numpy(drawn).astype(np.float32), kept.astype(np.float32)).all():
+            raise UnknownTarget(
+                f"{_named(buffer)} hands out other observations or actions than it stores"
+            )
     rewards, ended = (to_numpy(column).ravel() for column in (batch.rewards, batch.dones))
     own = getattr(batch, "discounts", None)
     discounts = np.resize(gamma if own is None else to_numpy(own), len(ended)).astype(float)
@@ -128,6 +144,15 @@ def _drawn(buffer: Any, normaliser: Any, gamma: float, sums_steps: bool) -> tupl
     return gamma, Transitions(
         now, later, rewards, ended > 0, np.zeros(len(ended), bool), len(steps)
     )
+
+
+@contextmanager
+def _drawing_from(buffer: Any) -> Iterator[None]:
+    others = OtherThreads()
+    with preserved_random_state():
+        yield
+    if others.have_run():
+        warn(f"{_named(buffer)} draws from a global generator, which another thread may be using")
 
 
 def _flat(columns: Any) -> Any:

@@ -67,10 +67,10 @@ class RegretCallback(BaseCallback):
         self._score()
 
     def _on_rollout_end(self) -> None:
-        if self._critic:  # the next rollout gets new arrays, so these stay as the update had them
-            self._last_rollout = copy.copy(getattr(self.model, "rollout_buffer", None))
-            if self._last_rollout is not None:
-                self._last_rollout.observations = copy.copy(self._last_rollout.observations)
+        buffer = getattr(self.model, "rollout_buffer", None) if self._critic else None
+        if buffer and (buffer.rewards[:-1].any() or not self._last_rollout):  # it shows their scale
+            self._last_rollout = copy.copy(buffer)  # the next rollout gets new arrays
+            self._last_rollout.observations = copy.copy(buffer.observations)
 
     def _on_step(self) -> bool:
         # As another callback's child it may be called only now and then, and not at the start.

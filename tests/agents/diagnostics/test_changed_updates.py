@@ -77,6 +77,8 @@ class Pays(BaseCallback):
         (DQN, drawing(lambda batch: {"rewards": batch.rewards / 10})),
         (DQN, drawing(lambda batch: {"rewards": batch.rewards + 1})),
         (TD3, drawing(lambda batch: {"dones": 0 * batch.dones})),
+        (TD3, drawing(lambda batch: {"actions": -batch.actions})),
+        (SAC, drawing(lambda batch: {"observations": batch.observations / 24})),
         (SAC, {"callback": Pays(lambda rewards: 3 * rewards)}),
         (PPO, {"callback": Pays(lambda rewards: rewards + 1)}),
         (PPO, {"rollout_buffer_class": Halved}),
@@ -114,6 +116,16 @@ def test_dict_observations(algorithm, options):
     model = trained(algorithm, env, policy="MultiInputPolicy", **options)
     right = true_at_start(model, env, 0.99)
     assert critic_error(model, env).true_at_start == pytest.approx(right, abs=1e-3)
+
+
+def test_what_a_buffer_cannot_show_is_said_to_be_assumed():
+    model = trained(DQN, host(DQN), **drawing(lambda batch: {}))
+    model.replay_buffer.rewards[:] = model.replay_buffer.dones[:] = 0
+    with pytest.warns(UserWarning, match="holds no reward"):
+        critic_error(model, host(DQN))
+    model.replay_buffer.reset()
+    with pytest.warns(UserWarning, match="Changed, is empty"):
+        critic_error(model, host(DQN))
 
 
 def test_the_reason_names_the_wrapper():

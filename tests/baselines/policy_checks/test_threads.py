@@ -48,13 +48,16 @@ def seed_all():
 def test_another_threads_draws_are_those_of_its_seed():
     from stable_baselines3 import PPO
 
-    model = PPO("MlpPolicy", ENV, policy_kwargs={"net_arch": [4]})
+    from chlamydia_agents import critic_error
+
+    model = PPO("MlpPolicy", ENV, n_steps=64, policy_kwargs={"net_arch": [4]}).learn(64)
     alone = evaluate(model, ENV, deterministic=False).expected_return
     seed_all()
     with beside(draws) as drawn:
         assert evaluate(model, ENV, deterministic=False).expected_return == alone
         true_values(model, ENV, deterministic=False)
         simulate(model, ENV, 100)
+        critic_error(model, ENV)
     seed_all()
     assert len(drawn) > 10 and drawn == [draws() for _ in drawn]
 
