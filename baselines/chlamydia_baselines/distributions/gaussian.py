@@ -32,6 +32,7 @@ _FAR = 40.0  # deviations, beyond which the density is 0 in float64
 _TANH_END = 19.0  # beyond it tanh is ±1 in float64
 _NARROWEST_DENSITY = 1e-6  # of p: float32 actions do not resolve a narrower one
 _ROUGH_SCORES = 1e-5  # a std of p below which differences of Q, divided by it, round too much
+_WIDEST_GRADIENT = 1e10
 _LEAST_STD = 1e-100  # stands in for 0
 _WIDE = 2.5  # a std from which tanh bends within a small part of the draws
 _NODES_FOR_NORMAL = 28
@@ -127,6 +128,8 @@ class Gaussian(Continuous):
         """
         mean, std = (values[:, 0] for values in self._columns(len(x)))
         slope, value = self._p_map(view)[1], of_q.mean(mixture)
+        if abs(slope) * std.max() > _WIDEST_GRADIENT:
+            raise Refusal(f"the gradient at a std of {std.max():.3g} would be rounding errors")
         narrow, z = np.flatnonzero(abs(slope) * std < _ROUGH_SCORES), np.zeros((len(x), 0))
         low, high = (of_q.points[:, end] - value for end in (0, -1))
         if len(mixture.gaussian):

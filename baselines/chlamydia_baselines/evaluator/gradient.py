@@ -23,6 +23,7 @@ from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
 _BATCH = 16384
+_NEAR_AN_END, _MATTERS = 1e-9, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +138,22 @@ def _weights(
     values = PolicyValues(view.model, checked.choose, rewards)
     forward = checked.forward(real_number("negligible", negligible, 1e-30, 1e-3), gamma=gamma)
     choose = partial(_with_derivatives, checked) if checked.is_stochastic else None
+
+    def weigh() -> dict[str, Floats]:
+        weights = state_weights(values, visited, choose, lambda share: report((1 + share) / 2))
+        if choose:
+            return weights
+        is_unclipped = ((visited.p > 0) & (visited.p < 1))[:, None]
+        return {"action": np.where(is_unclipped, weights["p"] * view.action_line[1], 0)}
+
     with checked.checking(), progress_if_slow("gradient", progress) as report:
         visited = forward.visited()
-        weights = state_weights(values, visited, choose, lambda share: report((1 + share) / 2))
-    if choose is None:
-        is_unclipped = ((visited.p > 0) & (visited.p < 1))[:, None]
-        weights = {"action": np.where(is_unclipped, weights["p"] * view.action_line[1], 0)}
+        weights = weigh()
+        # So near an end, a change of p leads to states that were dropped, and have no value yet.
+        near_an_end = take(weights, np.minimum(visited.p, 1 - visited.p) < _NEAR_AN_END)
+        if any((np.abs(part) > _MATTERS).any() for part in near_an_end.values()):
+            values.fill()
+            weights = weigh()
     return float(values.value(1, 0)), visited, weights
 
 

@@ -145,3 +145,11 @@ def test_against_the_mean_of_reinforce(algorithm, keywords):
     flat = torch.cat([exact[name].ravel() for name in names]).numpy()
     assert np.linalg.norm(np.mean(estimates, axis=0) - flat) < 0.15 * np.linalg.norm(flat)
     assert_mean_is(np.array(estimates) @ flat, flat @ flat)
+
+
+def test_a_policy_that_almost_never_divides_still_gains_by_dividing():
+    """One RB pays 1. Divided, it pays 2 if the host survives the step."""
+    found = gradient_weights(
+        lambda seen: np.full((len(seen), 1), 1e-20), make_env(c0=0.01, capacity=24)
+    )
+    assert found.weights["action"][0, 0] == pytest.approx(2 * np.exp(-0.04) - 1)
