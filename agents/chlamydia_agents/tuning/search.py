@@ -67,8 +67,7 @@ def tune(
     Args:
         agent: As for `train`.
         scenario: As for `make_env`.
-        out: The study's folder. A study that is there goes on, and tries its failed trials
-            again, unless the algorithm rejected their values.
+        out: The study's folder. A study that is there goes on, and tries its failed trials again.
         trials: How many there should be in all, counting those done earlier.
         seeds: How many runs each trial has on each task.
         settings: Changes to the agent's `AgentSettings` that all trials share.

@@ -16,7 +16,6 @@ from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-study", 1
 _TRIES_FOR_A_NEW_TRIAL = 30
-_REJECTED = ("ValueError", "TypeError", "AssertionError", "Refusal")
 
 
 class Study:
@@ -62,9 +61,9 @@ class Study:
         ]
 
     def worth_another_try(self) -> list[dict[str, Any]]:
-        """The parameters of those that failed, unless an error says that a value was wrong."""
+        """The parameters of those that failed. No error tells whether its cause has passed."""
         errors = {repr(t.params): (t.params, t.user_attrs.get("error")) for t in self.trials}
-        return [own for own, error in errors.values() if error and not error.startswith(_REJECTED)]
+        return [own for own, error in errors.values() if error]
 
     def propose(self) -> dict[str, Any]:
         """The next parameters, new if any can be found. They follow from the trials alone."""

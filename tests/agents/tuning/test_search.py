@@ -82,7 +82,7 @@ class Unlucky(Guess):
             if mishap.read_text() == "killed":
                 mishap.unlink()
                 os.kill(os.getpid(), signal.SIGKILL)
-            raise OSError("the file server is away")
+            raise ValueError("the file server is away")
         super().learn(steps, report)
 
 
@@ -95,7 +95,7 @@ def test_what_failed_for_a_passing_reason_is_tried_again(tmp_path, monkeypatch, 
     monkeypatch.setenv("TOY_MISHAP", str(tmp_path / "mishap"))
     (tmp_path / "mishap").write_text(how)
     if how == "error":
-        assert search()["errors"] == ["OSError: the file server is away"]
+        assert search()["errors"] == ["ValueError: the file server is away"]
         (tmp_path / "mishap").unlink()
     best = search()
     assert (best["settings"]["hyperparameters"], best["trials"]) == ({"p": 0.7}, 2)
