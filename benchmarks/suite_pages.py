@@ -5,18 +5,18 @@ from pages import ROOT, fill_in
 from chlamydia_agents import Suite
 from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.report import charts, leaderboard_tables
-from chlamydia_agents.report.table_formatting import columns
+from chlamydia_agents.report.table_formatting import MEAN_REGRET, columns
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import BUDGETS
 from chlamydia_baselines.presentation.tables import as_csv, as_markdown
 from chlamydia_env.support.files import write_text
 
 PAGE = ROOT / "docs/suite.md"
-MEANS = "mean regret (95%)", "generated tasks (95%)"
+MEANS = MEAN_REGRET, "generated tasks, in % (95%)"
 
 
 def ranking(board: Leaderboard) -> str:
-    shown = "rank", "agent", "uses", *MEANS, "worst task", "seeds", "encoding", "reward"
+    shown = "rank", "agent", "uses", *MEANS, "worst task, in %", "seeds", "encoding", "reward"
     table = columns(leaderboard_tables.ranking(board), *shown)
     seconds = [f"{sum(run.seconds for run in e.runs) / len(e.runs):.0f} s" for e in board.entries]
     timed = [[*row, time] for row, time in zip(table, ["a run", *seconds], strict=True)]

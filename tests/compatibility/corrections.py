@@ -1,4 +1,7 @@
-"""What 0.2.0's leaderboards got wrong: ranks that told ties apart, and too narrow intervals."""
+"""What releases got wrong: ranks that told ties apart, and too narrow intervals.
+
+That goes for the leaderboards of 0.2.0, and for comparisons up to 0.3.0.
+"""
 
 from chlamydia_agents.experiments.statistics import improvements
 
@@ -17,9 +20,27 @@ def corrected(release, leaderboard):
     return {_STILL_OFFERED.get(key, key): corrected(release, part) for key, part in kept.items()}
 
 
+def corrected_comparison(release, part, key=None):
+    """Without its ranks, and without the intervals of its chances of improvement."""
+    if str(release) not in ("0.1.0", "0.2.0", "0.3.0") or key == "leaderboards":
+        return part
+    if isinstance(part, list):
+        return [corrected_comparison(release, one, key) for one in part]
+    if not isinstance(part, dict):
+        return part
+    is_chance = key in ("improvements", "probability_of_improvement")
+    return {
+        name: corrected_comparison(release, one, key if is_chance else name)
+        for name, one in part.items()
+        if name not in (("low", "high") if is_chance else ("rank", "ranks"))
+    }
+
+
 def corrected_object(release, name):
     """The snapshot of an object. The interval of that release's entry is now `bootstrap_mean`."""
     snapshot = release.frozen("objects", name)
+    if name == "results":
+        return corrected_comparison(release, snapshot)
     if str(release) != _WRONG or name != "entry":
         return snapshot
     attributes = dict(snapshot["itself"]["attributes"])

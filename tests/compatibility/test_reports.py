@@ -39,7 +39,7 @@ def test_a_report_is_written_over_an_old_one_and_its_cache(release, chlamydia):
     assert_holds(chlamydia(release.frozen("figures", "report"), "--json").json, then)
     assert_holds(json.loads(Path("report/results.json").read_text()), then)
     assert_holds(tables(), cells)
-    assert listed() == files  # none was taken for a user's own, and kept aside
+    assert listed() == files | {Path("report/curves.csv")}  # none was kept aside
 
 
 @each_release("report.zip")

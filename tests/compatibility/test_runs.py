@@ -9,6 +9,7 @@ import pytest
 
 from chlamydia_agents import compare, load
 from chlamydia_baselines import evaluate
+from compatibility.corrections import corrected_comparison
 from compatibility.programs import SMALLEST_TASK, run_folder
 from compatibility.releases import FLOAT32, each_name, each_release
 from compatibility.snapshots import assert_holds
@@ -47,12 +48,13 @@ def test_an_experiment_resumes_without_training(release, chlamydia):
     def rows(path):
         return list(csv.DictReader(path.read_text("utf-8").splitlines()))
 
-    then = release.frozen("experiment/results")
+    then = corrected_comparison(release, release.frozen("experiment/results"))
     results = compare("experiment.toml", "experiment")
     assert len(results.runs) == len(then["runs"]) and not results.failures
     assert_holds(chlamydia("report experiment --json").json, then)
     for table in release.folder.glob("experiment/*.csv"):
-        assert_holds(rows(Path("experiment", table.name)), rows(table), where=table.name)
+        cells = corrected_comparison(release, rows(table))
+        assert_holds(rows(Path("experiment", table.name)), cells, where=table.name)
 
 
 @each_release("preset-run")

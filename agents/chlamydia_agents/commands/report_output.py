@@ -1,6 +1,7 @@
 """Writing the report of some results, and showing its tables in the terminal."""
 
 import sys
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,10 +33,10 @@ def write_and_print_report(given: "Results", out: Path, as_json: bool) -> None:
         content = read_json(out / "results.json") if page else comparison_tables.as_json(results)
         print_json(content | {"report": page and str(page)})
     elif page:
+        if len(results.scenarios) > 1:
+            _print_by_kind("all scenarios", [row[:4] for row in comparison_tables.ranking(results)])
         for scenario in results.scenarios:
-            title = f"{scenario}: EBs, and per cent of the optimum; rows after a gap use the model"
-            header, *rows = comparison_tables.scenario_table(results, scenario)
-            _print_by_kind(title, [name.replace(" of optimum", "") for name in header], rows)
+            _print_by_kind(scenario, comparison_tables.scenario_table(results, scenario))
         for board in results.leaderboards:
             _print_leaderboard(board)
         print(f"The report is {page}, and its figures are in {out / 'figures'}")
@@ -43,26 +44,23 @@ def write_and_print_report(given: "Results", out: Path, as_json: bool) -> None:
 
 def _print_leaderboard(board: "Leaderboard") -> None:
     from chlamydia_agents.report import leaderboard_tables
-    from chlamydia_agents.report.table_formatting import columns
 
-    figures = "mean regret (95%)", "generated tasks (95%)", "worst task", "seeds", "steps"
-    _, *table = columns(leaderboard_tables.ranking(board), "rank", "agent", "uses", *figures)
-    rows = [
-        [f"{rank} {name}", uses, mean, generated.split()[0], worst.split()[0], *rest]
-        for rank, name, uses, mean, generated, worst, *rest in table
-    ]
-    title = f"track {board.suite}: regret in per cent; rows after a gap use the model"
-    header = ["agent", "uses", "mean (95%)", "generated", "worst", "seeds", "steps"]
-    _print_by_kind(title, header, rows)
+    table = [["rank", "agent", "uses", "mean (95%)", "generated", "worst", "seeds", "steps"]]
+    for row in leaderboard_tables.ranking(board)[1:]:
+        *names, _, mean, generated, _, worst, seeds, steps = row[:10]
+        table.append([*names, mean, generated.split()[0], worst.split()[0], seeds, steps])
+    _print_by_kind(f"track {board.suite}", table)
     for entry in board.unranked:
         print(f"{entry.name} has no rank: {'; '.join(entry.reasons)}")
 
 
-def _print_by_kind(title: str, header: list[str], rows: list[list[Any]]) -> None:
-    """To fit 80 columns, gaps stand for the second column, which says what each row uses."""
+def _print_by_kind(title: str, table: list[list[Any]]) -> None:
+    """To fit 80 columns, gaps stand for the third column, which says what each row uses."""
     shown: list[list[Any] | None] = []
-    for before, row in zip([[None, SAMPLES], *rows], rows, strict=False):
-        if row[1] != before[1]:
-            shown.append(None)
-        shown.append([row[0], *row[2:]])
-    print_table(title, [header[0], *header[2:]], shown)
+    for before, (rank, name, uses, *figures) in pairwise([[0, 0, SAMPLES], *table[1:]]):
+        shown += [None] if uses != before[2] else []
+        shown.append([f"{rank} {name}", *figures])
+    title += ": regret in per cent of the optimum; rows after a gap use the model"
+    print_table(
+        title, [table[0][1], *(name.replace("mean regret", "mean") for name in table[0][3:])], shown
+    )

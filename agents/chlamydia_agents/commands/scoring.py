@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import chlamydia_baselines as baselines
@@ -19,7 +18,6 @@ from chlamydia_agents.commands.console import (
 )
 from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_agents.commands.named_policies import POLICY_HELP, NamedPolicy, named_policy
-from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
 from chlamydia_env.support.files import refuse_to_overwrite
 
@@ -103,8 +101,7 @@ def simulate(
     played = baselines.simulate(
         chosen.policy, chosen.env, episodes, seed=seed, deterministic=not stochastic
     )
-    mean = float(played.returns.mean())
-    error = float(played.returns.std(ddof=1) / np.sqrt(episodes)) if episodes > 1 else None
+    mean, error = played.summary().values()
     first = [
         {"generation": t, "x": int(played.rbs[t, 0]), "y": int(played.ebs[t, 0])}
         | {"p": float(played.p[t, 0]) if played.rbs[t, 0] else None}
@@ -114,7 +111,7 @@ def simulate(
         shown = make_env(**chosen.env_keywords, render_mode="rgb_array")
         baselines.animate(chosen.policy, shown, gif, seed=seed)
     if as_json:
-        figures = {"episodes": episodes, "seed": seed, "mean_return": mean, "standard_error": error}
+        figures = {"episodes": episodes, "seed": seed} | played.summary()
         return print_json(_identity(chosen) | figures | {"first_episode": first})
     rows = [
         (*list(step.values())[:3], "" if step["p"] is None else f"{step['p']:.4f}")
@@ -138,26 +135,12 @@ def diagnose(
     as_json: Json = False,
 ) -> None:
     """Show where a policy loses its EBs, what exploring costs it, and how wrong its critic is."""
-    from chlamydia_agents.diagnostics.policy_summary import (
-        gradient_norm,
-        optimal_curves,
-        sampling_visits,
-        summarise_policy,
-    )
+    from chlamydia_agents.diagnostics.policy_summary import summarise_policy
     from chlamydia_agents.report.policy_panels import overview
     from chlamydia_baselines.presentation.plotting import save_figure
 
     chosen = named_policy(policy, env, allow_code)
-    found = baselines.diagnose(chosen.policy, chosen.env)
-    view = view_of(chosen.env)
-    exploring = sampling_visits(chosen.policy, view)
-    seen = summarise_policy(
-        chosen.policy, chosen.env, found.visits, optimal_curves(view), exploring
-    )
-    extra = {
-        "return_when_exploring": None if exploring is None else exploring.expected_return,
-        "gradient_norm": gradient_norm(chosen.policy, view),
-    }
+    found, seen, extra = summarise_policy(chosen.policy, chosen.env)
     stem = (out or Path(policy if Path(policy).is_dir() else ".")) / "diagnosis"
     save_figure(overview(_title(chosen), seen), stem)
 

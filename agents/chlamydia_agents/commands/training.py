@@ -1,6 +1,5 @@
 """Commands that train, or read what training stored."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,10 +33,9 @@ from chlamydia_agents.commands.training_options import (
     setting_changes,
 )
 from chlamydia_agents.learners.settings import merged
-from chlamydia_agents.runs.folders import folder_of, slug
+from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.runs.sb3_zip import loader_name
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
-from chlamydia_agents.suite.protocol import TASKS, suite_name, track_of, track_preset
 from chlamydia_agents.training.run_specs import CHECKPOINTS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, is_scenario, scenario_label
 from chlamydia_env.support.files import refuse_to_overwrite
@@ -138,10 +136,8 @@ def compare(
         experiment, out, workers=workers, cluster=cluster, tensorboard=tensorboard, critic=critic
     )
     write_and_print_report(results, out, as_json)
-    if results.failures:  # those of other experiments in this folder do not fail this one
-        with warnings.catch_warnings(action="ignore"):
-            if any(out / folder in results.failures for folder in experiment.plan()):
-                raise typer.Exit(1)
+    if results.own_failures:
+        raise typer.Exit(1)
 
 
 def _experiment_file(arguments: list[Path], has_options: bool) -> Path:
@@ -201,10 +197,7 @@ def benchmark(
         tensorboard=tensorboard,
     )
     write_and_print_report(results, out, as_json)
-    suite = suite_name(track)
-    entry = name or track_preset(agent, track_of(suite))
-    own = {out / folder_of(task, entry, seed, suite) for task in TASKS for seed in range(seeds)}
-    if own & results.failures.keys():
+    if results.own_failures:
         raise typer.Exit(1)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.sb3_critics import is_sb3_model
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines import policy_gradient
-from chlamydia_baselines.evaluator.diagnosis import known_actions
+from chlamydia_baselines import diagnose, policy_gradient
+from chlamydia_baselines.evaluator.diagnosis import Diagnosis, known_actions
 from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.forward_pass import ForwardPass, Visited
@@ -39,21 +39,25 @@ def drawn_curves(checked: CheckedPolicy, visits: Visits) -> Curves:
     return compute_curves(ForwardPass(checked.model, known_actions(checked, visits), UNSEEN_EBS))
 
 
-def summarise_policy(
-    policy: Any, env: EnvLike, visits: Visits, optimal: Curves, exploring: Visited | None = None
-) -> PolicySummary:
-    view = view_of(env)
+def summarise_policy(policy: Any, env: EnvLike) -> tuple[Diagnosis, PolicySummary, dict[str, Any]]:
+    """Its diagnosis, all that is drawn of it, and the figures that only some agents have."""
+    found, view = diagnose(policy, env), view_of(env)
+    exploring = sampling_visits(policy, view)
     own_run = (
         isinstance(policy, Agent) and policy.encoding.model.describe() == view.model.describe()
     )
     with CheckedPolicy(policy, view).checking() as checked:
-        curves = drawn_curves(checked, visits)
-    return PolicySummary(
-        visits=visits,
-        curves=curves,
-        optimal_curves=optimal,
-        critic=measure_critic(policy, env, exploring=exploring),
-        training=policy.run.curve if own_run else [],
+        curves = drawn_curves(checked, found.visits)
+    critic = measure_critic(policy, env, exploring=exploring)
+    training = policy.run.curve if own_run else []
+    figures = {
+        "return_when_exploring": None if exploring is None else exploring.expected_return,
+        "gradient_norm": gradient_norm(policy, view),
+    }
+    return (
+        found,
+        PolicySummary(found.visits, curves, optimal_curves(view), critic, training),
+        figures,
     )
 
 

@@ -108,4 +108,6 @@ def run_all(
             ) as count:
                 queue.run_all(executor, count)
         runs, failures, notices, trials = scan_runs([root])
-    return Results(runs, failures | queue.failures, notices, trials)
+    results = Results(runs, failures | queue.failures, notices, trials)
+    results.own_failures = [folder for folder in planned if folder in results.failures]
+    return results

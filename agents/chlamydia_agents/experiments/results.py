@@ -7,13 +7,10 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
-import numpy as np
-from scipy import stats
-
 from chlamydia_agents.experiments.reference_policies import REFERENCES, reference_runs
 from chlamydia_agents.experiments.scan_runs import RunIndex, scan_runs
 from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
-from chlamydia_agents.experiments.statistics import Estimate
+from chlamydia_agents.experiments.statistics import Estimate, interquartile_mean_of_tasks
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import Run
@@ -73,10 +70,12 @@ class Results(ScoreTable):
         runs: Each `Run` of `train` or `compare`, by its folder.
         suite_runs: Each `ScoredRun` that has a label in `suite`, by its folder.
         failures: For each folder whose run failed, why.
+        own_failures: Those of these folders that belong to the call which returned this.
         notices: What is damaged, left out or changed, each with its remedy.
     """
 
     notices: Sequence[str] = ()
+    own_failures: Sequence[Path] = ()
     suite_runs: Mapping[Path, ScoredRun] = MappingProxyType({})
 
     def __init__(
@@ -154,36 +153,33 @@ class Results(ScoreTable):
             folders = [f for scenario in self.scenarios for f in self.folders(scenario, name)]
             runs += [replace(ScoredRun.of(self.runs[folder]), agent=name) for folder in folders]
 
-        def order(agent: AgentScores) -> float:
-            overall = self.overall_regret(agent)
-            return round(overall.value, 7) if overall else 100
+        def order(agent: AgentScores) -> tuple[bool, float]:
+            return len(agent.tasks) < len(self.scenarios), round(agent.mean.value, 7)
 
         return sorted((AgentScores(*group) for group in by_agent(runs).items()), key=order)
 
+    def mean_regret(self, agent: AgentScores) -> Estimate | None:
+        """In per cent of the optimum. It decides the rank, and is None if a scenario is lacking."""
+        return agent.mean if len(agent.tasks) == len(self.scenarios) else None
+
     def overall_regret(self, agent: AgentScores) -> Estimate | None:
-        """The interquartile mean."""
-        if len(agent.tasks) < len(self.scenarios):
-            return None
-        if len(agent.runs) > len(agent.tasks):
-            return agent.interquartile_mean
-        # Counting each run four times trims exactly a quarter, as many seeds would.
-        regrets = np.repeat(np.concatenate(list(agent.regrets.values())), 4)
-        return Estimate(float(stats.trim_mean(regrets, 0.25)))
+        """The same for the interquartile mean, whose interval is too narrow with few seeds."""
+        return self.mean_regret(agent) and interquartile_mean_of_tasks([*agent.regrets.values()])
 
     @cached_property
     def rows(self) -> list[Row]:
-        """`agents`, in shares of the optimum, with their encodings."""
+        """`agents` with their encodings, and with interquartile means in shares of the optimum."""
         return [self._row(agent) for agent in self.agents]
 
     def _repr_html_(self) -> str:
         rows = [
             [self.rank(own) or "–", own.name, own.uses, regret.in_words() if regret else "–"]
-            for own, regret in zip(self.agents, map(self.overall_regret, self.agents), strict=True)
+            for own, regret in zip(self.agents, map(self.mean_regret, self.agents), strict=True)
         ]
         caption = (
             f"{len({*self.runs, *self.suite_runs})} runs, and {len(self.failures)} that failed"
         )
-        header = "rank", "agent", "uses", "regret in per cent (interquartile mean, 95%)"
+        header = "rank", "agent", "uses", "mean regret in % (95%)"
         return html_table(caption, rows, header if rows else ())
 
     def _references(self, scenario: str) -> list[ScoredRun]:

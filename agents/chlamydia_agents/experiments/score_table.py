@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,10 +43,7 @@ class AgentScores:
     @cached_property
     def mean(self) -> Estimate:
         """Of the regret, with tasks weighted alike."""
-        value, low, high = statistics.mean(list(self.regrets.values()))
-        if low is None or high is None:
-            return Estimate(value)
-        return Estimate(value, max(low, 0.0), min(high, 100.0))
+        return statistics.mean(list(self.regrets.values())).within(0.0, 100.0)
 
     @cached_property
     def bootstrap_mean(self) -> Estimate:
@@ -75,32 +73,56 @@ class AgentScores:
 
 
 class ScoreTable(ABC):
-    """Agents side by side. Only those that learn from samples alone are ranked."""
+    """Agents side by side, by their mean regret. Those that use the model have no rank."""
 
     @property
     @abstractmethod
     def agents(self) -> list[AgentScores]: ...
 
-    @abstractmethod
-    def overall_regret(self, agent: AgentScores) -> Estimate | None:
-        """What decides the rank, or None if the agent lacks a task."""
-
     @property
     def learners(self) -> list[AgentScores]:
         return [agent for agent in self.agents if agent.uses == SAMPLES]
 
+    @property
+    def ranked(self) -> list[Any]:
+        """The agents that learn from samples alone, and have all tasks."""
+        tasks = {task for agent in self.agents for task in agent.tasks}
+        return [agent for agent in self.learners if {*agent.tasks} == tasks]
+
     def rank(self, entry: AgentScores) -> int | None:
-        """From 1. Equal agents share a rank."""
-        own = self.overall_regret(entry) if entry in self.learners else None
-        if own is None:
+        """One more than the number of agents that are shown to be better.
+
+        An agent whose seeds vary much may be shown worse than none. It does not pass those with a
+        lower mean for that, and shares the rank of the one above it.
+        """
+        if entry not in self.ranked:
             return None
-        others = filter(None, map(self.overall_regret, self.learners))
-        return 1 + sum(other.value < own.value - TIE for other in others)
+        above = self.ranked[: self.ranked.index(entry) + 1]
+        return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
 
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:
         """P(a run of the first beats one of the second), on a random task that both ran on."""
-        return statistics.improvements({agent.name: agent.scores for agent in self.learners})
+        scores = {agent.name: agent.scores for agent in self.learners}
+        return statistics.improvements(scores, statistics.wilson_improvement)
+
+
+class OneTask(ScoreTable):
+    """The part of a table that is about one task."""
+
+    def __init__(self, table: ScoreTable, task: str) -> None:
+        own = [agent.on(task) for agent in table.agents if task in agent.tasks]
+        self._agents = sorted(own, key=lambda agent: round(agent.mean.value, 7))
+
+    @property
+    def agents(self) -> list[AgentScores]:
+        return self._agents
+
+
+def _is_better(first: AgentScores, second: AgentScores) -> bool:
+    theirs = [second.regrets[task] for task in first.regrets]
+    lead = statistics.mean_difference(theirs, [*first.regrets.values()])
+    return lead.low is not None and lead.low > TIE
 
 
 def by_agent(runs: Iterable[ScoredRun]) -> dict[str, list[ScoredRun]]:

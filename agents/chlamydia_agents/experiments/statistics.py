@@ -1,7 +1,7 @@
 """Statistics over seeds. Scores are exact and tasks are fixed, so only seeds vary.
 
 `scores` is always a list with one array of seeds for each task. The stratified bootstrap is that of
-Agarwal et al. (2021). With three seeds its 95% interval covers about 81%, so the suite uses the
+Agarwal et al. (2021). With three seeds its 95% interval covers about 81%, so rankings use the
 Welch–Satterthwaite interval: a sum of means has the variance Σ v, where v = s²/n for each of them,
 and about (Σ v)² / Σ (v² / (n − 1)) degrees of freedom.
 """
@@ -28,6 +28,9 @@ class Estimate(NamedTuple):
     value: float
     low: float | None = None
     high: float | None = None
+
+    def within(self, least: float, most: float) -> "Estimate":
+        return Estimate(self.value, *(x and min(max(x, least), most) for x in self[1:]))
 
     def in_words(self) -> str:
         value, low, high = (f"{self.value if x is None else x:.2f}" for x in self)
@@ -86,6 +89,13 @@ def interquartile_mean(scores: Sequence[Floats]) -> Estimate:
         return stats.trim_mean(np.concatenate(samples, axis), 0.25, axis=axis)
 
     return _bootstrap(scores, statistic)
+
+
+def interquartile_mean_of_tasks(scores: Sequence[Floats]) -> Estimate:
+    """With one seed a task, each counts four times, which trims exactly a quarter as many would."""
+    if max(map(len, scores)) > 1:
+        return interquartile_mean(scores)
+    return Estimate(float(stats.trim_mean(np.repeat(np.concatenate(scores), 4), 0.25)))
 
 
 def _share_of_wins(*samples: Floats, axis: int = -1) -> Any:

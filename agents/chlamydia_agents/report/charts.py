@@ -1,12 +1,11 @@
 """Figures that compare agents."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
-from scipy import stats
 
 from chlamydia_agents.experiments.reference_policies import OPTIMUM, REFERENCES
 from chlamydia_agents.experiments.results import Results
@@ -39,7 +38,7 @@ def label(agent: AgentScores, without_track: str | None = None) -> str:
 
 
 def scenario_curves(results: Results, scenario: str) -> Figure:
-    """The interquartile mean of the seeds at each checkpoint, and their range."""
+    """The mean of the seeds at each checkpoint, and their range."""
     figure, (ax,) = new_figure(1, 1, _SIZE)
     styles, lines = _styles_of(results), {}
     agents = [agent.on(scenario) for agent in results.agents if scenario in agent.tasks]
@@ -47,7 +46,7 @@ def scenario_curves(results: Results, scenario: str) -> Figure:
     trained = [agent for agent in agents if agent.name not in REFERENCES]
     for agent in sorted(rules, key=lambda rule: rule.mean.value)[:1] + trained:
         style = styles.get(agent.name, {"linestyle": "--" if agent in rules else ":"})
-        lines[label(agent)] = _draw_curve(ax, agent, style, _interquartile_mean)
+        lines[label(agent)] = _draw_curve(ax, agent, style)
         if agent.uses != MODEL:
             steps, scores = agent.curves()
             spread = _percent_regret([scores.min(axis=0), scores.max(axis=0)])
@@ -94,7 +93,7 @@ def leaderboard_curves(*boards: Leaderboard) -> Figure:
             style: Any = {"linestyle": "--" if entry.published else ":"}
             if entry in learners:
                 style = styles[names[entry]] | (_PUBLISHED if entry.published else _NEWCOMER)
-            lines[names[entry]] = _draw_curve(ax, entry, style, np.mean)
+            lines[names[entry]] = _draw_curve(ax, entry, style)
         log_x_axis(ax, "env steps")
         ax.set_title(literal(f"track {board.suite}"))
     _regret_axis(axes[0], f"mean {_REGRET}")
@@ -105,7 +104,7 @@ def intervals(results: Results) -> Figure:
     figure, (ax,) = new_figure(1, 1, _SIZE)
     styles, labels = _styles_of(results), list[str]()
     for agent in results.agents:
-        overall = results.overall_regret(agent)
+        overall = results.mean_regret(agent)
         if overall is None or agent.name == OPTIMUM:
             continue
         value, *ends = (max(x, _FLOOR) for x in overall if x is not None)
@@ -116,7 +115,7 @@ def intervals(results: Results) -> Figure:
         labels.append(literal(label(agent)))
     ax.set_yticks(range(len(labels)), labels)
     log_x_axis(ax, _REGRET)
-    ax.set_title("interquartile mean, 95% interval")
+    ax.set_title("mean over the scenarios, 95% interval")
     ax.invert_yaxis()
     return figure
 
@@ -126,7 +125,7 @@ def profiles(results: Results) -> Figure:
     seen = _percent_regret([run.score for agent in results.learners for run in agent.runs] or [0])
     regrets = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 600)
     styles, lines = _styles_of(results), {}
-    for agent in filter(results.overall_regret, results.learners):
+    for agent in results.ranked:
         scores = [np.minimum(seeds, 1 - _FLOOR / 100) for seeds in agent.scores.values()]
         shares = performance_profile(scores, 1 - regrets / 100)
         (lines[agent.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[agent.name])
@@ -136,18 +135,14 @@ def profiles(results: Results) -> Figure:
     return _with_legend(figure, lines, columns=3)
 
 
-def _draw_curve(ax: Any, agent: AgentScores, style: Any, average: Callable[..., Any]) -> Any:
+def _draw_curve(ax: Any, agent: AgentScores, style: Any) -> Any:
     """What uses the model takes no env steps, so it is a level line."""
     if agent.uses == MODEL:
-        level = _percent_regret(average([run.score for run in agent.runs], axis=0))
+        level = _percent_regret(1 - agent.mean.value / 100)
         return ax.axhline(level, color=_GREY, **style)
     steps, scores = agent.curves()
     style = {"markersize": 4, "linestyle": "-" if agent.uses == SAMPLES else "-."} | style
-    return ax.plot(steps, _percent_regret(average(scores, axis=0)), **style)[0]
-
-
-def _interquartile_mean(scores: Any, axis: int) -> Any:
-    return stats.trim_mean(scores, 0.25, axis)
+    return ax.plot(steps, _percent_regret(scores.mean(axis=0)), **style)[0]
 
 
 def _styles_of(results: Results) -> dict[str, dict[str, Any]]:

@@ -3,77 +3,80 @@
 from typing import Any
 
 from chlamydia_agents.experiments.results import Cell, Results, Row, encoding_label
+from chlamydia_agents.experiments.score_table import AgentScores, OneTask
 from chlamydia_agents.learners.interface import USES
-from chlamydia_agents.report.table_formatting import Table, improvement_records, with_interval
+from chlamydia_agents.report.table_formatting import (
+    MEAN_REGRET,
+    PER_CENT,
+    Table,
+    improvement_records,
+    with_interval,
+)
+from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import Run
 
 FORMAT, VERSION = "chlamydia-results", 1
 
 
-def _by_what_they_use(rows: list[Row]) -> list[Row]:
-    return sorted(rows, key=lambda row: USES.index(row.uses))
+def _by_what_they_use(results: Results) -> list[tuple[AgentScores, Row]]:
+    pairs = zip(results.agents, results.rows, strict=True)
+    return sorted(pairs, key=lambda pair: USES.index(pair[0].uses))
 
 
-def _rank(results: Results, row: Row) -> int | None:
-    return results.rank(next(agent for agent in results.agents if agent.name == row.name))
-
-
-def _runs(results: Results, row: Row, scenario: str) -> list[Run]:
-    folders = results.folders(scenario, row.name) if row.trained else []
-    return [results.runs[folder] for folder in folders]
+def _runs(results: Results, row: Row, *scenarios: str) -> list[Run]:
+    groups = (results.folders(name, row.name) for name in scenarios if row.trained)
+    return [results.runs[folder] for group in groups for folder in group]
 
 
 def _budgets(results: Results, row: Row) -> list[int]:
-    runs = [run for scenario in row.cells for run in _runs(results, row, scenario)]
-    return sorted({run.spec.settings.steps for run in runs})
-
-
-def _scores(results: Results, row: Row) -> list[float | None]:
-    return [100 * row.cells[s].score.value if s in row.cells else None for s in results.scenarios]
+    return sorted({run.spec.settings.steps for run in _runs(results, row, *row.cells)})
 
 
 def ranking(results: Results) -> Table:
-    """Per cent of the optimum, to be read."""
-    table: Table = [
-        ["rank", "policy", "uses", "encoding", "steps", *results.scenarios, "overall (95%)"]
-    ]
-    for row in _by_what_they_use(results.rows):
+    table: Table = [["rank", "policy", "uses", MEAN_REGRET]]
+    table[0] += [*(f"{name}, in %" for name in results.scenarios), "steps", "encoding"]
+    for agent, row in _by_what_they_use(results):
         budgets = _budgets(results, row)
         steps = " to ".join(f"{n:,}" for n in sorted({*budgets[:1], *budgets[-1:]}))
-        shown = ["–" if score is None else f"{score:.2f}" for score in _scores(results, row)]
-        names = [_rank(results, row) or "–", row.name, row.uses, row.encoding]
-        table.append([*names, steps, *shown, with_interval(row.overall)])
+        means = [
+            f"{agent.regrets[s].mean():.2f}" if s in row.cells else "–" for s in results.scenarios
+        ]
+        names = [results.rank(agent) or "–", row.name, row.uses]
+        table.append(
+            [*names, with_interval(results.mean_regret(agent)), *means, steps, row.encoding]
+        )
     return table
 
 
 def ranking_numbers(results: Results) -> Table:
-    """The same, to be computed with: a cell of a number column is a number, or empty."""
+    """To be computed with. Scenarios and `overall` are interquartile means of the return."""
     header = ["rank", "policy", "uses", "encoding", "min_steps", "max_steps", *results.scenarios]
-    table: Table = [[*header, "overall", "overall_low", "overall_high"]]
-    for row in _by_what_they_use(results.rows):
-        budgets = _budgets(results, row)
-        overall = [None if x is None else 100 * x for x in row.overall or (None, None, None)]
-        figures = [x if x is None else f"{x:.2f}" for x in (*_scores(results, row), *overall)]
-        names = [_rank(results, row), row.name, row.uses, row.encoding]
-        table.append([*names, min(budgets, default=None), max(budgets, default=None), *figures])
+    header += [name + end for name in ("overall", "mean_regret") for end in ("", "_low", "_high")]
+    table: Table = [[*header, "unit"]]
+    for agent, row in _by_what_they_use(results):
+        budgets, nothing = _budgets(results, row), (None, None, None)
+        scores = [row.cells[s].score.value if s in row.cells else None for s in results.scenarios]
+        shares = [
+            x if x is None else f"{100 * x:.2f}" for x in (*scores, *(row.overall or nothing))
+        ]
+        names = [results.rank(agent), row.name, row.uses, row.encoding]
+        steps = min(budgets, default=None), max(budgets, default=None)
+        table.append([*names, *steps, *shares, *(results.mean_regret(agent) or nothing), PER_CENT])
     return table
 
 
 def scenario_table(results: Results, scenario: str) -> Table:
-    optimum = results.optimum(scenario)
+    optimum, part = results.optimum(scenario), OneTask(results, scenario)
+    rows = {row.name: row for row in results.rows}
     table: Table = [
-        ["policy", "uses", "return", "regret", "% of optimum (95%)", "seeds", "steps", "note"]
+        ["rank", "policy", "uses", MEAN_REGRET, "return in EBs", "seeds", "steps", "note"]
     ]
-    rows = [row for row in results.rows if scenario in row.cells]
-    for row in _by_what_they_use(
-        sorted(rows, key=lambda row: -round(row.cells[scenario].score.value, 9))
-    ):
-        cell = row.cells[scenario]
-        ebs = cell.score.value * optimum
-        figures = [f"{ebs:.3f}", f"{max(optimum - ebs, 0):.3f}", with_interval(cell.score)]
-        runs = _runs(results, row, scenario)
+    for agent in sorted(part.agents, key=lambda agent: USES.index(agent.uses)):
+        runs = _runs(results, rows[agent.name], scenario)
         effort = [len(runs), f"{max(run.steps for run in runs):,}"] if runs else ["", ""]
-        table.append([row.name, row.uses, *figures, *effort, _note(cell)])
+        figures = with_interval(agent.mean), f"{agent.scores[scenario].mean() * optimum:.3f}"
+        note = _note(rows[agent.name].cells[scenario])
+        table.append([part.rank(agent) or "–", agent.name, agent.uses, *figures, *effort, note])
     return table
 
 
@@ -88,9 +91,19 @@ def run_records(results: Results) -> list[dict[str, Any]]:
         {"scenario": run.spec.scenario, "agent": run.spec.agent, "seed": run.spec.seed}
         | {"uses_model": run.uses_model, "encoding": encoding_label(run), "steps": run.steps}
         | run.result
-        | {"seconds": run.seconds}
+        | {"seconds": run.seconds, "unit": "EBs"}
         for run in results.runs.values()
     ]
+
+
+def curves(results: Results) -> Table:
+    """A row for each checkpoint of each run, the suite's too."""
+    table: Table = [["track", "scenario", "agent", "seed", "uses", "steps"]]
+    table[0] += ["share_of_optimum", "regret_in_percent"]
+    for run in [*map(ScoredRun.of, results.runs.values()), *results.suite_runs.values()]:
+        names = run.suite, run.task, run.agent, run.seed, run.uses
+        table += [[*names, int(n), share, 100 * max(1 - share, 0)] for n, share in run.curve]
+    return table
 
 
 def as_json(results: Results) -> dict[str, Any]:
@@ -113,16 +126,18 @@ def as_json(results: Results) -> dict[str, Any]:
         "ranking": [
             {
                 "policy": row.name,
-                "rank": _rank(results, row),
+                "rank": results.rank(agent),
+                "mean_regret": (mean := results.mean_regret(agent)) and mean._asdict(),
                 "uses_model": row.uses_model,
                 "uses": row.uses,
                 "encoding": row.encoding or None,
                 "overall": row.overall and row.overall._asdict(),
                 "scenarios": {name: cell_json(row, name, cell) for name, cell in row.cells.items()},
             }
-            for row in results.rows
+            for agent, row in zip(results.agents, results.rows, strict=True)
         ],
         "probability_of_improvement": improvement_records(results),
+        "curves": "curves.csv",
         "runs": run_records(results),
         "failures": list(results.failures.values()),
         "notices": list(results.notices),

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.learners.interface import MODEL
 from chlamydia_agents.report.table_formatting import (
+    MEAN_REGRET,
+    PER_CENT,
     Table,
     from_records,
     improvement_records,
@@ -13,15 +14,6 @@ from chlamydia_agents.report.table_formatting import (
 )
 from chlamydia_agents.suite.leaderboard import Entry, Leaderboard
 from chlamydia_agents.suite.protocol import TASKS
-
-
-def _shown(estimate: Estimate | None) -> str:
-    if estimate is None:
-        return "–"
-    is_certain = (
-        estimate.low is None or estimate.high is None or estimate.high - estimate.low < 1e-9
-    )
-    return with_interval(Estimate(estimate.value) if is_certain else estimate, 1)
 
 
 def _steps(entry: Entry) -> str:
@@ -46,10 +38,10 @@ def _cells(board: Leaderboard, entry: Entry) -> dict[str, Any]:
         "agent": entry.name,
         "uses": entry.uses,
         "from": _source(entry),
-        "mean regret (95%)": _shown(entry.mean),
-        "generated tasks (95%)": _shown(entry.generated_mean),
-        "interquartile mean": f"{entry.interquartile_mean.value:.2f}",
-        "worst task": f"{regret:.2f} on {task}",
+        MEAN_REGRET: with_interval(entry.mean),
+        "generated tasks, in % (95%)": with_interval(entry.generated_mean),
+        "interquartile mean, in %": f"{entry.interquartile_mean.value:.2f}",
+        "worst task, in %": f"{regret:.2f} on {task}",
         "seeds": entry.seeds,
         "steps": _steps(entry),
         "encoding": _encoding(entry),
@@ -89,14 +81,18 @@ def _summary(board: Leaderboard, entry: Entry) -> dict[str, Any]:
 def ranking_numbers(board: Leaderboard) -> Table:
     """The same with each task's mean regret, to be computed with."""
     rows = [
-        _summary(board, entry) | {task: entry.regrets[task].mean().item() for task in TASKS}
+        _summary(board, entry)
+        | {task: entry.regrets[task].mean().item() for task in TASKS}
+        | {"unit": PER_CENT}
         for entry in board.entries
     ]
     return from_records(rows)
 
 
 def unranked(board: Leaderboard) -> Table:
-    table: Table = [["agent", "why it has no rank", "uses", "mean regret of its runs", "steps"]]
+    table: Table = [
+        ["agent", "why it has no rank", "uses", "mean regret of its runs, in %", "steps"]
+    ]
     for entry in board.unranked:
         regret = f"{entry.mean.value:.2f}" if entry.regrets else "–"
         table.append([entry.name, "; ".join(entry.reasons), entry.uses, regret, _steps(entry)])
@@ -109,7 +105,7 @@ def by_task(board: Leaderboard) -> Table:
         [task, *(f"{e.regrets[task].mean():.2f}" if task in e.regrets else "–" for e in entries)]
         for task in TASKS
     ]
-    return [["task", *(entry.name for entry in entries)], *rows]
+    return [["mean regret in %", *(entry.name for entry in entries)], *rows]
 
 
 def settings(board: Leaderboard) -> dict[str, list[str]]:

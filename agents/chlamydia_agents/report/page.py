@@ -76,6 +76,7 @@ def write_files(results: ResultsCopy, out: PathLike, progress: bool | None = Non
     page = templates.get_template("page.html").render(content, results=results)
     summary = comparison_tables.as_json(results)
     summary["leaderboards"] = [leaderboard_tables.as_json(board) for board in boards]
+    write_text(folder / "curves.csv", as_csv(comparison_tables.curves(results)))
     write_json(folder / "results.json", summary)
     write_text(folder / "report.html", page)
     results.cache.remove_unused()
@@ -84,7 +85,8 @@ def write_files(results: ResultsCopy, out: PathLike, progress: bool | None = Non
 
 def report_files(has_comparison: bool = True, suites: Iterable[str] = BUDGETS) -> set[str]:
     """What a report writes into its folder, besides figures/."""
-    names, stems = {"report.html", "results.json"}, [f"leaderboard-{suite}" for suite in suites]
+    names = {"report.html", "results.json", "curves.csv"}
+    stems = [f"leaderboard-{suite}" for suite in suites]
     if has_comparison:
         names.add("runs.csv")
         stems.append("ranking")
@@ -132,8 +134,7 @@ def _comparison(results: ResultsCopy, folder: Path, progress: bool | None) -> di
     versions = {" ".join(pair) for run in results.runs.values() for pair in run.versions.items()}
     return overall | {
         "scenarios": scenarios,
-        # Scores come before the descriptions here, so that they are the first thing seen.
-        "ranking": [[*row[:2], row[-1], *row[5:-1], row[4], *row[2:4]] for row in ranking],
+        "ranking": ranking,
         "improvements": improvement_table(results),
         "versions": sorted(versions),
     }
@@ -144,7 +145,8 @@ def _written_earlier(folder: Path) -> set[str]:
         earlier = read_json(folder / "results.json")
         suites = [board["suite"] for board in earlier.get("leaderboards", ())]
         is_ours = earlier["format"] == comparison_tables.FORMAT
-        return report_files(bool(earlier["runs"]), suites) if is_ours else set()
+        names = report_files(bool(earlier["runs"]), suites) if is_ours else set()
+        return names if "curves" in earlier else names - {"curves.csv"}
     except (OSError, LookupError, TypeError, ValueError):
         was_interrupted = (folder / "figures").is_dir() and not (folder / "results.json").exists()
         return report_files() if was_interrupted else set()
@@ -152,8 +154,8 @@ def _written_earlier(folder: Path) -> set[str]:
 
 def _export(stem: Path, shown: Table, numbers: Table) -> None:
     write_text(f"{stem}.csv", as_csv(numbers))
-    write_text(f"{stem}.md", as_markdown(shown, text_columns=4))
-    write_text(f"{stem}.tex", as_latex(shown, text_columns=4))
+    write_text(f"{stem}.md", as_markdown(shown, text_columns=3))
+    write_text(f"{stem}.tex", as_latex(shown, text_columns=3))
 
 
 def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) -> dict[str, Any]:

@@ -11,15 +11,11 @@ from chlamydia_agents.learners.settings import AgentSettings, current_name
 from chlamydia_agents.runs.training_run import flattened_settings
 
 Table = list[list[Any]]  # the first row is the header
+MEAN_REGRET, PER_CENT = "mean regret in % (95%)", "per cent of the optimum"
 
 
-def with_interval(estimate: Estimate | None, scale: float = 100) -> str:
-    if estimate is None:
-        return "–"
-    value, low, high = estimate
-    if low is None or high is None:
-        return f"{scale * value:.2f}"
-    return f"{scale * value:.2f} ({scale * low:.2f}–{scale * high:.2f})"
+def with_interval(estimate: Estimate | None) -> str:
+    return "–" if estimate is None else estimate.in_words()
 
 
 def from_records(records: list[dict[str, Any]]) -> Table:
@@ -46,7 +42,7 @@ def in_words(settings: Mapping[str, Any]) -> list[str]:
 def improvement_table(table: ScoreTable) -> Table:
     """It is empty if there is nothing to compare."""
     names, chances = [agent.name for agent in table.learners], table.improvements
-    rows = [[a, *(with_interval(chances.get((a, b)), 1) for b in names)] for a in names]
+    rows = [[a, *(with_interval(chances.get((a, b))) for b in names)] for a in names]
     return [["P(row beats column)", *names], *rows] if chances else []
 
 

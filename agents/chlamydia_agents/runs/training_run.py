@@ -8,18 +8,18 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 
-from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES
+from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES, USES
 from chlamydia_agents.learners.registry import Algorithm, build_learner
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
-from chlamydia_env.support.argument_checks import real_number, whole_number
+from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
 from chlamydia_env.support.files import PathLike, read_json, write_arrays, write_json
 from chlamydia_env.support.random_state import own_torch_generator, preserved_random_state
 
@@ -105,7 +105,7 @@ class Run:
     seconds: Amount  # of processor time, checkpoints included
     versions: dict[str, str]
     conduct: dict[str, Any] | None = None  # where steps were counted: as in `ScoredRun`
-    declared_uses: Literal["samples", "learned model", "model"] | None = None
+    declared_uses: str | None = None
 
     @property
     def uses(self) -> str:
@@ -154,8 +154,9 @@ def read_run(folder: PathLike) -> Run:
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD}")
     with checked_fields(read_json(path), Run, FORMAT, VERSION, path) as fields:
         spec = RunSpec(**fields["spec"] | {"settings": AgentSettings(**fields["spec"]["settings"])})
-        run = Run(**fields | {"spec": spec})
+        run = replace(Run(**fields), spec=spec)
         # What tables and figures will read, beyond the types:
+        one_of("uses", run.uses, USES)
         whole_number("steps", run.steps)
         real_number("the optimum", run.result["continuous_optimal_return"], 1e-9)
         itemgetter("expected_return", "regret", "optimal_return", "share_of_optimum")(run.result)

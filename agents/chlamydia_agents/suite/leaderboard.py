@@ -8,8 +8,7 @@ from itertools import chain, count, groupby, product
 from operator import itemgetter
 from typing import Any
 
-from chlamydia_agents.experiments import statistics
-from chlamydia_agents.experiments.score_table import TIE, AgentScores, ScoreTable, by_agent
+from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
 from chlamydia_agents.experiments.statistics import Estimate
 from chlamydia_agents.learners.interface import USES
 from chlamydia_agents.runs.scored_run import ScoredRun
@@ -22,7 +21,7 @@ from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.moved_names import loading_renamed
 from chlamydia_env.support.notebook_tables import html_table
 
-_HEADER = ["rank", "agent", "uses", "mean regret (95%)", "seeds"]
+_HEADER = ["rank", "agent", "uses", "mean regret in % (95%)", "seeds"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,28 +96,13 @@ class Leaderboard(ScoreTable):
         return self.entries
 
     @property
-    def ranked(self) -> list[Any]:
-        """The entries that learn from samples alone."""
-        return self.learners
-
-    @property
     def apart(self) -> list[Entry]:
         """The released name of `unranked`."""
         return self.unranked
 
     def overall_regret(self, agent: AgentScores) -> Estimate:
+        """The released name of `agent.mean`."""
         return agent.mean
-
-    def rank(self, entry: AgentScores) -> int | None:
-        """One more than the number of agents that are shown to be better.
-
-        An agent whose seeds vary much may be shown worse than none. It does not pass those with a
-        lower mean for that, and shares the rank of the one above it.
-        """
-        if entry not in self.ranked:
-            return None
-        above = self.ranked[: self.ranked.index(entry) + 1]
-        return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
 
     def __str__(self) -> str:
         return as_markdown([_HEADER, *self._rows()])
@@ -133,17 +117,6 @@ class Leaderboard(ScoreTable):
             for own in self.entries
         ]
         return rows + [["–", x.name, x.uses, x.reasons[0], x.seeds] for x in self.unranked]
-
-    @cached_property
-    def improvements(self) -> dict[tuple[str, str], Estimate]:
-        """P(a run of the first beats one of the second), on a random task."""
-        scores = {entry.name: entry.scores for entry in self.ranked}
-        return statistics.improvements(scores, statistics.wilson_improvement)
-
-
-def _is_better(first: Entry, second: Entry) -> bool:
-    lead = statistics.mean_difference([*second.regrets.values()], [*first.regrets.values()])
-    return lead.low is not None and lead.low > TIE
 
 
 def _seed_count(runs: list[ScoredRun]) -> int:

@@ -34,6 +34,12 @@ class Episodes:
     ebs: Ints
     p: Floats
 
+    def summary(self) -> dict[str, float | None]:
+        """The mean return, and its standard error if there are two episodes or more."""
+        count = len(self.returns)
+        error = float(self.returns.std(ddof=1) / np.sqrt(count)) if count > 1 else None
+        return {"mean_return": float(self.returns.mean()), "standard_error": error}
+
 
 @interruptible()
 def simulate(

@@ -41,6 +41,10 @@ def test_the_page_is_self_contained_and_escapes_users_text(folder):
     assert page.count("<img") == 3 + 3 * 6 and "the critic has a bias" in page
 
 
+def good_curves(folder):
+    return [json.loads(path.read_text())["curve"] for path in folder.glob("*/good/*/run.json")]
+
+
 def test_the_tables_agree_with_the_runs(folder):
     summary = json.loads((folder / "results.json").read_text())
     ranking = {row["policy"]: row for row in summary["ranking"]}
@@ -53,7 +57,14 @@ def test_the_tables_agree_with_the_runs(folder):
     chances = {(p["agent"], p["over"]): p["value"] for p in summary["probability_of_improvement"]}
     assert (chances["good", ODD_NAME], chances[ODD_NAME, "good"]) == (1, 0)
     for extension in "csv", "md", "tex":
-        assert f"{100 * np.mean(good):.2f}" in (folder / f"ranking.{extension}").read_text("utf-8")
+        shown = 100 * (np.mean(good) if extension == "csv" else 1 - np.mean(good))
+        assert f"{shown:.2f}" in (folder / f"ranking.{extension}").read_text("utf-8")
+    with (folder / "curves.csv").open() as file:
+        curves = [row for row in csv.DictReader(file) if row["agent"] == "good"]
+    assert len(curves) == sum(map(len, good_curves(folder)))
+    last = [float(row["regret_in_percent"]) for row in curves if row["steps"] == "100000"]
+    assert np.mean(last) == pytest.approx(ranking["good"]["mean_regret"]["value"])
+    assert np.mean(last) == pytest.approx(100 - 100 * np.mean(good))
     (discrete,) = ranking["dqn"]["scenarios"].values()
     assert discrete["optimum_of_levels"] < next(iter(summary["optimal_returns"].values()))
 
@@ -68,9 +79,9 @@ def test_the_command_rebuilds_it_even_without_some_weights(folder, chlamydia, wo
 def test_agents_are_ranked_among_agents_with_numbers_in_number_columns(folder):
     with (folder / "ranking.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert [row["rank"] for row in rows] == ["1", "2", "3", "", "", "", ""]
+    assert [row["rank"] for row in rows] == ["1", "1", "2", "", "", "", ""]
     assert {row["policy"]: row["max_steps"] for row in rows}["dqn"] == "300"
-    assert all(float(cell or 0) >= 0 for row in rows for cell in list(row.values())[4:])
+    assert all(float(cell or 0) >= 0 for row in rows for cell in list(row.values())[4:-1])
     assert (
         float(rows[0]["overall_low"]) < float(rows[0]["overall"]) < float(rows[0]["overall_high"])
     )
