@@ -5,7 +5,7 @@ import pytest
 import stable_baselines3
 
 from chlamydia_agents import CategoricalPPO, critic_error, load
-from chlamydia_baselines import evaluate, solve
+from chlamydia_baselines import best_rule, evaluate, solve
 from compatibility import released
 from compatibility.programs import run_folder
 from compatibility.releases import (
@@ -84,9 +84,13 @@ def test_a_pickled_policy(release, name, reading):
 @pytest.mark.parametrize("name", ["fitted-q", "learned-model"])
 def test_a_pickled_learner_learns_on(release, name):
     agent, env = release.unpickle(f"policy-{name}")
-    reported = []
-    agent.learner.learn(200, reported.append)
-    assert reported[-1] >= 200 and evaluate(agent, env).expected_return >= 0
+    before, reported = agent.learner.get_weights(), []
+    before = {name: np.copy(value) for name, value in before.items()}
+    agent.learner.learn(2000, reported.append)
+    after = agent.learner.get_weights()
+    assert any(not np.array_equal(after[name], value) for name, value in before.items())
+    constant = evaluate(best_rule("constant", env), env).expected_return
+    assert reported[-1] >= 2000 and evaluate(agent, env).expected_return > constant
 
 
 @each_name("figures", "views")

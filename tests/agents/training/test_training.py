@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from chlamydia_agents import load, train
+from chlamydia_agents import Experiment, load, train
 from chlamydia_baselines import best_rule, evaluate, solve
 from chlamydia_env import make_env
 from references import SMALL, TINY, assert_mean_is, play, tiny_death
@@ -155,3 +155,17 @@ def test_the_spelling_of_an_algorithm_does_not_change_its_noise(tmp_path):
         agent = train("td3", out=tmp_path / str(i), steps=1, settings=settings, **TINY)
         regrets.append(evaluate(agent, agent.make_env(), deterministic=False).regret)
     assert regrets[0] == regrets[1] != pytest.approx(agent.run.result["regret"], abs=0.01)
+
+
+class Declaring(Guess):
+    uses, counts_updates = "learned model", True
+
+    def step_needs(self):
+        return 10, 500, "it must fill a buffer"
+
+
+def test_a_users_class_declares_what_it_uses_and_needs(tmp_path):
+    with pytest.warns(UserWarning, match="fill a buffer.*500 steps"):
+        train(Declaring, out=tmp_path, steps=100, **TINY)
+    assert load(tmp_path).run.uses == "learned model"
+    assert Experiment([Declaring], steps=7).agent_entries()[0][2] == {}

@@ -1,20 +1,35 @@
 import importlib
+import pkgutil
 
 import pytest
 
 import chlamydia_env
 from chlamydia_env.model.death import LoadDeath
-from chlamydia_env.support import moves
+
+EXACT = "chlamydia_baselines.exact"
 
 
-@pytest.mark.parametrize(("released", "homes"), moves._HOMES.items())
-def test_a_released_module_gives_the_objects_of_its_new_home(released, homes):
-    old, new = importlib.import_module(released), importlib.import_module(homes[0])
-    own = [name for name, x in vars(new).items() if getattr(x, "__module__", "") == homes[0]]
-    assert all(getattr(old, name) is getattr(new, name) for name in own if name != "__annotate__")
-    starred = {}
+@pytest.mark.parametrize(
+    ("released", "name", "now"),
+    [
+        ("chlamydia_env.death", "LoadDeath", "chlamydia_env.model.death:LoadDeath"),
+        ("chlamydia_env.batch", "Batch", "chlamydia_env.episode_batch:EpisodeBatch"),
+        ("chlamydia_env.rendering", "Renderer", "chlamydia_env.rendering.renderer:Renderer"),
+        ("chlamydia_env.tables", "as_csv", "chlamydia_baselines.presentation.tables:as_csv"),
+        ("chlamydia_baselines.rules", "Rule", "chlamydia_baselines:Rule"),
+        ("chlamydia_baselines.rules", "best_rule", "chlamydia_baselines:best_rule"),
+        ("chlamydia_baselines.backup.values", "slopes", f"{EXACT}.backup.expectations:slopes"),
+        ("chlamydia_baselines.solver.induction", "Tables", f"{EXACT}.backward_induction:Tables"),
+        ("chlamydia_baselines.solver.solution", "_Tabulated", "chlamydia_baselines:Solution"),
+        ("chlamydia_agents.runs", "RunSpec", "chlamydia_agents.runs.training_run:RunSpec"),
+    ],
+)
+def test_a_released_name_is_the_object_in_its_new_home(released, name, now):
+    """That every module of every release still imports is tested against the frozen lists."""
+    old, starred = importlib.import_module(released), {}
+    assert getattr(old, name) is pkgutil.resolve_name(now)
     exec(f"from {released} import *", starred)
-    assert {name for name in own if not name.startswith("_")} <= starred.keys()
+    assert name in starred or name.startswith("_")
     with pytest.raises(AttributeError, match=released):
         _ = old.no_such_name
 
