@@ -58,6 +58,7 @@ nav:
       - scoring.md
       - solver.md
       - results.md
+      - own-agents.md
       - paper.md
       - speed.md
       - related.md

@@ -40,12 +40,12 @@ if __name__ == "__main__":
         name: [found[key].regrets[task] for task in tasks]
         for name, key in zip(CHANGES, agents, strict=True)
     }
-    table = [["variant", "mean regret", "more than with all ideas (95%)", "worst run"]]
+    table = [["variant", "mean regret in %", "more than with all ideas (95%)", "worst run"]]
     for name, own in regrets.items():
         loss = "{:+.2f} ({:+.2f} to {:+.2f})".format(*mean_difference(own, regrets["all ideas"]))
         mean, worst = found[name.replace(" ", "-")].mean.value, max(map(max, own))
         table.append([name, f"{mean:.2f}", loss if CHANGES[name] else "–", f"{worst:.2f}"])
-    fill_in(ROOT / "docs/suite.md", "ablation", as_markdown(table))
+    fill_in(ROOT / "docs/own-agents.md", "ablation", as_markdown(table))
     runs = [
         [own.name, run.task, run.seed, 100 * (1 - run.score)]
         for own in found.values()

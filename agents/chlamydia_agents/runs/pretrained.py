@@ -27,7 +27,7 @@ class Pretrained(StatePolicy):
 def pretrained(id_or_scenario: str) -> Pretrained:
     """Load the trained agent that ships with the package for one of the five named scenarios.
 
-    It is the median seed of the best algorithm in the published results.
+    It is the median seed of the best preset on that scenario.
 
     Args:
         id_or_scenario: An env id, or a scenario's name.

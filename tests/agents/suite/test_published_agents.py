@@ -23,7 +23,7 @@ STEPS = {
     "ppo-default": 14_336,
     "sac-100k": 10_000,
     "sac-1m": 70_000,
-    "td3-100k": 20_000,
+    "td3-100k": 32_000,
     "td3-1m": 150_000,
 }
 
@@ -37,10 +37,8 @@ def test_no_published_agent_is_left_out():
 def test_it_learns_more_than_any_constant_on_a_small_host(agent, steps):
     is_fitted = agent_settings(agent).algorithm == "fitted-q"
     settings = {"hyperparameters": {"rounds": 8, "updates": 50}} if is_fitted else {}
-    seeds = range(6 if agent.startswith("td3") else 1)  # plain TD3 often collapses
     keywords = {"steps": steps, "settings": settings, "checkpoints": 1} | SMALL
-    runs = (train(agent, out=f"run-{seed}", seed=seed, **keywords).run for seed in seeds)
-    assert any(run.score > 0.65 for run in runs)
+    assert train(agent, out="run", **keywords).run.score > 0.65
     env = make_env(**SMALL)
     assert evaluate(best_rule("constant", env), env).share_of_optimum < 0.5
 
