@@ -10,13 +10,7 @@ from numpy.typing import NDArray
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
 from chlamydia_env.listeners import first_listeners
-from chlamydia_env.model.scenarios import (
-    ENV_IDS,
-    MODEL_KEYWORDS,
-    Scenario,
-    build_model,
-    resolve_scenario,
-)
+from chlamydia_env.model import scenarios
 from chlamydia_env.model.transition import START, State, start_state, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
@@ -64,7 +58,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 
     def __init__(
         self,
-        scenario: Scenario = "balanced",
+        scenario: scenarios.Scenario = "balanced",
         *,
         alpha: float | None = None,
         beta: float | None = None,
@@ -80,10 +74,10 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            known = ["scenario", *MODEL_KEYWORDS, *ENCODING_KEYWORDS, "render_mode"]
+            known = ["scenario", *scenarios.MODEL_KEYWORDS, *ENCODING_KEYWORDS, "render_mode"]
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
             raise TypeError(f"unexpected keyword argument {key!r}; {suggestion(key, known)}")
-        model = build_model(
+        model = scenarios.build_model(
             scenario,
             alpha=alpha,
             beta=beta,
@@ -157,7 +151,9 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         return [self._renderer] if self._renderer else []
 
 
-def make_env(scenario: Scenario = "balanced", **keywords: Any) -> gym.Env[Observation, Any]:
+def make_env(
+    scenario: scenarios.Scenario = "balanced", **keywords: Any
+) -> gym.Env[Observation, Any]:
     """Make the env of any scenario, as `gym.make` does for an id.
 
     The env's spec holds the whole scenario, so it needs no file to be made again.
@@ -180,8 +176,8 @@ def make_env(scenario: Scenario = "balanced", **keywords: Any) -> gym.Env[Observ
         >>> env.step([1.0])[0].tolist()  # the one RB divides
         [2.0, 0.0]
     """
-    resolved = resolve_scenario(scenario)
-    env_id = ENV_IDS[resolved if isinstance(resolved, str) else "balanced"]
+    resolved = scenarios.resolve_scenario(scenario)
+    env_id = scenarios.ENV_IDS[resolved if isinstance(resolved, str) else "balanced"]
     try:
         return gym.make(env_id, scenario=resolved, **keywords)
     except TypeError as error:  # Gymnasium appends every keyword to the message

@@ -8,13 +8,7 @@ from chlamydia_agents import CategoricalPPO, critic_error, load
 from chlamydia_baselines import best_rule, evaluate, solve
 from compatibility import released
 from compatibility.programs import run_folder
-from compatibility.releases import (
-    FLOAT32,
-    RELEASES,
-    each_name,
-    each_release,
-    require_frozen_python,
-)
+from compatibility.releases import FLOAT32, RELEASES, each_name, each_release, require_frozen_python
 
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
 

@@ -6,16 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import chlamydia_baselines as baselines
-from chlamydia_agents.commands.console import (
-    ALL_OPTIONS,
-    Json,
-    Seed,
-    count,
-    env_options,
-    input_files,
-    print_json,
-    print_table,
-)
+from chlamydia_agents.commands import console
 from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_agents.commands.named_policies import POLICY_HELP, NamedPolicy, named_policy
 from chlamydia_env import make_env
@@ -54,7 +45,7 @@ def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str,
     return [*rows, ("error bound", f"{result['error_bound']:.1e}")]
 
 
-@env_options(*ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS)
 def evaluate(
     env: dict[str, Any],
     policy: Policy,
@@ -62,7 +53,7 @@ def evaluate(
     noise: Noise = 0.0,
     epsilon: Epsilon = 0.0,
     allow_code: AllowCode = False,
-    as_json: Json = False,
+    as_json: console.Json = False,
     cvar: Level = None,
 ) -> None:
     """Score a policy exactly, without sampling."""
@@ -71,33 +62,33 @@ def evaluate(
     score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
     risk = best.shortfall(score, cvar) if cvar and best else {}
     if as_json:
-        return print_json(_identity(chosen) | score.summary() | risk)
+        return console.print_json(_identity(chosen) | score.summary() | risk)
     levels = chosen.env_keywords.get("action_levels")
     rows = _score_rows(score.summary(), levels)
     rows += cvar_rows(risk, "this policy", levels) if risk else []
-    return print_table(_title(chosen), ["", ""], rows)
+    return console.print_table(_title(chosen), ["", ""], rows)
 
 
-@env_options(*ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS)
 def simulate(
     env: dict[str, Any],
     policy: Policy = "optimal",
     episodes: Annotated[
-        int, typer.Option(parser=count, metavar="N", help="How many to play.")
+        int, typer.Option(parser=console.count, metavar="N", help="How many to play.")
     ] = 1000,
-    seed: Seed = 0,
+    seed: console.Seed = 0,
     gif: Annotated[Path | None, typer.Option(help="Animate one more episode here.")] = None,
     stochastic: Stochastic = False,
     noise: Noise = 0.0,
     epsilon: Epsilon = 0.0,
     allow_code: AllowCode = False,
-    as_json: Json = False,
+    as_json: console.Json = False,
 ) -> None:
     """Play episodes: show the first, and the mean return with its sampling error."""
     chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
     if gif is not None and stochastic:
         raise ValueError("--gif cannot go with --stochastic")
-    refuse_to_overwrite([gif] if gif else [], input_files(env, policy))
+    refuse_to_overwrite([gif] if gif else [], console.input_files(env, policy))
     played = baselines.simulate(
         chosen.policy, chosen.env, episodes, seed=seed, deterministic=not stochastic
     )
@@ -112,17 +103,19 @@ def simulate(
         baselines.animate(chosen.policy, shown, gif, seed=seed)
     if as_json:
         figures = {"episodes": episodes, "seed": seed} | played.summary()
-        return print_json(_identity(chosen) | figures | {"first_episode": first})
+        return console.print_json(_identity(chosen) | figures | {"first_episode": first})
     rows = [
         (*list(step.values())[:3], "" if step["p"] is None else f"{step['p']:.4f}")
         for step in first
     ]
-    print_table(f"{_title(chosen)}: the first episode", ["generation", "RBs", "EBs", "p"], rows, 0)
+    console.print_table(
+        f"{_title(chosen)}: the first episode", ["generation", "RBs", "EBs", "p"], rows, 0
+    )
     spread = "" if error is None else f" ± {error:.2f} (standard error)"
     return print(f"Mean return of {episodes}: {mean:.2f}{spread}")
 
 
-@env_options(*ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS)
 def diagnose(
     env: dict[str, Any],
     policy: Policy,
@@ -132,7 +125,7 @@ def diagnose(
     ] = None,
     top: Annotated[int, typer.Option(min=0, help="How many of the costliest states to list.")] = 10,
     allow_code: AllowCode = False,
-    as_json: Json = False,
+    as_json: console.Json = False,
 ) -> None:
     """Show where a policy loses its EBs, what exploring costs it, and how wrong its critic is."""
     from chlamydia_agents.diagnostics.policy_summary import summarise_policy
@@ -147,33 +140,35 @@ def diagnose(
     score, states = found.evaluation.summary(), found.costliest(top)
     if as_json:
         details = {"costliest": states, "critic": seen.critic.summary(), "figure": f"{stem}.png"}
-        return print_json(_identity(chosen) | score | extra | details)
+        return console.print_json(_identity(chosen) | score | extra | details)
     rows = _score_rows(score, chosen.env_keywords.get("action_levels"))
     rows += [(name.replace("_", " "), f"{v:.6f}") for name, v in extra.items() if v is not None]
-    print_table(_title(chosen), ["", ""], rows)
+    console.print_table(_title(chosen), ["", ""], rows)
     columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".4f"}
     columns |= {"optimal_p": ".4f", "value": ".3f", "regret": ".4f"}
     if not found.visits.generation.any():
         del columns["generation"]
     cells = [[format(state[name], form) for name, form in columns.items()] for state in states]
-    print_table("The costliest states", [name.replace("_", " ") for name in columns], cells, 0)
+    console.print_table(
+        "The costliest states", [name.replace("_", " ") for name in columns], cells, 0
+    )
     return print(f"{seen.critic.in_words()}\nThe figure is {stem}.png, and .pdf")
 
 
-@env_options(*ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS)
 def dataset(
     env: dict[str, Any],
     policy: Policy,
     dataset_id: Annotated[str, typer.Argument(help="Such as chlamydia/optimal-v0.")],
     episodes: Annotated[
-        int, typer.Option(parser=count, metavar="N", help="How many to record.")
+        int, typer.Option(parser=console.count, metavar="N", help="How many to record.")
     ] = 1000,
-    seed: Seed = 0,
+    seed: console.Seed = 0,
     stochastic: Stochastic = False,
     noise: Noise = 0.0,
     epsilon: Epsilon = 0.0,
     allow_code: AllowCode = False,
-    as_json: Json = False,
+    as_json: console.Json = False,
 ) -> None:
     """Record a Minari data set, labelled with the exact value of its behaviour policy.
 
@@ -194,8 +189,10 @@ def dataset(
     score, path = recorded.storage.metadata["chlamydia"], str(recorded.storage.data_path.parent)
     if as_json:
         size = {"episodes": episodes, "steps": int(recorded.total_steps), "path": path}
-        return print_json(_identity(chosen) | {"dataset": dataset_id} | size | {"behaviour": score})
-    print_table(
+        return console.print_json(
+            _identity(chosen) | {"dataset": dataset_id} | size | {"behaviour": score}
+        )
+    console.print_table(
         _title(chosen), ["", ""], _score_rows(score, chosen.env_keywords.get("action_levels"))
     )
     return print(f"{episodes} episodes, {recorded.total_steps} steps, are in {path}")

@@ -6,15 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import chlamydia_baselines as baselines
-from chlamydia_agents.commands.console import (
-    SCENARIO_OPTIONS,
-    Json,
-    Seed,
-    env_options,
-    input_files,
-    print_json,
-    print_table,
-)
+from chlamydia_agents.commands import console
 from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_baselines.paper.reproduction import TABLE_DIGITS, table_rows
 from chlamydia_baselines.presentation.policy_in_words import policy_in_words
@@ -24,7 +16,7 @@ from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.files import refuse_to_overwrite
 
 
-@env_options(*SCENARIO_OPTIONS, "action_levels")
+@console.env_options(*console.SCENARIO_OPTIONS, "action_levels")
 def solve(
     env: dict[str, Any],
     name: Annotated[str | None, typer.Argument(help="Short for --scenario NAME.")] = None,
@@ -33,7 +25,7 @@ def solve(
         typer.Option(metavar="X Y", help="The state to show the optimal value and p for."),
     ] = (1, 0),
     save: Annotated[Path | None, typer.Option(help="Write the solution to this file.")] = None,
-    as_json: Json = False,
+    as_json: console.Json = False,
     cvar: Level = None,
 ) -> None:
     """Compute the optimal policy and its expected return."""
@@ -42,7 +34,7 @@ def solve(
     if save is not None and cvar is not None:
         raise ValueError("--save stores the policy with the best mean, and cannot go with --cvar")
     keywords = live_keywords(env)
-    refuse_to_overwrite([save] if save else [], input_files(env))
+    refuse_to_overwrite([save] if save else [], console.input_files(env))
     problem = make_env(**keywords)
     cautious = None if cvar is None else baselines.solve_risk(problem, cvar=cvar)
     solution = continuous = baselines.solve(problem)
@@ -65,7 +57,7 @@ def solve(
     if save is not None:
         solution.save(save)
     if as_json:
-        return print_json(result)
+        return console.print_json(result)
     rows = [("optimal return", f"{continuous.optimal_return:.6f}")]
     if levels:
         rows.append((f"optimal return with {levels} levels", f"{solution.optimal_return:.6f}"))
@@ -76,26 +68,26 @@ def solve(
         rows += cvar_rows(result, "the policy with the best mean", levels)
         if state != (1, 0):
             rows.append((f"p{state} for the best CVaR", f"{result['cvar_p']:.6f}"))
-    print_table(result["scenario"], ["", ""], rows)
+    console.print_table(result["scenario"], ["", ""], rows)
     return print("\n  ".join(policy_in_words(solution, *state)))
 
 
 def reproduce(
     out: Annotated[Path, typer.Option(help="The folder for figures and tables.")] = Path("paper"),
-    seed: Seed = 0,
-    as_json: Json = False,
+    seed: console.Seed = 0,
+    as_json: console.Json = False,
 ) -> None:
     """Write every figure and table of the paper, from exact results."""
     results = baselines.reproduce(out, seed)
     if as_json:
-        return print_json(results)
+        return console.print_json(results)
     titles = [
         "The optimal return, h(1, 0) in the paper",
         "Table 1: balanced, means given a living host",
     ]
     for title, (key, digits) in zip(titles, TABLE_DIGITS.items(), strict=True):
         header, *rows = table_rows(results[key], digits)
-        print_table(title, header, rows)
+        console.print_table(title, header, rows)
     for name, case in results["theorem_1"].items():
         best, doublings = case["optimal_return"], case["optimal_doublings"]
         print(f"Theorem 1, {name}: optimum {best:.6f}, with doublings in {doublings}")

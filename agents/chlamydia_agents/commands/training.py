@@ -6,32 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import chlamydia_agents as agents
-from chlamydia_agents.commands.console import (
-    ALL_OPTIONS,
-    SCENARIO_HELP,
-    Json,
-    Seed,
-    env_options,
-    input_files,
-    print_json,
-    print_table,
-)
+from chlamydia_agents.commands import console
+from chlamydia_agents.commands import training_options as options
 from chlamydia_agents.commands.report_output import write_and_print_report
-from chlamydia_agents.commands.training_options import (
-    AGENT_HELP,
-    TRACK_HELP,
-    AgentName,
-    Changes,
-    Cluster,
-    Critic,
-    Steps,
-    TensorBoard,
-    Workers,
-    checked_agent,
-    comma_separated,
-    seeds_from,
-    setting_changes,
-)
 from chlamydia_agents.learners.settings import merged
 from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.runs.sb3_zip import loader_name
@@ -43,28 +20,28 @@ from chlamydia_env.support.files import refuse_to_overwrite
 COMPARE_FOLDER, SUITE_FOLDER = Path("runs", "comparison"), Path("runs", "suite")
 
 
-@env_options(*ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS)
 def train(
     env: dict[str, Any],
-    agent: AgentName = "ppo",
+    agent: options.AgentName = "ppo",
     out: Annotated[
         Path | None, typer.Option(help="The run folder. By default runs/SCENARIO/AGENT/seed-N.")
     ] = None,
-    seed: Seed = 0,
-    steps: Steps = None,
-    changes: Changes = None,
+    seed: console.Seed = 0,
+    steps: options.Steps = None,
+    changes: options.Changes = None,
     checkpoints: Annotated[
         int, typer.Option(help="How many exact scores to record.")
     ] = CHECKPOINTS,
-    tensorboard: TensorBoard = None,
-    critic: Critic = False,
-    as_json: Json = False,
+    tensorboard: options.TensorBoard = None,
+    critic: options.Critic = False,
+    as_json: console.Json = False,
 ) -> None:
     """Train one agent into a run folder, and score it exactly."""
-    name = checked_agent(agent)
+    name = options.checked_agent(agent)
     out = out or Path("runs", slug(scenario_label(**env)), slug(name), f"seed-{seed}")
-    settings = setting_changes(changes, steps)
-    refuse_to_overwrite([out / RECORD, out / WEIGHTS], input_files(env))
+    settings = options.setting_changes(changes, steps)
+    refuse_to_overwrite([out / RECORD, out / WEIGHTS], console.input_files(env))
     run = agents.train(
         agent,
         out=out,
@@ -77,36 +54,41 @@ def train(
     ).run
     if as_json:
         identity = {"agent": run.spec.agent, "scenario": run.spec.scenario, "seed": seed}
-        return print_json(identity | {"folder": str(out)} | run.result | {"curve": run.curve})
+        return console.print_json(
+            identity | {"folder": str(out)} | run.result | {"curve": run.curve}
+        )
     rows = [
         (f"{p['steps']:,}", f"{p['expected_return']:.3f}", f"{p['regret']:.3f}") for p in run.curve
     ]
-    print_table(f"{run.spec.agent} on {run.spec.scenario}", ["steps", "return", "regret"], rows, 0)
+    console.print_table(
+        f"{run.spec.agent} on {run.spec.scenario}", ["steps", "return", "regret"], rows, 0
+    )
     return print(f"{run.score:.2%} of the optimum. The run is in {out}")
 
 
-@env_options(*MODEL_KEYWORDS)
+@console.env_options(*MODEL_KEYWORDS)
 def compare(
     env: dict[str, Any],
     file: Annotated[list[Path] | None, typer.Argument(help="An experiment in TOML.")] = None,
     agent: Annotated[
-        list[str] | None, typer.Option("--agents", "--agent", help=f"With commas. {AGENT_HELP}")
+        list[str] | None,
+        typer.Option("--agents", "--agent", help=f"With commas. {options.AGENT_HELP}"),
     ] = None,
     scenario: Annotated[
         list[str] | None,
-        typer.Option("--scenarios", "--scenario", help=f"With commas. {SCENARIO_HELP}"),
+        typer.Option("--scenarios", "--scenario", help=f"With commas. {console.SCENARIO_HELP}"),
     ] = None,
     seeds: Annotated[
         str | None, typer.Option(help="How many, from 0 up, or a list: 0,1,2. The default is 5.")
     ] = None,
-    steps: Steps = None,
-    changes: Changes = None,
+    steps: options.Steps = None,
+    changes: options.Changes = None,
     out: Annotated[Path, typer.Option(help="The folder for runs and report.")] = COMPARE_FOLDER,
-    workers: Workers = None,
-    cluster: Cluster = None,
-    tensorboard: TensorBoard = None,
-    critic: Critic = False,
-    as_json: Json = False,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    tensorboard: options.TensorBoard = None,
+    critic: options.Critic = False,
+    as_json: console.Json = False,
 ) -> None:
     """Train agents × scenarios × seeds, and report them beside the optimum and the rules.
 
@@ -116,12 +98,14 @@ def compare(
     if file:
         experiment = agents.Experiment.from_toml(_experiment_file(file, has_options))
     else:
-        scenarios = [{"scenario": name} | env for name in comma_separated(scenario) or ["balanced"]]
+        scenarios = [
+            {"scenario": name} | env for name in options.comma_separated(scenario) or ["balanced"]
+        ]
         table = {
-            checked_agent(name): setting_changes(changes)
-            for name in comma_separated(agent) or ["ppo"]
+            options.checked_agent(name): options.setting_changes(changes)
+            for name in options.comma_separated(agent) or ["ppo"]
         }
-        experiment = agents.Experiment(table, scenarios, seeds_from(seeds or "5"), steps)
+        experiment = agents.Experiment(table, scenarios, options.seeds_from(seeds or "5"), steps)
     from chlamydia_agents.report.page import report_files
 
     listed = (
@@ -129,7 +113,7 @@ def compare(
     )
     named = [entry.get("scenario", "") if isinstance(entry, dict) else entry for entry in listed]
     refuse_to_overwrite(
-        [out / name for name in report_files()], input_files(env, *named, *(file or ()))
+        [out / name for name in report_files()], console.input_files(env, *named, *(file or ()))
     )
 
     results = agents.compare(
@@ -160,37 +144,37 @@ def _experiment_file(arguments: list[Path], has_options: bool) -> Path:
 
 
 def benchmark(
-    agent: Annotated[str, typer.Argument(help=f"{AGENT_HELP} Or the best.toml from tune.")],
-    track: Annotated[str, typer.Option(help=TRACK_HELP)] = "100k",
+    agent: Annotated[str, typer.Argument(help=f"{options.AGENT_HELP} Or the best.toml from tune.")],
+    track: Annotated[str, typer.Option(help=options.TRACK_HELP)] = "100k",
     out: Annotated[Path, typer.Option(help="The folder for runs and report.")] = SUITE_FOLDER,
     name: Annotated[str | None, typer.Option(help="On the leaderboard.")] = None,
-    changes: Changes = None,
+    changes: options.Changes = None,
     tasks: Annotated[
         list[str] | None, typer.Option("--tasks", "--task", help="Only these for now, with commas.")
     ] = None,
     seeds: Annotated[int, typer.Option(help="Runs for each task: three or more.")] = 3,
-    workers: Workers = None,
-    cluster: Cluster = None,
-    tensorboard: TensorBoard = None,
-    as_json: Json = False,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    tensorboard: options.TensorBoard = None,
+    as_json: console.Json = False,
 ) -> None:
     """Enter an agent in the suite, and rank it among the published ones.
 
     Finished runs are kept, so the same command carries on after an interruption.
     """
-    settings = setting_changes(changes)
+    settings = options.setting_changes(changes)
     if agent.lower().endswith(".toml"):
         (listed, agent, stored), *others = agents.Experiment.from_toml(agent).agent_entries()
         if others:
             raise ValueError("an entry is one agent, and this file has several")
         name, settings = name or listed, merged(stored, settings)
     results = agents.benchmark(
-        checked_agent(agent),
+        options.checked_agent(agent),
         track,
         out=out,
         name=name,
         settings=settings,
-        tasks=comma_separated(tasks) or None,
+        tasks=options.comma_separated(tasks) or None,
         seeds=seeds,
         workers=workers,
         cluster=cluster,
@@ -204,7 +188,7 @@ def benchmark(
 def report(
     folders: Annotated[list[Path], typer.Argument(help="Run folders, or folders that hold some.")],
     out: Annotated[Path | None, typer.Option(help="By default, the first folder.")] = None,
-    as_json: Json = False,
+    as_json: console.Json = False,
 ) -> None:
     """Build the page, tables and figures from stored runs."""
     results = agents.Results.read(*folders)
@@ -218,7 +202,7 @@ def export(
     out: Annotated[
         Path | None, typer.Argument(help="By default, model.zip in that folder.")
     ] = None,
-    as_json: Json = False,
+    as_json: console.Json = False,
 ) -> None:
     """Write a run as a zip that plain Stable-Baselines3 loads."""
     agent, path = agents.load(folder), out or folder / "model.zip"
@@ -226,7 +210,9 @@ def export(
     spec, algorithm = agent.run.spec, loader_name(type(agent.model))
     keywords = spec.problem | spec.settings.env
     if as_json:
-        return print_json({"path": str(path), "algorithm": algorithm, "env_keywords": keywords})
+        return console.print_json(
+            {"path": str(path), "algorithm": algorithm, "env_keywords": keywords}
+        )
     return print(
         f"{algorithm}.load({str(path)!r}) gives the agent. Its env is make_env(**{keywords})"
     )

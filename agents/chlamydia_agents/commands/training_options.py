@@ -7,9 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from chlamydia_agents.commands.console import (
-    count,
-)
+from chlamydia_agents.commands.console import count
 from chlamydia_agents.learners.presets import agent_name
 from chlamydia_agents.learners.settings import nested_changes
 from chlamydia_env.model.scenarios import is_scenario

@@ -8,13 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import chlamydia_agents as agents
-from chlamydia_agents.commands.console import (
-    SCENARIO_OPTIONS,
-    Json,
-    count,
-    env_options,
-    print_json,
-)
+from chlamydia_agents.commands.console import SCENARIO_OPTIONS, Json, count, env_options, print_json
 from chlamydia_agents.commands.training_options import (
     TRACK_HELP,
     AgentName,

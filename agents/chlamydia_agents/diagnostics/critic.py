@@ -8,17 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.stats import wasserstein_distance
 
+from chlamydia_agents.diagnostics import sb3_critics
 from chlamydia_agents.diagnostics.reward_scale import RewardScale, training_rewards
 from chlamydia_agents.diagnostics.sb3_buffers import UnknownTarget, discount_and_transitions
-from chlamydia_agents.diagnostics.sb3_critics import (
-    Target,
-    check_trained_values,
-    critic_values,
-    first_quantiles,
-    has_state_values,
-    target_of,
-    why_no_target,
-)
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines.evaluator.true_values import policy_values
 from chlamydia_baselines.exact.backup.rewards import Rewards
@@ -144,13 +136,13 @@ def measure_critic(
     model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
     if isinstance(agent, Agent) and agent.run.uses_model:
         return CriticError("it was trained without a critic")
-    reason = why_no_target(model)
+    reason = sb3_critics.why_no_target(model)
     if reason:
         return CriticError(reason)
     most = max(population_limits(view.model)) - 1
     try:
         gamma, stored = discount_and_transitions(model, last_rollout)
-        target = target_of(model, gamma)
+        target = sb3_critics.target_of(model, gamma)
         scale = training_rewards(model, env, stored, gamma, reward_unit, is_training)
         rewards = Rewards.paid(scale.in_ebs(most), scale.are_dense, gamma)
         return _measured(model, view, target, rewards, scale, exploring)
@@ -161,7 +153,7 @@ def measure_critic(
 def _measured(
     model: Any,
     view: EnvView,
-    target: Target,
+    target: sb3_critics.Target,
     rewards: Rewards,
     scale: RewardScale,
     exploring: Visited | None,
@@ -175,10 +167,10 @@ def _measured(
         x, y, generation, weights = take(exploring[:4], exploring.mass >= _ENOUGH_VISITS)
 
         observations = view.observe(x, y, generation)
-        actions = None if has_state_values(model) else checked.actor.act(observations)
-        learned = scale.unit * critic_values(model, observations, actions)
-        check_trained_values(model, observations)
-        quantiles, distance = first_quantiles(model, observations), None
+        actions = None if sb3_critics.has_state_values(model) else checked.actor.act(observations)
+        learned = scale.unit * sb3_critics.critic_values(model, observations, actions)
+        sb3_critics.check_trained_values(model, observations)
+        quantiles, distance = sb3_critics.first_quantiles(model, observations), None
         if quantiles is not None and gamma == 1:
             shares = checked.forward().run().returns
             ebs = np.arange(len(shares))

@@ -6,13 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from chlamydia_agents.experiments.executors import Execute, Executor, Failure, Job, Outcome
-from chlamydia_agents.runs.folders import (
-    complete_run,
-    lock_of,
-    misplaced_run,
-    set_aside,
-    try_lock,
-)
+from chlamydia_agents.runs.folders import complete_run, lock_of, misplaced_run, set_aside, try_lock
 from chlamydia_agents.runs.training_run import ERROR, RunSpec
 from chlamydia_agents.training.tensorboard import log_folder
 from chlamydia_env.support.files import write_text

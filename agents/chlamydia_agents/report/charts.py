@@ -14,14 +14,7 @@ from chlamydia_agents.experiments.statistics import performance_profile
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import track_of
-from chlamydia_baselines.presentation.plotting import (
-    MARKERS,
-    PALETTE,
-    literal,
-    log_x_axis,
-    new_figure,
-    round_log_ticks,
-)
+from chlamydia_baselines.presentation import plotting
 
 _FLOOR = 0.01  # per cent; a log axis cannot show the zero of an optimal policy
 _SIZE = (5.6, 4.4)
@@ -39,7 +32,7 @@ def label(agent: AgentScores, without_track: str | None = None) -> str:
 
 def scenario_curves(results: Results, scenario: str) -> Figure:
     """The mean of the seeds at each checkpoint, and their range."""
-    figure, (ax,) = new_figure(1, 1, _SIZE)
+    figure, (ax,) = plotting.new_figure(1, 1, _SIZE)
     styles, lines = _styles_of(results), {}
     agents = [agent.on(scenario) for agent in results.agents if scenario in agent.tasks]
     rules = [agent for agent in agents if agent.name in REFERENCES and agent.name != OPTIMUM]
@@ -51,15 +44,15 @@ def scenario_curves(results: Results, scenario: str) -> Figure:
             steps, scores = agent.curves()
             spread = _percent_regret([scores.min(axis=0), scores.max(axis=0)])
             ax.fill_between(steps, *spread, color=style["color"], alpha=0.12, linewidth=0)
-    log_x_axis(ax, "env steps")
-    ax.set_title(literal(scenario))
+    plotting.log_x_axis(ax, "env steps")
+    ax.set_title(plotting.literal(scenario))
     _regret_axis(ax, _REGRET)
     return _with_legend(figure, lines, columns=2)
 
 
 def critic_curves(results: Results, scenario: str) -> Figure:
     """The critic's bias and error at each checkpoint, as means over the seeds that have them."""
-    figure, axes = new_figure(1, 2, (8.4, 4.0))
+    figure, axes = plotting.new_figure(1, 2, (8.4, 4.0))
     lines = {}
     for name, style in _styles_of(results).items():
         curves = [results.runs[folder].critic_curve for folder in results.folders(scenario, name)]
@@ -70,14 +63,14 @@ def critic_curves(results: Results, scenario: str) -> Figure:
             (lines[name],) = ax.plot(steps, mean, markersize=4, **style)
     for ax, name in zip(axes, ("bias", "RMS error"), strict=True):
         ax.axhline(0, color=_GREY, linewidth=0.8)
-        log_x_axis(ax, "env steps")
+        plotting.log_x_axis(ax, "env steps")
         ax.set(ylabel="EBs", title=f"the critic's {name}")
     return _with_legend(figure, lines, columns=4)
 
 
 def leaderboard_curves(*boards: Leaderboard) -> Figure:
     """A panel for each board. An agent keeps its colour from one track's preset to the other's."""
-    figure, axes = new_figure(1, len(boards), (1.2 + 4.4 * len(boards), 4.4), sharey=True)
+    figure, axes = plotting.new_figure(1, len(boards), (1.2 + 4.4 * len(boards), 4.4), sharey=True)
     names = {
         entry: label(entry, track_of(board.suite) if len(boards) > 1 else None)
         for board in boards
@@ -94,14 +87,14 @@ def leaderboard_curves(*boards: Leaderboard) -> Figure:
             if entry in learners:
                 style = styles[names[entry]] | (_PUBLISHED if entry.published else _NEWCOMER)
             lines[names[entry]] = _draw_curve(ax, entry, style)
-        log_x_axis(ax, "env steps")
-        ax.set_title(literal(f"track {board.suite}"))
+        plotting.log_x_axis(ax, "env steps")
+        ax.set_title(plotting.literal(f"track {board.suite}"))
     _regret_axis(axes[0], f"mean {_REGRET}")
     return _with_legend(figure, lines, columns=2 * len(boards))
 
 
 def intervals(results: Results) -> Figure:
-    figure, (ax,) = new_figure(1, 1, _SIZE)
+    figure, (ax,) = plotting.new_figure(1, 1, _SIZE)
     styles, labels = _styles_of(results), list[str]()
     for agent in results.agents:
         overall = results.mean_regret(agent)
@@ -112,16 +105,16 @@ def intervals(results: Results) -> Figure:
         ax.plot(value, len(labels), **style)
         if ends:
             ax.hlines(len(labels), *ends, color=style["color"])
-        labels.append(literal(label(agent)))
+        labels.append(plotting.literal(label(agent)))
     ax.set_yticks(range(len(labels)), labels)
-    log_x_axis(ax, _REGRET)
+    plotting.log_x_axis(ax, _REGRET)
     ax.set_title("mean over the scenarios, 95% interval")
     ax.invert_yaxis()
     return figure
 
 
 def profiles(results: Results) -> Figure:
-    figure, (ax,) = new_figure(1, 1, _SIZE)
+    figure, (ax,) = plotting.new_figure(1, 1, _SIZE)
     seen = _percent_regret([run.score for agent in results.learners for run in agent.runs] or [0])
     regrets = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 600)
     styles, lines = _styles_of(results), {}
@@ -129,7 +122,7 @@ def profiles(results: Results) -> Figure:
         scores = [np.minimum(seeds, 1 - _FLOOR / 100) for seeds in agent.scores.values()]
         shares = performance_profile(scores, 1 - regrets / 100)
         (lines[agent.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[agent.name])
-    log_x_axis(ax, _REGRET)
+    plotting.log_x_axis(ax, _REGRET)
     ax.set(ylim=(-0.02, 1.02), title="performance profiles")
     ax.set_ylabel("share of runs with at most this regret")
     return _with_legend(figure, lines, columns=3)
@@ -149,11 +142,13 @@ def _styles_of(results: Results) -> dict[str, dict[str, Any]]:
     return _styles(agent.name for agent in results.agents if agent.uses != MODEL)
 
 
-def _styles(names: Iterable[str], palette: Sequence[str] = PALETTE) -> dict[str, dict[str, Any]]:
+def _styles(
+    names: Iterable[str], palette: Sequence[str] = plotting.PALETTE
+) -> dict[str, dict[str, Any]]:
     return {
         name: {
             "color": palette[i % len(palette)],
-            "marker": MARKERS[(i + i // len(palette)) % len(MARKERS)],
+            "marker": plotting.MARKERS[(i + i // len(palette)) % len(plotting.MARKERS)],
         }
         for i, name in enumerate(sorted(names))
     }
@@ -165,13 +160,15 @@ def _percent_regret(scores: Any) -> Any:
 
 def _regret_axis(ax: Any, name: str) -> None:
     ax.set(yscale="log", ylabel=name)
-    ax.yaxis.set(major_locator=round_log_ticks(*ax.get_ylim()), minor_formatter=NullFormatter())
+    ax.yaxis.set(
+        major_locator=plotting.round_log_ticks(*ax.get_ylim()), minor_formatter=NullFormatter()
+    )
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
 def _with_legend(figure: Figure, lines: dict[str, Any], columns: int) -> Figure:
     if lines:  # labels are passed, since matplotlib would drop one that begins with _
-        labels = [literal(name) for name in lines]
+        labels = [plotting.literal(name) for name in lines]
         style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": "small"}
         figure.legend(list(lines.values()), labels, loc="outside lower center", **style)
     return figure

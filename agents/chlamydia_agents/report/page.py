@@ -27,20 +27,13 @@ from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import BUDGETS
 from chlamydia_baselines.presentation.plotting import save_figure
 from chlamydia_baselines.presentation.tables import as_csv, as_latex, as_markdown
-from chlamydia_env.support.files import (
-    PathLike,
-    check_writable,
-    read_json,
-    rename_existing,
-    write_json,
-    write_text,
-)
+from chlamydia_env.support import files
 from chlamydia_env.support.progress import progress_bar
 from chlamydia_env.support.signals import interruptible
 
 
 @interruptible()
-def write_report(results: Results, out: PathLike, *, progress: bool | None = None) -> Path:
+def write_report(results: Results, out: files.PathLike, *, progress: bool | None = None) -> Path:
     """Write a report: one self-contained page, its tables and its figures.
 
     Runs of the suite are ranked among the published agents. What cannot be loaded or drawn is left
@@ -60,14 +53,14 @@ def write_report(results: Results, out: PathLike, *, progress: bool | None = Non
     return write_files(ResultsCopy(results, out), out, progress)
 
 
-def write_files(results: ResultsCopy, out: PathLike, progress: bool | None = None) -> Path:
+def write_files(results: ResultsCopy, out: files.PathLike, progress: bool | None = None) -> Path:
     if not (results.runs or results.suite_runs):
         raise ValueError("there is no finished run to report on")
     folder, boards = Path(out), results.leaderboards
-    check_writable(folder)
+    files.check_writable(folder)
     to_write = report_files(bool(results.runs), [board.suite for board in boards])
     for name in sorted(to_write - _written_earlier(folder)):
-        rename_existing(folder / name)
+        files.rename_existing(folder / name)
     content = _comparison(results, folder, progress) if results.runs else {}
     content["boards"] = [_leaderboard(results, board, folder) for board in boards]
     templates = Environment(
@@ -76,9 +69,9 @@ def write_files(results: ResultsCopy, out: PathLike, progress: bool | None = Non
     page = templates.get_template("page.html").render(content, results=results)
     summary = comparison_tables.as_json(results)
     summary["leaderboards"] = [leaderboard_tables.as_json(board) for board in boards]
-    write_text(folder / "curves.csv", as_csv(comparison_tables.curves(results)))
-    write_json(folder / "results.json", summary)
-    write_text(folder / "report.html", page)
+    files.write_text(folder / "curves.csv", as_csv(comparison_tables.curves(results)))
+    files.write_json(folder / "results.json", summary)
+    files.write_text(folder / "report.html", page)
     results.cache.remove_unused()
     return folder / "report.html"
 
@@ -119,7 +112,7 @@ def _comparison(results: ResultsCopy, folder: Path, progress: bool | None) -> di
     ):
         ranking = comparison_tables.ranking(results)
         _export(folder / "ranking", ranking, comparison_tables.ranking_numbers(results))
-        write_text(
+        files.write_text(
             folder / "runs.csv", as_csv(from_records(comparison_tables.run_records(results)))
         )
         for scenario in results.scenarios:
@@ -142,7 +135,7 @@ def _comparison(results: ResultsCopy, folder: Path, progress: bool | None) -> di
 
 def _written_earlier(folder: Path) -> set[str]:
     try:
-        earlier = read_json(folder / "results.json")
+        earlier = files.read_json(folder / "results.json")
         suites = [board["suite"] for board in earlier.get("leaderboards", ())]
         is_ours = earlier["format"] == comparison_tables.FORMAT
         names = report_files(bool(earlier["runs"]), suites) if is_ours else set()
@@ -153,9 +146,9 @@ def _written_earlier(folder: Path) -> set[str]:
 
 
 def _export(stem: Path, shown: Table, numbers: Table) -> None:
-    write_text(f"{stem}.csv", as_csv(numbers))
-    write_text(f"{stem}.md", as_markdown(shown, text_columns=3))
-    write_text(f"{stem}.tex", as_latex(shown, text_columns=3))
+    files.write_text(f"{stem}.csv", as_csv(numbers))
+    files.write_text(f"{stem}.md", as_markdown(shown, text_columns=3))
+    files.write_text(f"{stem}.tex", as_latex(shown, text_columns=3))
 
 
 def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) -> dict[str, Any]:

@@ -12,15 +12,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from chlamydia_agents.diagnostics.policy_summary import PolicySummary
 from chlamydia_baselines.exact.regret import Visits
-from chlamydia_baselines.presentation.plotting import (
-    P_COLOURS,
-    PALETTE,
-    draw_counts,
-    last_generation,
-    literal,
-    log_x_axis,
-    round_log_ticks,
-)
+from chlamydia_baselines.presentation import plotting
 from chlamydia_env.support.arrays import Floats
 
 _COLUMNS, _TILE, _TITLE = 3, (4.2, 3.2), 0.3  # of the overview; sizes are in inches
@@ -66,7 +58,7 @@ def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: An
 
 def _p_map(ax: Any, visits: Visits, p: Floats, title: str) -> None:
     mesh = _state_map(
-        ax, visits, visits.probability * p, True, cmap=P_COLOURS, norm=Normalize(0, 1)
+        ax, visits, visits.probability * p, True, cmap=plotting.P_COLOURS, norm=Normalize(0, 1)
     )
     ax.figure.colorbar(mesh, ax=ax, label="p", fraction=0.2)
     ax.set_title(title)
@@ -92,8 +84,10 @@ def regret_map(ax: Any, seen: PolicySummary) -> None:
 
 def mean_counts(ax: Any, seen: PolicySummary) -> None:
     for curves, label, style in (seen.curves, "policy", "-"), (seen.optimal_curves, "optimal", ":"):
-        shown = slice(last_generation(curves))
-        draw_counts(ax, curves.rbs_alive[shown], curves.ebs_alive[shown], label, linestyle=style)
+        shown = slice(plotting.last_generation(curves))
+        plotting.draw_counts(
+            ax, curves.rbs_alive[shown], curves.ebs_alive[shown], label, linestyle=style
+        )
     ax.legend(frameon=False, fontsize="small")
     ax.set_title("mean counts in a living host")
 
@@ -106,7 +100,9 @@ def critic(ax: Any, seen: PolicySummary) -> None:
     shown = np.argsort(states["probability"])[-3000:]
     sizes = 2 + 40 * np.sqrt(states["probability"][shown])
     true, learned = states["true"][shown], states["learned"][shown]
-    ax.scatter(true, learned - true, sizes, PALETTE[0], alpha=0.4, linewidths=0, rasterized=True)
+    ax.scatter(
+        true, learned - true, sizes, plotting.PALETTE[0], alpha=0.4, linewidths=0, rasterized=True
+    )
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(
         xlabel=textwrap.fill(f"true {seen.critic.target}, in EBs", 44), ylabel="critic − true (EBs)"
@@ -120,11 +116,12 @@ def learning_curve(ax: Any, seen: PolicySummary) -> None:
         return
     steps = [point["steps"] for point in seen.training]
     regrets = [max(point["regret"], SMALLEST_REGRET) for point in seen.training]
-    ax.loglog(steps, regrets, marker="o", color=PALETTE[0])
-    log_x_axis(ax, "training steps")
+    ax.loglog(steps, regrets, marker="o", color=plotting.PALETTE[0])
+    plotting.log_x_axis(ax, "training steps")
     ax.set(ylabel="exact regret (EBs)", title="learning curve")
     ax.yaxis.set(
-        major_locator=round_log_ticks(*ax.get_ylim()), major_formatter=StrMethodFormatter("{x:g}")
+        major_locator=plotting.round_log_ticks(*ax.get_ylim()),
+        major_formatter=StrMethodFormatter("{x:g}"),
     )
     ax.minorticks_off()
 
@@ -167,7 +164,7 @@ def overview(
             failed(description, error)
             ax.clear()
             _explain(ax, "This panel could not be drawn.")
-    figure.suptitle(literal(title), y=1 - 0.08 / height)
+    figure.suptitle(plotting.literal(title), y=1 - 0.08 / height)
     return figure
 
 

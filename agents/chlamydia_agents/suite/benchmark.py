@@ -10,14 +10,8 @@ from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.experiments.scan_runs import scan_runs
 from chlamydia_agents.runs.folders import run_folder, with_stored_settings
 from chlamydia_agents.runs.training_run import RunSpec
+from chlamydia_agents.suite import protocol
 from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
-from chlamydia_agents.suite.protocol import (
-    chosen_tasks,
-    first_seeds,
-    suite_name,
-    track_of,
-    track_preset,
-)
 from chlamydia_env.support.files import PathLike
 from chlamydia_env.support.signals import interruptible
 from chlamydia_env.support.user_warnings import warn
@@ -93,10 +87,10 @@ def plan_entry(
     seeds: int = 3,
 ) -> dict[str, RunSpec]:
     """Every run, checked, by its folder."""
-    suite, numbers = suite_name(track), first_seeds(seeds)
-    agent = track_preset(agent, track_of(suite))
+    suite, numbers = protocol.suite_name(track), protocol.first_seeds(seeds)
+    agent = protocol.track_preset(agent, protocol.track_of(suite))
     runs: dict[str, RunSpec] = {}
-    for task in chosen_tasks(tasks):
+    for task in protocol.chosen_tasks(tasks):
         problem = {"scenario": task}
         first = checked_budget(build_track_spec(suite, agent, problem, 0, settings, name=name))
         specs = [replace(first, seed=seed) for seed in numbers]

@@ -9,13 +9,8 @@ from chlamydia_agents.learners.presets import agent_name
 from chlamydia_agents.runs.agent import Agent, load
 from chlamydia_agents.runs.folders import complete_run, locked, set_aside
 from chlamydia_agents.runs.training_run import FORMAT, RECORD
+from chlamydia_agents.training import run_specs
 from chlamydia_agents.training.execution import execute, warn_without_critic_figures
-from chlamydia_agents.training.run_specs import (
-    CHECKPOINTS,
-    build_run_spec,
-    check_device,
-    checked_run,
-)
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_agents.training.tensorboard import log_folder
 from chlamydia_env.encoding import ENCODING_KEYWORDS
@@ -34,7 +29,7 @@ def train(
     seed: int = 0,
     steps: int | None = None,
     settings: Mapping[str, Any] | None = None,
-    checkpoints: int = CHECKPOINTS,
+    checkpoints: int = run_specs.CHECKPOINTS,
     progress: bool | None = None,
     tensorboard: PathLike | None = None,
     critic: bool = False,
@@ -72,14 +67,16 @@ def train(
     encoding = {key: env_keywords.pop(key) for key in ENCODING_KEYWORDS if key in env_keywords}
     changes["env"] = changes.get("env", {}) | encoding
     problem = {"scenario": scenario, **env_keywords}
-    spec = checked_run(build_run_spec(agent_name(agent), problem, seed, changes, checkpoints))
+    spec = run_specs.checked_run(
+        run_specs.build_run_spec(agent_name(agent), problem, seed, changes, checkpoints)
+    )
     folder = Path(out)
     finished = complete_run(folder, spec)
     if finished and critic:
         warn_without_critic_figures([finished])
     if finished is None:
         _refuse_other_format(folder)
-        check_device(spec)
+        run_specs.check_device(spec)
         if critic:
             check_critic_size(spec.env_keywords())
         check_writable(folder)

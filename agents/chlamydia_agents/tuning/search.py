@@ -29,13 +29,8 @@ from chlamydia_agents.training.run_specs import build_run_spec, checked_run
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_agents.tuning.search_spaces import chosen_values, default_space, distribution
 from chlamydia_env.model.scenarios import Scenario
+from chlamydia_env.support import files
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.files import (
-    PathLike,
-    check_writable,
-    naming_a_full_disk,
-    rename_existing,
-)
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_counter
 from chlamydia_env.support.signals import interruptible, raise_if_stopped
@@ -51,7 +46,7 @@ def tune(
     agent: str | type = "ppo",
     scenario: Scenario = "balanced",
     *,
-    out: PathLike,
+    out: files.PathLike,
     trials: int = 20,
     seeds: int = 3,
     settings: Mapping[str, Any] | None = None,
@@ -126,10 +121,10 @@ def tune(
         "space": repr(sorted(space.items())),
     }
 
-    check_writable(folder)
-    with naming_a_full_disk(folder), locked(folder):
+    files.check_writable(folder)
+    with files.naming_a_full_disk(folder), locked(folder):
         if not (folder / "study.db").exists():
-            rename_existing(folder / "best.toml")
+            files.rename_existing(folder / "best.toml")
         study = Study(folder, identity, distributions)
         done, failed = len(study.trials), study.worth_another_try()
         at_a_time = [base] * seeds * len(problems) if done < trials or failed else []

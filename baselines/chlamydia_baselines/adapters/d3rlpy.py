@@ -6,10 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, checked_actions
-from chlamydia_baselines.adapters.torch_distributions import (
-    checked_against_draws,
-    read_torch,
-)
+from chlamydia_baselines.adapters.torch_distributions import checked_against_draws, read_torch
 from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.continuous import UNBOUNDED

@@ -9,20 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import (
-    MASKABLE,
-    OWN_DISTRIBUTION,
-    RECURRENT,
-    Actor,
-    call_policy,
-    checked_actions,
-    unwrapped,
-)
-from chlamydia_baselines.adapters.torch_distributions import (
-    base_tensor,
-    checked_against_draws,
-    read_torch,
-)
+from chlamydia_baselines.adapters import actor, torch_distributions
 from chlamydia_baselines.adapters.torch_inputs import without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Categorical, Certain, Levels
@@ -56,17 +43,17 @@ class _Squashed(Gaussian):
     _LOG_FLOOR = math.log(1e-6)
 
 
-class SB3Actor(Actor):
+class SB3Actor(actor.Actor):
     """What `predict` does, with either value of `deterministic`."""
 
     libraries: tuple[str, ...] = _LIBRARIES
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
-        self._network = unwrapped(policy.policy) if is_a(policy, MODEL) else policy
+        self._network = actor.unwrapped(policy.policy) if is_a(policy, MODEL) else policy
         if is_a(self._network, "sb3_contrib.common.recurrent.policies:RecurrentActorCriticPolicy"):
-            raise Refusal(RECURRENT)
-        self._actor = unwrapped(getattr(self._network, "actor", self._network))
+            raise Refusal(actor.RECURRENT)
+        self._actor = actor.unwrapped(getattr(self._network, "actor", self._network))
         parts = [policy, self._network, self._actor, getattr(self._actor, "action_dist", None)]
         self._is_confirmed = False
         self._is_as_released = not any(replaced_method(p, _SAMPLING, self.libraries) for p in parts)
@@ -93,7 +80,7 @@ class SB3Actor(Actor):
 
     def extra_inputs(self, view: EnvView) -> set[str]:
         wanted = set()
-        if view.has_action_masks and is_a(self._network, *MASKABLE):
+        if view.has_action_masks and is_a(self._network, *actor.MASKABLE):
             wanted.add("action_masks")
         if not self._is_as_released:
             wanted |= {"episode_start"} & {*inspect.signature(self.policy.predict).parameters}
@@ -114,7 +101,7 @@ class SB3Actor(Actor):
             )
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
-        return checked_actions(self._predict(observations, True, extras), observations)
+        return actor.checked_actions(self._predict(observations, True, extras), observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
         if any(
@@ -140,26 +127,28 @@ class SB3Actor(Actor):
 
     def _predict(self, observations: Any, deterministic: bool, extras: dict[str, Any]) -> Any:
         predict = self.policy.predict
-        actions, memory = call_policy(predict, observations, deterministic=deterministic, **extras)
+        actions, memory = actor.call_policy(
+            predict, observations, deterministic=deterministic, **extras
+        )
         if memory is not None:
-            raise Refusal(f"predict() returns a state beside the actions, and {RECURRENT}")
+            raise Refusal(f"predict() returns a state beside the actions, and {actor.RECURRENT}")
         return actions
 
     def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
         network, held = self._network, None
         network.set_training_mode(False)
-        tensor, _ = call_policy(network.obs_to_tensor, observations)
+        tensor, _ = actor.call_policy(network.obs_to_tensor, observations)
         with without_graph():
             if is_a(network, *_ACTOR_CRITICS):
                 masks = {name: extras[name] for name in extras.keys() & {"action_masks"}}
-                own = call_policy(network.get_distribution, tensor, **masks)
+                own = actor.call_policy(network.get_distribution, tensor, **masks)
                 if isinstance(self.space, gym.spaces.MultiDiscrete):
                     self._require_as_released()
                     return _joint(own, self.space)
                 held = own.distribution
-                claim, like = self._read(own), base_tensor(held)
+                claim, like = self._read(own), torch_distributions.base_tensor(held)
             elif is_a(self._actor, *_SQUASHING_ACTORS):
-                like, log_std, _ = call_policy(self._actor.get_action_dist_params, tensor)
+                like, log_std, _ = actor.call_policy(self._actor.get_action_dist_params, tensor)
                 claim = _Squashed(like, log_std.exp(), squashed=True)
             else:
                 claim, like = Certain(self.act(observations, **extras)), None
@@ -167,11 +156,11 @@ class SB3Actor(Actor):
             return claim
         self._is_confirmed = batch_size(observations) > 16
         draw = partial(self._predict, observations, False, extras)
-        return checked_against_draws(claim, draw, self.space, like, held)
+        return torch_distributions.checked_against_draws(claim, draw, self.space, like, held)
 
     def _read(self, own: Any) -> Distribution:
         """One of the library's own classes, which holds a torch distribution."""
-        claim = read_torch(own.distribution)
+        claim = torch_distributions.read_torch(own.distribution)
         if isinstance(claim, Categorical) and isinstance(self.space, gym.spaces.Box):
             # As `CategoricalPolicy` has them. The draws show whether that is what they mean.
             levels = to_numpy(getattr(own, "levels", ()))
@@ -187,7 +176,7 @@ class SB3Actor(Actor):
         if not self._is_as_released:
             raise Refusal(
                 f"{type(self.policy).__name__} has its own way to predict, "
-                f"so what it samples is unknown; {OWN_DISTRIBUTION}"
+                f"so what it samples is unknown; {actor.OWN_DISTRIBUTION}"
             )
 
 
@@ -202,7 +191,7 @@ def _joint(own: Any, space: Any) -> Distribution:
 
 
 def _trained_with_masks(model: Any) -> bool:
-    env = model.get_env() if is_a(model, MASKABLE[0]) else None
+    env = model.get_env() if is_a(model, actor.MASKABLE[0]) else None
     return env is not None and not getattr(env, "closed", False) and env.has_attr("action_masks")
 
 

@@ -14,10 +14,7 @@ from chlamydia_baselines.adapters.actor import (
     call_policy,
     checked_actions,
 )
-from chlamydia_baselines.adapters.torch_distributions import (
-    checked_against_draws,
-    read_torch,
-)
+from chlamydia_baselines.adapters.torch_distributions import checked_against_draws, read_torch
 from chlamydia_baselines.adapters.torch_inputs import like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous

@@ -8,12 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import (
-    OWN_DISTRIBUTION,
-    call_policy,
-    one_number,
-    unsupported,
-)
+from chlamydia_baselines.adapters import actor
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.beta import Beta
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
@@ -34,7 +29,7 @@ def read_and_check(distribution: Any, space: gym.Space[Any]) -> Distribution:
     claim = read_torch(distribution)
     if _samples_as_released(distribution, ("torch",)):
         return claim
-    draw = partial(call_policy, distribution.sample)
+    draw = partial(actor.call_policy, distribution.sample)
     return checked_against_draws(claim, draw, space, base_tensor(distribution), distribution)
 
 
@@ -51,14 +46,14 @@ def read_torch(distribution: Any) -> Any:
     if isinstance(distribution, kinds.Beta):
         return Beta(distribution.concentration1, distribution.concentration0)
     if is_a(distribution, _TRUNCATED):
-        ends = one_number(distribution._non_std_a), one_number(distribution._non_std_b)
+        ends = actor.one_number(distribution._non_std_a), actor.one_number(distribution._non_std_b)
         return TruncatedNormal(distribution.loc, distribution.scale, *ends)
     if isinstance(distribution, kinds.MixtureSameFamily):
         parts = distribution.mixture_distribution, distribution.component_distribution
         return Mixed.of_same_family(*map(read_torch, parts))
     if isinstance(distribution, kinds.TransformedDistribution):
         return reduce(_transformed, distribution.transforms, read_torch(distribution.base_dist))
-    raise unsupported(distribution)
+    raise actor.unsupported(distribution)
 
 
 def _transformed(claim: Any, transform: Any) -> Any:
@@ -68,12 +63,14 @@ def _transformed(claim: Any, transform: Any) -> Any:
         if isinstance(transform, kinds.ComposeTransform):
             return reduce(_transformed, transform.parts, claim)
         if isinstance(transform, kinds.AffineTransform):
-            return claim.rescaled(one_number(transform.loc), one_number(transform.scale))
+            return claim.rescaled(
+                actor.one_number(transform.loc), actor.one_number(transform.scale)
+            )
         if isinstance(transform, kinds.TanhTransform):
             return claim.through_tanh()
         if isinstance(transform, kinds.SigmoidTransform):
             return claim.through_sigmoid()
-    raise unsupported(transform)
+    raise actor.unsupported(transform)
 
 
 def _samples_as_released(distribution: Any, libraries: tuple[str, ...]) -> bool:
@@ -125,7 +122,7 @@ def checked_against_draws(
                 return claim
     raise Refusal(
         "the actions that the policy samples are not those of the distribution that it holds, "
-        f"so something changes or adds to them; {OWN_DISTRIBUTION}"
+        f"so something changes or adds to them; {actor.OWN_DISTRIBUTION}"
     )
 
 

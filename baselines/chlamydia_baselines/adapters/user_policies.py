@@ -11,17 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import (
-    FOR_A_BATCH,
-    MASKABLE,
-    OWN_DISTRIBUTION,
-    RECURRENT,
-    Actor,
-    PolicyWrapper,
-    call_padded,
-    call_policy,
-    checked_actions,
-)
+from chlamydia_baselines.adapters import actor
 from chlamydia_baselines.adapters.library_distributions import is_distribution, read_distribution
 from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
@@ -40,10 +30,10 @@ def is_torch_module(policy: Any) -> bool:
     return is_a(policy, "torch.nn:Module")
 
 
-class FunctionActor(Actor):
+class FunctionActor(actor.Actor):
     """Anything that is called with observations, a torch module included."""
 
-    failure_advice: str | None = FOR_A_BATCH
+    failure_advice: str | None = actor.FOR_A_BATCH
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
@@ -88,11 +78,13 @@ class FunctionActor(Actor):
         with without_graph() if self._is_module else nullcontext():
             if not self._padded:
                 return question(observations, **extras)
-            return call_padded(lambda both: question(both[0], **both[1]), (observations, extras))
+            return actor.call_padded(
+                lambda both: question(both[0], **both[1]), (observations, extras)
+            )
 
     def _call(self, observations: Any, **options: Any) -> Any:
         if not self._is_module:
-            return call_policy(self.policy, observations, **options)
+            return actor.call_policy(self.policy, observations, **options)
         if origin(self.policy, "forward") == "torch:":
             raise Refusal(
                 f"{type(self.policy).__name__} has no forward(); pass the part of it that maps "
@@ -101,7 +93,7 @@ class FunctionActor(Actor):
         if "action_masks" in options:
             masks = sys.modules["torch"].as_tensor(options["action_masks"])
             options["action_masks"] = masks.to(like_weights(self.policy).device)
-        forward = partial(call_policy, self.policy, **options)
+        forward = partial(actor.call_policy, self.policy, **options)
         return self._tensor_inputs.call(forward, observations, self.policy)
 
     def _actions(self, observations: Any, **extras: Any) -> np.ndarray:
@@ -113,7 +105,7 @@ class FunctionActor(Actor):
             output = read_distribution(output, self.space).mode(
                 self.space, batch_size(observations)
             )
-        actions = checked_actions(to_numpy(output), observations)
+        actions = actor.checked_actions(to_numpy(output), observations)
         if isinstance(self.space, gym.spaces.Discrete) and actions.shape[1:] == (self.space.n,):
             raise Refusal(
                 f"expected one action a state, got shape {actions.shape}; if these are Q-values "
@@ -125,7 +117,9 @@ class FunctionActor(Actor):
         output = self._call(observations, **extras)
         parts = output if isinstance(output, tuple | list) else [output]
         if not any(map(is_distribution, parts)):
-            raise Refusal(f"deterministic=False needs to know what is sampled; {OWN_DISTRIBUTION}")
+            raise Refusal(
+                f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
+            )
         return read_distribution(self._main_part(output), self.space)
 
     def _main_part(self, output: Any) -> Any:
@@ -154,7 +148,7 @@ class FunctionActor(Actor):
             shape = getattr(other, "shape", None)
             if shape is None or np.prod(shape[1:]) > 1:
                 raise Refusal(
-                    f"the policy also returns what may be its memory, and {RECURRENT}; "
+                    f"the policy also returns what may be its memory, and {actor.RECURRENT}; "
                     "if it is none, pass a function that picks the action"
                 )
         if len(parts) > 1 and not is_distribution(main) and not self._has_warned:
@@ -174,9 +168,9 @@ class ObjectActor(FunctionActor):
         self._predicts = hasattr(policy, "predict")
         if self._predicts:
             self._predict_options = _asking_for_determinism(policy.predict, or_any_keyword=True)
-        self._inner = policy._inner_actor() if isinstance(policy, PolicyWrapper) else None
-        if isinstance(policy, PolicyWrapper):
-            like = self._inner or Actor
+        self._inner = policy._inner_actor() if isinstance(policy, actor.PolicyWrapper) else None
+        if isinstance(policy, actor.PolicyWrapper):
+            like = self._inner or actor.Actor
             self._padded, self.answers_anywhere = False, like.answers_anywhere
             self.gets_history, self.failure_advice = like.gets_history, like.failure_advice
 
@@ -201,7 +195,7 @@ class ObjectActor(FunctionActor):
             self._inner.check_stored_actions(actions)
 
     def held_objects(self) -> list[Any]:
-        if not isinstance(self.policy, PolicyWrapper):
+        if not isinstance(self.policy, actor.PolicyWrapper):
             return super().held_objects()
         return [] if self._inner is None else self._inner.held_objects()
 
@@ -211,12 +205,12 @@ class ObjectActor(FunctionActor):
         return self._inner.differentiable(observations)
 
     def extra_inputs(self, view: EnvView) -> set[str]:
-        if isinstance(self.policy, PolicyWrapper):
+        if isinstance(self.policy, actor.PolicyWrapper):
             return set() if self._inner is None else self._inner.extra_inputs(view)
         names = {name for parameters in self._signatures.values() for name in parameters}
         wanted = {"episode_start"} & names
         passes_masks_on = _ANY_KEYWORD in names and any(
-            is_a(x, *MASKABLE) for x in self.held_objects()
+            is_a(x, *actor.MASKABLE) for x in self.held_objects()
         )
         if view.has_action_masks and ("action_masks" in names or passes_masks_on):
             wanted.add("action_masks")
@@ -236,7 +230,7 @@ class ObjectActor(FunctionActor):
 
     @cached_property
     def _is_ours(self) -> bool:
-        is_delegating = isinstance(self.policy, PolicyWrapper)
+        is_delegating = isinstance(self.policy, actor.PolicyWrapper)
         return is_delegating and not replaced_method(self.policy, (*self._signatures,), _OURS)
 
     def _call_method(self, name: str, observations: Any, extras: Any, **options: Any) -> Any:
@@ -249,7 +243,7 @@ class ObjectActor(FunctionActor):
         method = getattr(self.policy, name)
         if self._is_ours:
             return method(observations, **options, **taken)
-        return call_policy(method, observations, **options, **taken)
+        return actor.call_policy(method, observations, **options, **taken)
 
     def _actions(self, observations: Any, **extras: Any) -> np.ndarray:
         if not self._predicts:
@@ -262,7 +256,7 @@ class ObjectActor(FunctionActor):
             actions, memory = actions
             if memory is not None:
                 raise Refusal(
-                    f"predict() returns a state beside the actions, and {RECURRENT}; "
+                    f"predict() returns a state beside the actions, and {actor.RECURRENT}; "
                     "if that is something else, return the actions alone"
                 )
         return self._as_actions(self._main_part(actions), observations)
@@ -272,7 +266,9 @@ class ObjectActor(FunctionActor):
             drawn = self._call_method("action_distribution", observations, extras)
             return read_distribution(drawn, self.space)
         if self._predicts:
-            raise Refusal(f"deterministic=False needs to know what is sampled; {OWN_DISTRIBUTION}")
+            raise Refusal(
+                f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
+            )
         return super()._distribution(observations, **extras)
 
 

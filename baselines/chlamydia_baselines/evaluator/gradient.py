@@ -11,10 +11,7 @@ from chlamydia_baselines.adapters.torch_inputs import weighted_gradients
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, Visited
 from chlamydia_baselines.exact.gradient_weights import state_weights
-from chlamydia_baselines.exact.policy_values import (
-    PolicyValues,
-    population_limits,
-)
+from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number

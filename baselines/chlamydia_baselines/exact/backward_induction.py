@@ -16,8 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.backup.state_tables import (
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.cpu_count import usable_cpus
+from chlamydia_env.support.numba_kernels import kernel
+from .backup.rewards import Rewards
+from .backup.state_tables import (
     check_size,
     fill_next_values,
     new_table,
@@ -25,7 +29,7 @@ from chlamydia_baselines.exact.backup.state_tables import (
     successor_count,
     successor_death_rates,
 )
-from chlamydia_baselines.exact.maximum.action_search import (
+from .maximum.action_search import (
     ACTION,
     MAXIMUM,
     Workspace,
@@ -33,12 +37,8 @@ from chlamydia_baselines.exact.maximum.action_search import (
     settle_by_newton,
     settle_by_search,
 )
-from chlamydia_baselines.exact.maximum.newton import LANES
-from chlamydia_baselines.exact.maximum.unimodality import find_peaks
-from chlamydia_env.model.death import DeathModel
-from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.cpu_count import usable_cpus
-from chlamydia_env.support.numba_kernels import kernel
+from .maximum.newton import LANES
+from .maximum.unimodality import find_peaks
 
 _SEARCH_BUDGET = 5e-7  # for a whole episode
 ROUNDING_ULPS = 4  # allowed for each backup, in units of the largest value

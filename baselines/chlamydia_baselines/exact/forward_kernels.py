@@ -7,18 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.backup.beta_binomial import add_betas
-from chlamydia_baselines.exact.backup.binomial import add_point_masses, largest
-from chlamydia_baselines.exact.backup.gaussian_quadrature import (
-    QuadratureNodes,
-    apply_gaussians,
-    in_threads,
-    nodes_for,
-)
-from chlamydia_baselines.exact.backup.state_tables import BLOCK, slot, successor
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import kernel
+from .backup.action_mixture import Mixture
+from .backup.beta_binomial import add_betas
+from .backup.binomial import add_point_masses, largest
+from .backup.gaussian_quadrature import QuadratureNodes, apply_gaussians, in_threads, nodes_for
+from .backup.state_tables import BLOCK, slot, successor
 
 
 class MassTables(NamedTuple):

@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.exact.backup.state_tables import BLOCK, check_size, new_table
-from chlamydia_baselines.exact.forward_kernels import (
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_env.support.arrays import Floats, Ints, concatenated
+from .backup.action_mixture import Chooser, Mixture
+from .backup.state_tables import BLOCK, check_size, new_table
+from .forward_kernels import (
     MassTables,
     collect,
     for_kernels,
@@ -16,9 +19,6 @@ from chlamydia_baselines.exact.forward_kernels import (
     successors,
     survive,
 )
-from chlamydia_env.model.death import DeathModel
-from chlamydia_env.support.argument_checks import Refusal
-from chlamydia_env.support.arrays import Floats, Ints, concatenated
 
 NEGLIGIBLE_EBS = 1e-14  # a state that can add less than this to the return is dropped
 MAX_TIMED_HORIZON = 23

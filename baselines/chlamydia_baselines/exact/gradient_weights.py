@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.backup.expectations import Integrals, integrals, slopes
-from chlamydia_baselines.exact.forward_pass import Visited
-from chlamydia_baselines.exact.policy_values import PolicyValues, visited_blocks
 from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
+from .backup.action_mixture import Mixture
+from .backup.expectations import Integrals, integrals, slopes
+from .forward_pass import Visited
+from .policy_values import PolicyValues, visited_blocks
 
 Weights = dict[str, Floats]  # by the name of a parameter, with a row for each state
 # A chooser that can also turn Q's integrals into the derivatives of its mean by each parameter.

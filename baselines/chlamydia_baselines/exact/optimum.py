@@ -9,19 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.backup.state_tables import check_size, diagonals, next_values, slot
-from chlamydia_baselines.exact.backward_induction import (
-    Tables,
-    backward_induction,
-    solve_states,
-    state_tolerance,
-)
-from chlamydia_baselines.exact.value_function import ValueFunction
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.model.transition import successor
 from chlamydia_env.support.arrays import Floats, Ints
+from .backup.action_mixture import Mixture
+from .backup.rewards import Rewards
+from .backup.state_tables import check_size, diagonals, next_values, slot
+from .backward_induction import Tables, backward_induction, solve_states, state_tolerance
+from .value_function import ValueFunction
 
 _CLOSED_FORM_ERROR = 2 * float(np.finfo(float).eps)  # relative: a value is rounded three times
 

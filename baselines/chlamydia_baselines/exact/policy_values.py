@@ -4,20 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
-from chlamydia_baselines.exact.backup.expectations import expectations
-from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.backup.state_tables import (
-    BLOCK,
-    blocks,
-    new_table,
-    next_values,
-    slot,
-)
-from chlamydia_baselines.exact.forward_pass import Visited
-from chlamydia_baselines.exact.value_function import ValueFunction
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
+from .backup.action_mixture import Chooser, Mixture
+from .backup.expectations import expectations
+from .backup.rewards import Rewards
+from .backup.state_tables import BLOCK, blocks, new_table, next_values, slot
+from .forward_pass import Visited
+from .value_function import ValueFunction
 
 MAX_POPULATION = 8200  # the policy is asked about a quarter of its square: 17 million states
 _LIGHT, _ROUGHLY = 1e-5, 1e-3  # so the least important value is still right to about 1e-7 of itself

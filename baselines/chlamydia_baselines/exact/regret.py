@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.forward_pass import ForwardPass
-from chlamydia_baselines.exact.optimum import Optimum
 from chlamydia_env.support.arrays import Floats, Ints, concatenated
+from .backup.action_mixture import Mixture
+from .forward_pass import ForwardPass
+from .optimum import Optimum
 
 
 class Visits(NamedTuple):

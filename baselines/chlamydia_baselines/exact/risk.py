@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.backward_induction import backward_induction
-from chlamydia_baselines.exact.optimum import Optimum, Tabulated
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats
+from .backup.rewards import Rewards
+from .backward_induction import backward_induction
+from .optimum import Optimum, Tabulated
 
 _TIE = 1e-9  # a b that cannot gain more than this is not solved
 

@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.backup.expectations import expectations
-from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.backup.state_tables import (
-    BLOCK,
-    blocks,
-)
 from chlamydia_env.model.death import MAX_COUNT, DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
+from .backup.action_mixture import Mixture
+from .backup.expectations import expectations
+from .backup.rewards import Rewards
+from .backup.state_tables import BLOCK, blocks
 
 
 def _counts(name: str, given: ArrayLike) -> Ints:

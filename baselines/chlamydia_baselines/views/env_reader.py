@@ -13,11 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.views.action_masks import MaskReader
-from chlamydia_baselines.views.base_env_check import (
-    is_same_mdp,
-    read_base_env,
-    scattered_states,
-)
+from chlamydia_baselines.views.base_env_check import is_same_mdp, read_base_env, scattered_states
 from chlamydia_baselines.views.batched_transforms import in_dtype_of, looked_up
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.gymnax_envs import is_gymnax_env, read_gymnax_env

@@ -10,14 +10,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_baselines.views.probe_env import (
-    WRITES_TO_THE_ENV,
-    EnvWasChanged,
-    ProbeEnv,
-    Step,
-    WrapperError,
-    call_wrapper,
-)
+from chlamydia_baselines.views import probe_env
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Ints, concatenated, take, to_numpy
@@ -66,7 +59,7 @@ class StateStepper:
     """States are rows of x, y and the generation. Use it in `running()`."""
 
     def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
-        self.probe, self._space, self._member = ProbeEnv(env, stack), space, stack.member
+        self.probe, self._space, self._member = probe_env.ProbeEnv(env, stack), space, stack.member
         self._has_mask_method = has_mask_method(stack)
         self._most_steps = min(stack.base_envs[0].model.horizon, _LONGEST_EPISODE)
         self._batch_space = gym.vector.utils.batch_space(copy.deepcopy(space), self.probe.size)
@@ -80,10 +73,10 @@ class StateStepper:
         try:
             with self.probe.running():
                 yield
-        except WrapperError as error:
+        except probe_env.WrapperError as error:
             raise Refusal(f"a wrapper or the action mask of this env {error}") from error.__cause__
-        except EnvWasChanged:
-            raise Refusal(WRITES_TO_THE_ENV) from None
+        except probe_env.EnvWasChanged:
+            raise Refusal(probe_env.WRITES_TO_THE_ENV) from None
 
     def read(self, states: Ints) -> EnvOutputs:
         parts, order = [], []
@@ -132,15 +125,15 @@ class StateStepper:
         scores = 4 * allowed + 2 * (np.arange(self._space.n) == preferred)
         return self._space.start + (scores + self._rng.random(allowed.shape)).argmax(axis=1)
 
-    def step(self, actions: Any, states: Ints) -> Step:
+    def step(self, actions: Any, states: Ints) -> probe_env.Step:
         self._steps, self._now = self._steps + 1, None
         return _require_one_step(self.probe.step(actions, states))
 
-    def _shown(self, step: Step) -> EnvOutputs:
+    def _shown(self, step: probe_env.Step) -> EnvOutputs:
         env, shape = self.probe.env, (self.probe.size, _mask_size(self._space))
         masks = np.ones(shape, bool)
         if self._has_mask_method:
-            masks = to_numpy(call_wrapper(_ask_for_masks, env)) != 0
+            masks = to_numpy(probe_env.call_wrapper(_ask_for_masks, env)) != 0
             if masks.size != shape[0] * shape[1]:
                 raise Refusal(f"action_masks() must give {shape[1]} values, one for each action")
         return EnvOutputs(step.observations, masks.reshape(shape), _added_info(step.infos, env))
@@ -155,7 +148,7 @@ def _mask_size(space: Any) -> int:
     )
 
 
-def _require_one_step(step: Step) -> Step:
+def _require_one_step(step: probe_env.Step) -> probe_env.Step:
     if not step.is_one_step:
         raise Refusal(
             "a wrapper of this env ends episodes, starts them elsewhere, or skips or repeats "

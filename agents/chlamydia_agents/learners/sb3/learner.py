@@ -16,14 +16,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from chlamydia_agents.learners.interface import StepNeeds
 from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.preset_tables import presets
-from chlamydia_agents.learners.sb3.algorithms import (
-    algorithm_class,
-    algorithm_keywords,
-    check_hyperparameter_names,
-    memory_needs,
-    parameter_names,
-    torch_device,
-)
+from chlamydia_agents.learners.sb3 import algorithms
 from chlamydia_agents.learners.sb3.categorical_policy import CategoricalPolicy
 from chlamydia_agents.learners.sb3.fourier_features import FourierFeatures
 from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
@@ -64,7 +57,7 @@ class SB3Learner(PolicyWrapper):
     @staticmethod
     def untuned_settings(name: str) -> dict[str, Any]:
         """With the encodings that suit networks."""
-        algorithm = algorithm_class(name, also_known=presets()).__name__
+        algorithm = algorithms.algorithm_class(name, also_known=presets()).__name__
         is_discrete = algorithm in ("DQN", "QRDQN")
         env: dict[str, Any] = {"observation": "scaled", "reward": "dense"}
         env |= {"action_levels": 11} if is_discrete else {"action": "symmetric"}
@@ -72,16 +65,18 @@ class SB3Learner(PolicyWrapper):
 
     @staticmethod
     def check_names(settings: AgentSettings) -> None:
-        check_hyperparameter_names(algorithm_class(settings.algorithm), settings.hyperparameters)
-        torch_device(settings.device, must_exist=False)
+        algorithms.check_hyperparameter_names(
+            algorithms.algorithm_class(settings.algorithm), settings.hyperparameters
+        )
+        algorithms.torch_device(settings.device, must_exist=False)
 
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         self._settings = settings
         encoding = ChlamydiaEnv(**env_keywords).encoding
-        algorithm = algorithm_class(settings.algorithm)
-        keywords = algorithm_keywords(algorithm, settings.hyperparameters)
+        algorithm = algorithms.algorithm_class(settings.algorithm)
+        keywords = algorithms.algorithm_keywords(algorithm, settings.hyperparameters)
         size = encoding.observation_size
-        check_memory(dict(memory_needs(algorithm, keywords, settings.num_envs, size)))
+        check_memory(dict(algorithms.memory_needs(algorithm, keywords, settings.num_envs, size)))
         self.env = ChlamydiaVecEnv(
             num_envs=settings.num_envs,
             reward_unit=encoding.scale / settings.reward_scale if settings.reward_scale else 1.0,
@@ -89,14 +84,14 @@ class SB3Learner(PolicyWrapper):
             **env_keywords,
         )
         if settings.features:
-            accepted = parameter_names(algorithm.policy_aliases["MlpPolicy"])
+            accepted = algorithms.parameter_names(algorithm.policy_aliases["MlpPolicy"])
             if "features_extractor_class" not in accepted:
                 raise ValueError(f"features have no effect on {algorithm.__name__}; leave them out")
             keywords["policy_kwargs"] |= {
                 "features_extractor_class": FourierFeatures,
                 "features_extractor_kwargs": settings.features,
             }
-        device = torch_device(settings.device)
+        device = algorithms.torch_device(settings.device)
         try:
             self.model = algorithm("MlpPolicy", self.env, device=device, **keywords)
         except (AssertionError, TypeError, ValueError, ZeroDivisionError) as error:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from chlamydia_baselines.exact.backup.gauss_legendre import gauss_legendre
 from chlamydia_env.support.arrays import Floats, Ints
+from .gauss_legendre import gauss_legendre
 
 CENTRE, STD, WEIGHT = range(3)  # along the last axis of `gaussian`
 ALPHA, BETA = range(2)  # and of `beta`, before the weight

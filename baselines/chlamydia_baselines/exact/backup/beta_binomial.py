@@ -8,9 +8,9 @@ The derivative of E g(j) by α is the covariance of g(j) with ψ(j + α), and li
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import ALPHA, BETA, WEIGHT
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
+from .action_mixture import ALPHA, BETA, WEIGHT
 
 _NEGLIGIBLE = 1e-22  # of the mass near the mean
 _ROUNDING = 4 * float(np.finfo(float).eps)  # of a mass, for each step from the mean

@@ -4,15 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.backup.beta_binomial import beta_means
-from chlamydia_baselines.exact.backup.binomial import point_values
-from chlamydia_baselines.exact.backup.gaussian_quadrature import (
-    apply_gaussians,
-    in_threads,
-    nodes_for,
-)
 from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
+from .action_mixture import Mixture
+from .beta_binomial import beta_means
+from .binomial import point_values
+from .gaussian_quadrature import apply_gaussians, in_threads, nodes_for
 
 _NEGLIGIBLE = 1e-16
 

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.action_mixture import CENTRE, STD, WEIGHT
-from chlamydia_baselines.exact.backup.binomial import fill_weights
-from chlamydia_baselines.exact.backup.gauss_legendre import gauss_legendre
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.cpu_count import usable_cpus
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel, summing_kernel
+from .action_mixture import CENTRE, STD, WEIGHT
+from .binomial import fill_weights
+from .gauss_legendre import gauss_legendre
 
 NARROWEST = 0.004  # a smaller std would take too many nodes
 _WEIGHT_ROUNDING = 1e-14  # allowed, as a share of the mass

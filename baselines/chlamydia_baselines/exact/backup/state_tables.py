@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_env.model import transition
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
+from .rewards import Rewards
 
 BLOCK = 32  # diagonals that are taken together
 MAX_CAPACITY = 20_000  # the solver's two tables then take 1.6 GB

@@ -9,26 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.binomial import expectation
-from chlamydia_baselines.exact.maximum.branch_and_bound import global_maximum
-from chlamydia_baselines.exact.maximum.interval_search import interval_search
-from chlamydia_baselines.exact.maximum.newton import (
-    GAP,
-    LANES,
-    VALUE,
-    WORK_SIZE,
-    P,
-    X,
-    newton_ascent,
-)
-from chlamydia_baselines.exact.maximum.unimodality import (
-    CACHE_ROWS,
-    SCRATCH,
-    is_only_peak,
-    thinned_length,
-)
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
+from ..backup.binomial import expectation
+from .branch_and_bound import global_maximum
+from .interval_search import interval_search
+from .newton import GAP, LANES, VALUE, WORK_SIZE, P, X, newton_ascent
+from .unimodality import CACHE_ROWS, SCRATCH, is_only_peak, thinned_length
 
 # Rows of an answer array, which has a column for each lane.
 ACTION, MAXIMUM = 0, 1

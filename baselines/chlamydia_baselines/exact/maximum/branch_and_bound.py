@@ -7,9 +7,9 @@ settles both sides of it at once. The result rests on the coefficients alone.
 
 import numpy as np
 
-from chlamydia_baselines.exact.maximum.newton import GAP, LANES, VALUE, P, X, newton_ascent
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel
+from .newton import GAP, LANES, VALUE, P, X, newton_ascent
 
 
 @inner_kernel

@@ -20,9 +20,9 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.binomial import fill_weights, tail_distance
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel, summing_kernel
+from ..backup.binomial import fill_weights, tail_distance
 
 # The t that are tried, and for each the factor on r·s² that bounds the remainder at all s ≤ t.
 _STRIDES = 4.0 * 0.88 ** np.arange(63.0, -1.0, -1.0)

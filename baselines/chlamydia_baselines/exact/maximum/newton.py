@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.binomial import tail_distance
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.numba_kernels import inner_kernel
+from ..backup.binomial import tail_distance
 
 LANES = 32
 

@@ -13,9 +13,9 @@ import math
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.binomial import expectation
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
+from ..backup.binomial import expectation
 
 _KEPT = 0.25
 _ROUNDING = 1e-14  # of the thinned sequence, relative to the largest g
