@@ -1,5 +1,6 @@
 """What the single env and both vector envs share: one model, which steps and scores both read."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,10 @@ class BaseEnv:
         self.encoding = replace(self.encoding, model=model)
         for renderer in self._renderers():
             renderer.show_model(model)
+
+    def call_with_base_env(self, function: Callable[["BaseEnv"], Any]) -> Any:
+        """So that a vector env can reach the base env of a member in another process."""
+        return function(self)
 
     def _renderers(self) -> list[Any]:
         raise NotImplementedError

@@ -20,6 +20,7 @@ class EpisodeBatch:
     """Episodes side by side. One that has ended holds x = 0 and pays nothing until its reset."""
 
     step_listeners: tuple[Listener, ...] = ()
+    is_cut_short: Any = False  # rows that play on only until their reset, unheard by listeners
 
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
         self.encoding = encoding
@@ -58,7 +59,7 @@ class EpisodeBatch:
             living = x.copy()
             living[died] = 0
             for listener in self.step_listeners:
-                state = self.x, self.y, self.generation
+                state = np.where(self.is_cut_short, 0, self.x), self.y, self.generation
                 listener.on_step(self.encoding, state, p, (living, y, generation))
         self.x, self.y, self.generation = x, y, generation
         for i, renderer in enumerate(self.renderers):

@@ -97,6 +97,7 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         actions = np.asarray(actions)
         if actions.dtype.kind in "fi" and actions.shape[:1] == finished.shape:
             actions = np.where(finished, 0, actions.T).T  # after an end even NaN is ignored
+        batch.is_cut_short = finished
         rewards, terminated = batch.step(actions, self.np_random)
         truncated = np.zeros(self.num_envs, bool)
         if self.max_episode_steps:

@@ -2,6 +2,9 @@
 
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_baselines.estimator.estimate_regret import estimate_regret
+from chlamydia_baselines.estimator.from_arrays import regret_from_arrays
+from chlamydia_baselines.estimator.record_regret import RecordRegret
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.generation_curves import generation_curves
@@ -23,11 +26,13 @@ __all__ = [
     "Categorical",
     "Gaussian",
     "NoisyPolicy",
+    "RecordRegret",
     "Rule",
     "Solution",
     "animate",
     "best_rule",
     "diagnose",
+    "estimate_regret",
     "evaluate",
     "export_mdp",
     "frozen",
@@ -35,6 +40,7 @@ __all__ = [
     "gradient_weights",
     "log_likelihood",
     "policy_gradient",
+    "regret_from_arrays",
     "reproduce",
     "simulate",
     "solve",

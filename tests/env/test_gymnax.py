@@ -5,9 +5,9 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from chlamydia_baselines import Gaussian, evaluate, solve
+from chlamydia_baselines import Gaussian, evaluate, regret_from_arrays, solve
 from chlamydia_env import make_env
-from references import OPTIMA, TINY, assert_mean_is, optimal_value, tiny_death
+from references import OPTIMA, TINY, assert_mean_is, constant, optimal_value, tiny_death
 
 pytest.importorskip("gymnax")  # not among the lowest versions
 
@@ -144,6 +144,26 @@ def test_the_adapter_for_five_values_changes_nothing():
     env, params = gymnax.make(**TINY)
     for given in adapter(env), (adapter(env), params):
         assert solve(given).optimal_return == pytest.approx(optimal_value(tiny_death, 24)(1, 0))
+
+
+def test_behind_an_unknown_wrapper_arrays_give_an_estimate():
+    class Own(LogWrapper):
+        pass
+
+    inner, params = gymnax.make(**TINY)
+    with pytest.raises(ValueError, match="regret_from_arrays"):
+        evaluate(constant(0.7), env := Own(inner))
+
+    def rollout(key):
+        def step(now, key):
+            after, state, _, terminated, *_ = env.step(key, now[1], 0.7, params)
+            return (after, state), (now[0], jnp.float32(0.7), terminated)
+
+        return jax.lax.scan(step, env.reset(key, params), jax.random.split(key, 100))[1]
+
+    arrays = jax.vmap(rollout, out_axes=1)(jax.random.split(KEY, 100))
+    low, high = regret_from_arrays(inner, *arrays).interval
+    assert abs((low + high) / 2 - evaluate(constant(0.7), inner).regret) < high - low < 0.5
 
 
 def test_refusals():

@@ -24,7 +24,7 @@ OWN_DISTRIBUTION = (
     "pass a function of the observations that returns chlamydia_baselines.Gaussian(mean, std) "
     "or Categorical(probabilities), or an object whose action_distribution(observations) does"
 )
-RECURRENT = "a recurrent policy depends on the past, not on the state alone; it can only be sampled"
+RECURRENT = "a recurrent policy depends on the past, not on the state alone"
 MASKABLE = (
     "sb3_contrib:MaskablePPO",
     "sb3_contrib.common.maskable.policies:MaskableActorCriticPolicy",

@@ -26,6 +26,13 @@ _ANY_KEYWORD = "**"
 _OURS = ("chlamydia_baselines", "chlamydia_agents")
 
 
+class NoDistribution(Refusal):
+    def __init__(self) -> None:
+        super().__init__(
+            f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
+        )
+
+
 def is_torch_module(policy: Any) -> bool:
     return is_a(policy, "torch.nn:Module")
 
@@ -45,6 +52,14 @@ class FunctionActor(actor.Actor):
         if self._is_module:
             self.failure_advice = None
 
+    def play_episodes(self, deterministic: bool) -> None:
+        """From now on it gets real batches alone, and may sample by itself."""
+        self._padded = False
+        if not deterministic:
+            asked = getattr(self.policy, "predict", None) or self._function()
+            is_named = "deterministic" in parameters_of(asked)
+            self._options = self._predict_options = {"deterministic": False} if is_named else {}
+
     def network(self) -> Any:
         return self.policy if self._is_module else None
 
@@ -52,7 +67,7 @@ class FunctionActor(actor.Actor):
         return referenced_objects(self.policy)
 
     def extra_inputs(self, view: EnvView) -> set[str]:
-        takes_masks = view.has_action_masks and "action_masks" in _parameters(self._function())
+        takes_masks = view.has_action_masks and "action_masks" in parameters_of(self._function())
         return {"action_masks"} if takes_masks else set()
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
@@ -117,9 +132,7 @@ class FunctionActor(actor.Actor):
         output = self._call(observations, **extras)
         parts = output if isinstance(output, tuple | list) else [output]
         if not any(map(is_distribution, parts)):
-            raise Refusal(
-                f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
-            )
+            raise NoDistribution
         return read_distribution(self._main_part(output), self.space)
 
     def _main_part(self, output: Any) -> Any:
@@ -226,7 +239,7 @@ class ObjectActor(FunctionActor):
         methods = (
             name for name in ("predict", "action_distribution") if hasattr(self.policy, name)
         )
-        return {name: _parameters(getattr(self.policy, name)) for name in methods}
+        return {name: parameters_of(getattr(self.policy, name)) for name in methods}
 
     @cached_property
     def _is_ours(self) -> bool:
@@ -266,13 +279,11 @@ class ObjectActor(FunctionActor):
             drawn = self._call_method("action_distribution", observations, extras)
             return read_distribution(drawn, self.space)
         if self._predicts:
-            raise Refusal(
-                f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
-            )
+            raise NoDistribution
         return super()._distribution(observations, **extras)
 
 
-def _parameters(function: Any) -> Mapping[str, Parameter]:
+def parameters_of(function: Any) -> Mapping[str, Parameter]:
     """By name, with any keywords under `**`."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -284,7 +295,7 @@ def _parameters(function: Any) -> Mapping[str, Parameter]:
 def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict[str, bool]:
     if isinstance(function, partial) and "deterministic" in function.keywords:
         return {}
-    parameters = _parameters(function)
+    parameters = parameters_of(function)
     is_named = "deterministic" in parameters and parameters["deterministic"].default is not True
     takes_any = or_any_keyword and _ANY_KEYWORD in parameters
     return {"deterministic": True} if is_named or takes_any else {}

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints, concatenated
-from .backup.action_mixture import Mixture
 from .forward_pass import ForwardPass
 from .optimum import Optimum
 
@@ -26,11 +25,6 @@ class Visits(NamedTuple):
     regret: Floats
 
 
-def step_regrets(optimum: Optimum, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
-    """V* − Q*, which only rounding can make negative."""
-    return (optimum.value(x, y, generation) - optimum.backup(x, y, generation, actions)).clip(0)
-
-
 def regret_by_state(
     forward: ForwardPass, optimum: Optimum, progress: Callable[[float], None] = lambda share: None
 ) -> Visits:
@@ -38,7 +32,7 @@ def regret_by_state(
     columns = []
     for (x, y, mass), generation, actions in forward.batches():
         states = x, y, np.full(len(x), generation)
-        regrets = mass * step_regrets(optimum, *states, actions)
+        regrets = mass * (optimum.value(*states) - optimum.backup(*states, actions)).clip(0)
         columns.append((*states, mass, actions.mean, optimum.action(*states), regrets))
         if not optimum.model.timed:
             progress((x[-1] + y[-1]) / optimum.model.capacity)

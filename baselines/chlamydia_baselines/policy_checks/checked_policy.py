@@ -18,6 +18,7 @@ from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policy_checks.determinism import DeterminismCheck
 from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.support.argument_checks import Refusal
@@ -36,6 +37,22 @@ _SHARED_GENERATOR = (
 )
 
 
+ESTIMATE = (
+    "For an estimate, call estimate_regret(policy, env), give chlamydia evaluate --episodes 1000, "
+    "or put RecordRegret around the Gymnasium env in your own loop"
+)
+
+
+@contextmanager
+def _naming_the_estimate(*kinds: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except kinds as error:
+        if ESTIMATE not in str(error):
+            error.args = (f"{error}. {ESTIMATE}",)
+        raise
+
+
 class CheckedPolicy:
     """Ask it only inside `checking()`, which leaves the policy as it was."""
 
@@ -45,9 +62,12 @@ class CheckedPolicy:
     _modules = ModuleSnapshot([])
     _determinism: DeterminismCheck | None = None
 
+    @_naming_the_estimate(Refusal)
     def __init__(self, policy: Policy, env: EnvLike, deterministic: bool = True) -> None:
-        self.view = view_of(env)
-        self.view.require_exact()
+        is_an_env = hasattr(env, "step") or isinstance(env, EnvView | tuple)
+        with _naming_the_estimate(*(TypeError, ValueError) * is_an_env):
+            self.view = view_of(env)
+            self.view.require_exact()
         self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
         self.actor.check_fit(self.view)
         self._extra_inputs = self.actor.extra_inputs(self.view)
@@ -67,7 +87,11 @@ class CheckedPolicy:
         self._determinism = DeterminismCheck(
             self.answers, reach, may_be_random, self._PLACE, modules
         )
-        with preserved_random_state(), announcing_compilation(division_masses, "the evaluator"):
+        with (
+            preserved_random_state(),
+            announcing_compilation(division_masses, "the evaluator"),
+            _naming_the_estimate(Refusal),
+        ):
             try:
                 yield self
                 self._check_masks_in_own_episodes()
@@ -169,7 +193,7 @@ class CheckedPolicy:
             advice = self._modules.training_advice() or self.actor.failure_advice
             message = f"the policy failed on observations of shape {shape}, with {what}"
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"{message}; {advice}" if advice else message) from error
+            raise kind(f"{message}; {advice}. {ESTIMATE}" if advice else message) from error
         if isinstance(error, TypeError | ValueError):  # about what the policy returned
             raise error
         raise ValueError(

@@ -34,7 +34,7 @@ def read_gymnax_env(given: Any) -> EnvView:
         raise ValueError(
             f"cannot know what this {type(env).__name__} does; pass the env from "
             "chlamydia_env.gymnax.make(), and do in the policy what wrappers do to its inputs "
-            "and outputs"
+            "and outputs; or pass its rollouts to regret_from_arrays"
         )
     from chlamydia_env.gymnax.environment import one_number
 

@@ -34,6 +34,7 @@ _RECORDERS = (
     _from("gymnasium", "RecordVideo RenderCollection HumanRendering RecordEpisodeStatistics")
     | _from(_SB3, "Monitor VecMonitor VecCheckNan VecVideoRecorder")
     | _from("minari", "DataCollector")
+    | _from("chlamydia_baselines", "_Single _Vector VecRecordRegret")
 )
 _PASS_THROUGH = _from(
     "gymnasium",

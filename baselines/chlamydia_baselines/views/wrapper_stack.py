@@ -38,6 +38,7 @@ class WrapperStack:
         """Copies of a layer's attributes, which still refer to the other layers themselves."""
         memo = {id(other): other for other in self.layers}
         memo |= {id(base_env.encoding): base_env.encoding for base_env in self.base_envs}
+        memo |= {id(one): one for base_env in self.base_envs for one in base_env.step_listeners}
         # A copy of a bare object() would no longer be the marker that the wrapper compares with.
         held = referenced_objects(layer, skipping=self.layers)
         memo |= {id(marker): marker for marker in held if type(marker) is object}

@@ -1,0 +1,151 @@
+"""From the records of finished episodes to their regrets, and to a mean with its interval."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from chlamydia_baselines.estimator import step_log as log
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import expectations
+from chlamydia_baselines.exact.optimum import Optimum
+from chlamydia_baselines.solver.reference_optima import reference_optimum
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.user_warnings import warn
+
+EPISODE = np.dtype(
+    [(name, float) for name in ("regret", "optimum", "continuous", "steps", "member")]
+)
+_UNSEEN_FACTOR, _UNSEEN_SHARE = 3.0, 0.05
+_FEW = 5
+_LARGEST_TABULATED = 3000  # the sequences g of all diagonals then take 72 MB
+
+
+@dataclass(frozen=True)
+class RegretEstimate:
+    """An estimate without bias, from real episodes. All figures are in EBs."""
+
+    regret: float
+    interval: tuple[float, float]
+    """The 95% interval of `regret`."""
+    episodes: int
+    optimal_return: float
+    """From where the episodes started: among the env's action levels, if it has them."""
+    continuous_optimal_return: float
+    """With any p in [0, 1]."""
+
+    @property
+    def expected_return(self) -> float:
+        """`optimal_return` − `regret`, which is far less noisy than the mean of the returns."""
+        return self.optimal_return - self.regret
+
+    @property
+    def share_of_optimum(self) -> float:
+        """The expected return as a share of the continuous optimum."""
+        return self.expected_return / self.continuous_optimal_return
+
+    def summary(self) -> dict[str, float]:
+        """The scalar figures, ready for JSON."""
+        figures = asdict(self)
+        figures["regret_low"], figures["regret_high"] = figures.pop("interval")
+        shares = {
+            "expected_return": self.expected_return,
+            "share_of_optimum": self.share_of_optimum,
+        }
+        return shares | figures
+
+
+def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
+    """An `EPISODE` for each, in the order in which they ended."""
+    if not records.size:
+        return np.empty(0, EPISODE)
+    is_last = records[log.IS_LAST] > 0
+    is_first, sums = np.roll(is_last, 1), np.zeros((3, len(is_last)))
+    states, next_states = (records[part].astype(np.int64) for part in (log.STATE, log.NEXT_STATE))
+    # Where an episode goes on from. A wrapper may have moved it, and a reset leaves what was paid.
+    is_moved = np.append((states[:, 1:] != next_states[:, :-1]).any(axis=0), False)
+    is_moved = np.where(is_last, next_states[0] > 0, is_moved)
+    used = np.flatnonzero(np.bincount(records[log.PROBLEM].astype(int))).tolist()
+    for number in used:
+        rows: Any = (
+            slice(None) if len(used) == 1 else np.flatnonzero(records[log.PROBLEM] == number)
+        )
+        problem, (x, y, t), first = problems[number], states[:, rows], is_first[rows]
+        best = reference_optimum(problem.model, problem.action_levels)
+        t = t * problem.model.timed
+        values, actions = best._value(x, y, t), Mixture.certain(records[log.P, rows])
+        if not problem.model.timed and problem.model.capacity <= min(
+            _LARGEST_TABULATED, len(x) / 10
+        ):
+            q = expectations(_all_next_values(best), x + y, x, actions)
+        else:
+            q = best.backup(x, y, t, actions)
+        sums[0, rows] = (values - q).clip(0)
+        sums[1:, rows] = values * first
+        if problem.action_levels:
+            sums[2, rows] = reference_optimum(problem.model).value(x * first, y * first, t)
+        moved = np.flatnonzero(is_moved & (records[log.PROBLEM] == number))
+        paid = next_states[1, moved] * (problem.reward == "dense")
+        then = np.where(is_last[moved], paid, best.value(*states.take(moved + 1, 1, mode="wrap")))
+        sums[0, moved] += best.value(*next_states[:, moved]) - then
+    starts, ends = np.flatnonzero(is_first), np.flatnonzero(is_last)
+    columns = *np.add.reduceat(sums, starts, axis=1), ends - starts + 1, records[log.MEMBER, ends]
+    clock = records[log.CLOCK, ends] - records[log.CLOCK, ends].min()
+    order = clock.astype(np.min_scalar_type(int(clock.max()))).argsort(kind="stable")
+    return np.column_stack(columns).take(order, axis=0).view(EPISODE)[:, 0]
+
+
+@lru_cache(maxsize=1)
+def _all_next_values(optimum: Optimum) -> Floats:
+    """With these at hand, a batch needs no sorting by diagonal, which would take longer than Q."""
+    table = np.zeros((optimum.model.capacity,) * 2)
+    for n in range(1, len(table)):
+        table[n, : n + 1] = optimum._next_values(n, 0)
+    return table
+
+
+def first_of_each_member(episodes: Any, count: int) -> Any:
+    """The first episodes to end are the short ones, so each member gives the same number."""
+    ordered = episodes[episodes["member"].argsort(kind="stable")]
+    places = np.arange(len(ordered)) - ordered["member"].searchsorted(ordered["member"])
+    return ordered[places < count]
+
+
+def estimate_of(episodes: Any, unfinished: int = 0) -> RegretEstimate:
+    """`unfinished` episodes were begun beside these, and are more often long ones."""
+    if not len(episodes):
+        raise ValueError("no episode has finished yet, so there is nothing to estimate from")
+    regrets, steps, optimum = episodes["regret"], episodes["steps"], episodes["optimum"].mean()
+    mean, count = float(regrets.mean()), len(regrets)
+    worst = np.partition(regrets, max(count - _FEW, 0))[-_FEW:]
+    if count >= 20 * _FEW and worst.sum() > count * max(mean / 2, 1e-6):
+        warn(f"{_FEW} of the {count} episodes hold most of this regret; play more to be sure of it")
+    if unfinished > count / 10:
+        warn(f"{unfinished} episodes are unfinished, so these {count} are mostly the short ones")
+    low, high = interval_of(regrets, _UNSEEN_SHARE * optimum)
+    # By renewal theory, leaving those out moves the mean by about this much. Twice that is allowed.
+    missed = 2 * unfinished / count * np.mean((regrets - mean) * steps) / steps.mean()
+    ends = float(low + min(missed, 0)), float(high + max(missed, 0))
+    return RegretEstimate(mean, ends, count, float(optimum), float(episodes["continuous"].mean()))
+
+
+def interval_of(sums: Floats, least_unseen: float) -> tuple[float, float]:
+    """95% for the mean of skewed sums, which allows for one unseen episode at each end.
+
+    It is Gaffke's interval: the mean under flat Dirichlet weights, with one more episode. Below,
+    that one has a sum of 0, and above, a larger one than any seen. Three moments give the quantile.
+    """
+    from scipy.stats import pearson3  # slow to import
+
+    def quantile(unseen: float, q: float) -> float:
+        values, n = np.append(sums, unseen), len(sums) + 1
+        deviations = values - values.mean()
+        std = np.sqrt(np.mean(deviations**2) / (n + 1))
+        skew = 2 * np.mean((deviations / (std or 1)) ** 3) / ((n + 1) * (n + 2))
+        return float(np.clip(values.mean() + std * pearson3.ppf(q, skew), values.min(), None))
+
+    largest = max(_UNSEEN_FACTOR * sums.max(), least_unseen)
+    return quantile(min(_UNSEEN_FACTOR * sums.min(), 0), 0.025), quantile(largest, 0.975)

@@ -1,0 +1,91 @@
+"""What a base env did. Recording is cheap, and may go on in another process."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from chlamydia_baselines.exact.backup.state_tables import check_size, diagonal, new_table, slot
+from chlamydia_baselines.views.base_env_check import scattered_states, unreliable_rate
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import DeathModel, StateDeath
+from chlamydia_env.support.arrays import Floats, Ints
+
+# A record is a column. Once its episode is finished, IS_LAST stands in the place of EPISODE.
+MEMBER, EPISODE, CLOCK, PROBLEM, P, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(11)
+IS_LAST, STATE, NEXT_STATE = EPISODE, slice(X, T + 1), slice(NEXT_X, NEXT_T + 1)
+
+
+class StepLog:
+    """A listener to a base env of `size` members."""
+
+    def __init__(self, encoding: Encoding, size: int, key: object) -> None:
+        self.size, self.key, self._clock = size, key, 0
+        self._problems: dict[Encoding, int] = {}  # each that was in force, and its number
+        self._episodes = np.zeros(size, np.int64)
+        self._steps: list[Any] = []
+        self._note(encoding)
+
+    def on_reset(self, rows: Any, state: Any = None) -> None:
+        self._episodes[rows] += 1
+        if self._rates is not None and (self._sampled_rates() != self._rates).any():
+            self._note(self._encoding)
+
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
+        if encoding is not self._encoding:
+            self._note(encoding)
+        self._clock += 1
+        if isinstance(p, float):
+            self._steps.append(
+                (0, self._episodes.item(), self._clock, self._problem, p, *state, *next_state)
+            )
+            return
+        step = np.empty((NEXT_T + 1, self.size))
+        head: Any = np.arange(self.size), self._episodes, self._clock, self._problem
+        for row, values in zip(step, (*head, p, *state, *next_state), strict=True):
+            row[:] = values
+        self._steps.append(step)
+
+    def take(self) -> tuple[list[Encoding], Ints, Floats]:
+        """The problems by their numbers, each member's episode now, and the new records."""
+        steps, self._steps = self._steps, []
+        is_batched = steps and isinstance(steps[0], np.ndarray)
+        records = np.hstack(steps) if is_batched else np.reshape(steps, (-1, NEXT_T + 1)).T
+        return [*self._problems], self._episodes.copy(), records
+
+    def _note(self, encoding: Encoding) -> None:
+        self._encoding, self._rates, model = encoding, None, encoding.model
+        if not model.timed:
+            check_size(model.capacity)
+            if not model.is_fixed:  # a user's function may change before its steps are valued
+                self._rates, model = self._sampled_rates(), _Snapshot.of(model)
+        problem = Encoding(model, reward=encoding.reward, action_levels=encoding.action_levels)
+        self._problem = self._problems.setdefault(problem, len(self._problems))
+
+    def _sampled_rates(self) -> Any:
+        model = self._encoding.model
+        return model.rate(*scattered_states(model, np.random.default_rng(0), 256))
+
+
+@dataclass(frozen=True)
+class _Snapshot(StateDeath):
+    """A death rate as it was, in the states that a step can lead to."""
+
+    capacity: int
+    digest: bytes
+    table: Floats = field(compare=False, repr=False)
+    is_fixed = True
+
+    @classmethod
+    def of(cls, model: DeathModel) -> "_Snapshot":
+        if reason := unreliable_rate(model):
+            raise ValueError(f"the optimum of this env is unknown: {reason}")
+        table = new_table(model.capacity)
+        for n in range(2, model.capacity):
+            x = np.arange(2, n + 1, 2)
+            diagonal(table, n)[1:] = model.rate(x, n - x)
+        return cls(model.capacity, hashlib.sha256(table.data).digest(), table)
+
+    def below_capacity(self, x: Any, y: Any) -> Any:
+        return self.table[slot(x, y)]
