@@ -108,6 +108,11 @@ def _numbers(text: str) -> list[float]:
         raise ValueError(f"expected numbers with commas between them, got {text!r}") from None
 
 
+def regret_in_words(summary: Mapping[str, float]) -> str:
+    ends = [f"{summary[name]:.3f}" for name in ("regret_low", "regret_high") if name in summary]
+    return f"{summary['regret']:.3f}" + f" ({'–'.join(ends)})" * bool(ends)
+
+
 def print_json(content: Any) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 

@@ -32,6 +32,19 @@ def _title(chosen: NamedPolicy) -> str:
     return f"{chosen.label} on {chosen.scenario}"
 
 
+def _print_estimate(chosen: NamedPolicy, result: dict[str, float], as_json: bool) -> None:
+    if as_json:
+        return console.print_json(_identity(chosen) | {"estimated": True} | result)
+    rows = [
+        ("estimated return", f"{result['expected_return']:.3f}"),
+        ("optimum", f"{result['optimal_return']:.3f}"),
+        ("estimated share of the optimum", f"{result['share_of_optimum']:.2%}"),
+        ("estimated regret (95%)", console.regret_in_words(result)),
+    ]
+    title = f"{_title(chosen)}: an estimate from {result['episodes']:,} episodes, in EBs"
+    return console.print_table(title, ["", ""], rows)
+
+
 def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str, str]]:
     rows = [
         ("expected return", f"{result['expected_return']:.6f}"),
@@ -55,9 +68,20 @@ def evaluate(
     allow_code: AllowCode = False,
     as_json: console.Json = False,
     cvar: Level = None,
+    episodes: Annotated[
+        int | None,
+        typer.Option(parser=console.count, metavar="N", help="Estimate it from so many episodes."),
+    ] = None,
+    seed: console.Seed = 0,
 ) -> None:
-    """Score a policy exactly, without sampling."""
+    """Score a policy exactly, or estimate the regret of one that has memory or is random."""
     chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
+    if episodes is not None:
+        if cvar is not None:
+            raise ValueError("--cvar needs the exact returns, and cannot go with --episodes")
+        options: Any = {"seed": seed, "deterministic": not stochastic}
+        estimate = baselines.estimate_regret(chosen.policy, chosen.env, episodes, **options)
+        return _print_estimate(chosen, estimate.summary(), as_json)
     best = None if cvar is None else baselines.solve_risk(chosen.env, cvar=cvar)
     score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
     risk = best.shortfall(score, cvar) if cvar and best else {}

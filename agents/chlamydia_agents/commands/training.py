@@ -55,15 +55,18 @@ def train(
     if as_json:
         identity = {"agent": run.spec.agent, "scenario": run.spec.scenario, "seed": seed}
         return console.print_json(
-            identity | {"folder": str(out)} | run.result | {"curve": run.curve}
+            identity
+            | {"folder": str(out)}
+            | run.result
+            | {"estimated": run.is_estimate, "curve": run.curve}
         )
     rows = [
-        (f"{p['steps']:,}", f"{p['expected_return']:.3f}", f"{p['regret']:.3f}") for p in run.curve
+        (f"{p['steps']:,}", f"{p['expected_return']:.3f}", console.regret_in_words(p))
+        for p in run.curve
     ]
-    console.print_table(
-        f"{run.spec.agent} on {run.spec.scenario}", ["steps", "return", "regret"], rows, 0
-    )
-    return print(f"{run.score:.2%} of the optimum. The run is in {out}")
+    header = ["steps", "return in EBs", "estimated regret (95%)" if run.is_estimate else "regret"]
+    console.print_table(f"{run.spec.agent} on {run.spec.scenario}", header, rows, 0)
+    return print(f"{run.score_in_words.capitalize()} of the optimum. The run is in {out}")
 
 
 @console.env_options(*MODEL_KEYWORDS)

@@ -72,7 +72,8 @@ def tune(
     if as_json:
         return print_json(best)
     regret = f"{best['regret']:.3f}" + ("% of the optimum" if track else " EBs")
-    print(f"The best of {best['trials']} trials has a mean regret of {regret}:")
+    kind = "an estimated" if best["estimated"] else "a"
+    print(f"The best of {best['trials']} trials has {kind} mean regret of {regret}:")
     print(json.dumps(best["settings"]))
     if track:
         return print(f"To enter it: chlamydia benchmark {out / 'best.toml'} --track {track}")

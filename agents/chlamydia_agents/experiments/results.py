@@ -173,7 +173,7 @@ class Results(ScoreTable):
 
     def _repr_html_(self) -> str:
         rows = [
-            [self.rank(own) or "–", own.name, own.uses, regret.in_words() if regret else "–"]
+            [self.rank(own) or "–", own.label, own.uses, regret.in_words() if regret else "–"]
             for own, regret in zip(self.agents, map(self.mean_regret, self.agents), strict=True)
         ]
         caption = (

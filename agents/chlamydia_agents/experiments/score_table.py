@@ -31,6 +31,16 @@ class AgentScores:
         """The most that any of its runs uses."""
         return max((run.uses for run in self.runs), key=USES.index)
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether any of its scores is from episodes. Their noise adds to that of the seeds."""
+        return any(run.interval for run in self.runs)
+
+    @property
+    def label(self) -> str:
+        """Its name, as tables and figures show it."""
+        return self.name + " (estimated)" * self.is_estimated
+
     @cached_property
     def scores(self) -> dict[str, Floats]:
         """Of each seed, for each task that it has."""

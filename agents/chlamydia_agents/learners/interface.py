@@ -22,6 +22,8 @@ class Learner(Protocol):
 
     - `uses = "learned model"` if it knows how RBs divide, or `"model"` if it reads the death rate
       or the solution. `uses_model = True` says the latter too.
+    - `has_memory = True` if `predict(observations, state, episode_start, deterministic)` returns a
+      state for each row beside the actions. Its scores are then estimated.
     - `counts_updates = True` if its steps are no env steps, so that an experiment's do not apply.
     - `is_slow_to_ask = True` if `diagnose` should ask a copy of it, and only on demand.
     - A method `step_needs()`, which gives the steps of a rollout, the least useful budget, and the

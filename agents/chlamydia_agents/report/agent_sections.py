@@ -62,7 +62,7 @@ class AgentSections:
         checks, shown = Section(), self._results.median_folder(self._scenario, name)
         agents = {f: _checked(f, checks) for f in self._results.folders(self._scenario, name)}
         agent = agents[shown]
-        if agent is None:
+        if agent is None or agent.run.is_estimate:
             return checks
         stored = self.stored(name, agent, shown)
         return Section(**stored | {"problems": checks.problems + stored["problems"]})

@@ -27,6 +27,7 @@ _NEWCOMER_PALETTE = ("#882255", "#332288", "#999933")  # the published entries u
 
 def label(agent: AgentScores, without_track: str | None = None) -> str:
     name = agent.name.removesuffix(f"-{without_track}") if without_track else agent.name
+    name += agent.label.removeprefix(agent.name)
     return name if agent.uses == SAMPLES else f"{name} (uses: {agent.uses})"
 
 
@@ -121,7 +122,7 @@ def profiles(results: Results) -> Figure:
     for agent in results.ranked:
         scores = [np.minimum(seeds, 1 - _FLOOR / 100) for seeds in agent.scores.values()]
         shares = performance_profile(scores, 1 - regrets / 100)
-        (lines[agent.name],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[agent.name])
+        (lines[agent.label],) = ax.plot(regrets, shares, markevery=60, ms=4, **styles[agent.name])
     plotting.log_x_axis(ax, _REGRET)
     ax.set(ylim=(-0.02, 1.02), title="performance profiles")
     ax.set_ylabel("share of runs with at most this regret")

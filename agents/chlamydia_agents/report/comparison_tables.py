@@ -41,7 +41,7 @@ def ranking(results: Results) -> Table:
         means = [
             f"{agent.regrets[s].mean():.2f}" if s in row.cells else "–" for s in results.scenarios
         ]
-        names = [results.rank(agent) or "–", row.name, row.uses]
+        names = [results.rank(agent) or "–", agent.label, row.uses]
         table.append(
             [*names, with_interval(results.mean_regret(agent)), *means, steps, row.encoding]
         )
@@ -52,7 +52,7 @@ def ranking_numbers(results: Results) -> Table:
     """To be computed with. Scenarios and `overall` are interquartile means of the return."""
     header = ["rank", "policy", "uses", "encoding", "min_steps", "max_steps", *results.scenarios]
     header += [name + end for name in ("overall", "mean_regret") for end in ("", "_low", "_high")]
-    table: Table = [[*header, "unit"]]
+    table: Table = [[*header, "estimated", "unit"]]
     for agent, row in _by_what_they_use(results):
         budgets, nothing = _budgets(results, row), (None, None, None)
         scores = [row.cells[s].score.value if s in row.cells else None for s in results.scenarios]
@@ -61,7 +61,16 @@ def ranking_numbers(results: Results) -> Table:
         ]
         names = [results.rank(agent), row.name, row.uses, row.encoding]
         steps = min(budgets, default=None), max(budgets, default=None)
-        table.append([*names, *steps, *shares, *(results.mean_regret(agent) or nothing), PER_CENT])
+        table.append(
+            [
+                *names,
+                *steps,
+                *shares,
+                *(results.mean_regret(agent) or nothing),
+                int(agent.is_estimated),
+                PER_CENT,
+            ]
+        )
     return table
 
 
@@ -76,7 +85,7 @@ def scenario_table(results: Results, scenario: str) -> Table:
         effort = [len(runs), f"{max(run.steps for run in runs):,}"] if runs else ["", ""]
         figures = with_interval(agent.mean), f"{agent.scores[scenario].mean() * optimum:.3f}"
         note = _note(rows[agent.name].cells[scenario])
-        table.append([part.rank(agent) or "–", agent.name, agent.uses, *figures, *effort, note])
+        table.append([part.rank(agent) or "–", agent.label, agent.uses, *figures, *effort, note])
     return table
 
 
@@ -91,7 +100,7 @@ def run_records(results: Results) -> list[dict[str, Any]]:
         {"scenario": run.spec.scenario, "agent": run.spec.agent, "seed": run.spec.seed}
         | {"uses_model": run.uses_model, "encoding": encoding_label(run), "steps": run.steps}
         | run.result
-        | {"seconds": run.seconds, "unit": "EBs"}
+        | {"seconds": run.seconds, "estimated": int(run.is_estimate), "unit": "EBs"}
         for run in results.runs.values()
     ]
 
@@ -99,10 +108,13 @@ def run_records(results: Results) -> list[dict[str, Any]]:
 def curves(results: Results) -> Table:
     """A row for each checkpoint of each run, the suite's too."""
     table: Table = [["track", "scenario", "agent", "seed", "uses", "steps"]]
-    table[0] += ["share_of_optimum", "regret_in_percent"]
+    table[0] += ["share_of_optimum", "regret_in_percent", "estimated"]
     for run in [*map(ScoredRun.of, results.runs.values()), *results.suite_runs.values()]:
         names = run.suite, run.task, run.agent, run.seed, run.uses
-        table += [[*names, int(n), share, 100 * max(1 - share, 0)] for n, share in run.curve]
+        table += [
+            [*names, int(n), share, 100 * max(1 - share, 0), int(bool(run.interval))]
+            for n, share in run.curve
+        ]
     return table
 
 
@@ -130,6 +142,7 @@ def as_json(results: Results) -> dict[str, Any]:
                 "mean_regret": (mean := results.mean_regret(agent)) and mean._asdict(),
                 "uses_model": row.uses_model,
                 "uses": row.uses,
+                "estimated": agent.is_estimated,
                 "encoding": row.encoding or None,
                 "overall": row.overall and row.overall._asdict(),
                 "scenarios": {name: cell_json(row, name, cell) for name, cell in row.cells.items()},

@@ -35,7 +35,7 @@ def _cells(board: Leaderboard, entry: Entry) -> dict[str, Any]:
     task, regret = entry.worst
     return {
         "rank": board.rank(entry) or "–",
-        "agent": entry.name,
+        "agent": entry.label,
         "uses": entry.uses,
         "from": _source(entry),
         MEAN_REGRET: with_interval(entry.mean),
@@ -75,6 +75,7 @@ def _summary(board: Leaderboard, entry: Entry) -> dict[str, Any]:
         "bootstrap_low": entry.bootstrap_mean.low,
         "bootstrap_high": entry.bootstrap_mean.high,
         **entry.encoding,
+        "estimated": entry.is_estimated,
     }
 
 
@@ -95,7 +96,7 @@ def unranked(board: Leaderboard) -> Table:
     ]
     for entry in board.unranked:
         regret = f"{entry.mean.value:.2f}" if entry.regrets else "–"
-        table.append([entry.name, "; ".join(entry.reasons), entry.uses, regret, _steps(entry)])
+        table.append([entry.label, "; ".join(entry.reasons), entry.uses, regret, _steps(entry)])
     return table
 
 
@@ -105,7 +106,7 @@ def by_task(board: Leaderboard) -> Table:
         [task, *(f"{e.regrets[task].mean():.2f}" if task in e.regrets else "–" for e in entries)]
         for task in TASKS
     ]
-    return [["mean regret in %", *(entry.name for entry in entries)], *rows]
+    return [["mean regret in %", *(entry.label for entry in entries)], *rows]
 
 
 def settings(board: Leaderboard) -> dict[str, list[str]]:

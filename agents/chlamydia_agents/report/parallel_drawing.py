@@ -27,7 +27,7 @@ def drawing_in_parallel(results: Results, figures: Path, cache: Cache) -> Iterat
     for (scenario, name), run in a_run_of.items():
         sections = AgentSections(results, scenario, figures, cache)
         has_users_code = run.spec.algorithm.is_users_code or "death_rate" in run.spec.problem
-        if not (has_users_code or sections.png(name).exists()):
+        if not (has_users_code or run.is_estimate or sections.png(name).exists()):
             jobs[scenario, name] = sections, name, results.median_folder(scenario, name)
     workers, pool = min(usable_cpus() - 1, len(jobs) // _SECTIONS_A_WORKER), None
 

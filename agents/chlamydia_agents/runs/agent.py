@@ -11,9 +11,11 @@ import numpy as np
 from chlamydia_agents.learners.interface import Learner
 from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.sb3_zip import write_sb3_zip
+from chlamydia_agents.runs.scoring import score_of_learner
 from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import actor_for
+from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.storage import model_identity
@@ -32,7 +34,7 @@ class Agent(PolicyWrapper):
     """A trained agent, from `train` or `load`. It takes the observations of its own `make_env()`.
 
     Attributes:
-        run: Its settings, its seed and its exact scores.
+        run: Its settings, its seed and its scores.
         learner: The algorithm's own object.
     """
 
@@ -44,6 +46,11 @@ class Agent(PolicyWrapper):
     def model(self) -> Any:
         """The Stable-Baselines3 object, if there is one."""
         return getattr(self.learner, "model", None)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether its learner declares that it has."""
+        return getattr(self.learner, "has_memory", False) is True
 
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
         """Make the env that it trained on.
@@ -62,21 +69,35 @@ class Agent(PolicyWrapper):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """Choose actions, as a Stable-Baselines3 agent does.
 
         Args:
             observation: One observation, or a batch.
-            state: It is not used.
-            episode_start: It is not used.
+            state: For an agent with memory, what the last call returned.
+            episode_start: For such an agent, whether each observation is an episode's first.
             deterministic: If False, the actions are sampled.
 
         Returns:
-            The actions, and None.
+            The actions, and its memory or None.
         """
-        actions = self._act(np.atleast_2d(observation), deterministic)
+        seen = np.atleast_2d(observation)
+        if self.run.is_estimate:
+            player = Player(
+                self.learner,
+                self.encoding.action_space(),
+                False,
+                None if deterministic else np.random.default_rng(),
+            )
+            player.memory, starts = (
+                state,
+                np.resize(episode_start is not None and episode_start, len(seen)),
+            )
+            actions, state = player(seen, lambda name: starts), player.memory
+        else:
+            actions, state = self._act(seen, deterministic), None
         actions = np.reshape(actions, -1 if self.encoding.action_levels else (-1, 1))
-        return (actions[0] if np.ndim(observation) == 1 else actions), None
+        return (actions[0] if np.ndim(observation) == 1 else actions), state
 
     def action_distribution(self, observations: Any) -> Distribution:
         """What the agent samples from, for a batch."""
@@ -119,7 +140,9 @@ class Agent(PolicyWrapper):
 
     def __repr__(self) -> str:
         spec = self.run.spec
-        return f"Agent({spec.agent} on {spec.scenario}, seed {spec.seed}, {self.run.score:.2%})"
+        return (
+            f"Agent({spec.agent} on {spec.scenario}, seed {spec.seed}, {self.run.score_in_words})"
+        )
 
 
 @interruptible()
@@ -183,12 +206,16 @@ def code_change(agent: Agent) -> Change | None:
         return None
     changed = f"the code of {algorithm} has changed since it was trained"
     try:
-        with CheckedPolicy(agent, agent.make_env()).checking() as checked:
-            now = checked.forward().run().expected_return
+        if agent.run.is_estimate:
+            now = score_of_learner(agent.learner, spec.env_keywords(), spec.seed)["expected_return"]
+        else:
+            with CheckedPolicy(agent, agent.make_env()).checking() as checked:
+                now = checked.forward().run().expected_return
     except (TypeError, ValueError) as error:
         return Change(f"{changed}, and it cannot be scored now: {error}", False)
     is_same_file = is_current(algorithm, spec.source_hash)
-    if not math.isclose(now, stored, rel_tol=_SAME_SCORE):
+    noise = agent.run.result.get("regret_high", 0) - agent.run.result.get("regret_low", 0)
+    if not math.isclose(now, stored, rel_tol=_SAME_SCORE, abs_tol=noise):
         if is_same_file:
             changed = f"code that {algorithm} uses, or its weights file, has changed"
         return Change(

@@ -1,5 +1,6 @@
 """The one record of a scored run, whoever trained it. Without weights, its file is trial.json."""
 
+import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import msgspec
 
 from chlamydia_agents.learners.interface import USES
-from chlamydia_agents.runs.records import Amount, Count, checked_fields
+from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
+from chlamydia_agents.runs.scoring import score_interval
 from chlamydia_agents.runs.training_run import Run
 from chlamydia_env.support.argument_checks import one_of, real_number
 from chlamydia_env.support.files import read_json
 
-FORMAT, VERSION = "chlamydia-trial", 2  # version 1 is the same without `versions`
+FORMAT, VERSION = "chlamydia-trial", 3  # version 1 lacks `versions`, and version 2 `interval`
 TRIAL = "trial.json"
 
 
@@ -26,11 +28,11 @@ class ScoredRun:
     task: str
     seed: Count
     score: float
-    """The final policy's exact return, as a share of the optimum over all p."""
+    """The final policy's return, as a share of the optimum over all p."""
     steps: Count
     counted: bool
     """Whether the envs counted all the steps. If not, the count is the user's word."""
-    curve: list[list[Amount]]
+    curve: list[list[Finite]]
     """[steps, score] at each checkpoint, and at the end."""
     uses: str
     """`samples`, `learned model` or `model`."""
@@ -41,6 +43,8 @@ class ScoredRun:
     """Of this process's processor time."""
     versions: dict[str, str] | None = None
     """Of this package and its libraries, and its `commit`. Release 0.2.0 did not store them."""
+    interval: list[Finite] | None = None
+    """If the scores are estimates, the 95% interval of the last."""
 
     @property
     def violations(self) -> list[str]:
@@ -67,14 +71,14 @@ class ScoredRun:
             breaches=conduct["breaches"],
             seconds=run.seconds,
             versions=run.versions,
+            interval=score_interval(run.result),
         )
 
     def as_json(self) -> dict[str, Any]:
-        content = {"format": FORMAT, "version": VERSION} | asdict(self)
-        if self.versions is None:  # what earlier releases can read, they may
-            del content["versions"]
-            content["version"] = 1
-        return content
+        version = 3 if self.interval else 1 if self.versions is None else 2  # the earliest that can
+        later = ["versions", "interval"][version - 1 :]
+        fields = {name: value for name, value in asdict(self).items() if name not in later}
+        return {"format": FORMAT, "version": version} | fields
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ScoredRun":
@@ -82,7 +86,7 @@ class ScoredRun:
             run = cls(**fields)
             one_of("uses", run.uses, USES)
             for _, score in [(run.steps, run.score), run.curve[-1], *run.curve]:
-                real_number("a score", score, 0, 1 + 1e-6)
+                real_number("a score", score, -math.inf if run.interval else 0, 1 + 1e-6)
             msgspec.convert(run.suite, str)
         return run
 

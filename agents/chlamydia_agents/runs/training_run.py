@@ -16,6 +16,7 @@ from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES, U
 from chlamydia_agents.learners.registry import Algorithm, build_learner
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
+from chlamydia_agents.runs.scoring import is_estimate
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
@@ -23,8 +24,8 @@ from chlamydia_env.support.argument_checks import one_of, real_number, whole_num
 from chlamydia_env.support.files import PathLike, read_json, write_arrays, write_json
 from chlamydia_env.support.random_state import own_torch_generator, preserved_random_state
 
-# Version 1 lacks `suite` and `conduct`, and version 2 `declared_uses`. A run is stored in the
-# earliest one that holds it, so that earlier releases read what they can.
+# Version 1 lacks `suite` and `conduct`, and version 2 `declared_uses` and estimates.
+# A run is stored in the earliest one that holds it, so that earlier releases read what they can.
 FORMAT, VERSION = "chlamydia-run", 3
 RECORD, WEIGHTS, ERROR = "run.json", "weights.npz", "error.txt"
 
@@ -96,11 +97,11 @@ def flattened_settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[t
 
 @dataclass(frozen=True)
 class Run:
-    """What was asked for, and the exact scores that came of it."""
+    """What was asked for, and the scores that came of it."""
 
     spec: RunSpec
     uses_model: bool
-    result: dict[str, Finite]  # `Evaluation.summary()` of the final deterministic policy
+    result: dict[str, Finite]  # `summary()` of the score of the final deterministic policy
     curve: list[dict[str, Finite]]  # by checkpoint: steps, expected_return, regret, critic_*
     seconds: Amount  # of processor time, checkpoints included
     versions: dict[str, str]
@@ -122,6 +123,16 @@ class Run:
         return self.result["share_of_optimum"]
 
     @property
+    def is_estimate(self) -> bool:
+        """Whether `result` is from episodes. It then has `regret_low` and `regret_high`."""
+        return is_estimate(self.result)
+
+    @property
+    def score_in_words(self) -> str:
+        """In per cent, and marked if it is an estimate."""
+        return f"{'an estimated ' * self.is_estimate}{self.score:.2%}"
+
+    @property
     def steps(self) -> int:
         """The steps really taken. An algorithm finishes its last rollout, so this may be more."""
         return int(self.curve[-1]["steps"])
@@ -135,13 +146,8 @@ class Run:
     def save(self, folder: PathLike, weights: Mapping[str, Any]) -> None:
         write_arrays(Path(folder, WEIGHTS), weights)
         content = asdict(self) | {"spec": self.spec.as_json()}
-        version = (
-            3
-            if self.uses != replace(self, declared_uses=None).uses
-            else 2
-            if self.spec.suite
-            else 1
-        )
+        is_new = self.uses != replace(self, declared_uses=None).uses
+        version = 3 if is_new or any(map(is_estimate, self.curve)) else 2 if self.spec.suite else 1
         for later in ["conduct", "declared_uses"][version - 1 :]:
             del content[later]
         write_json(Path(folder, RECORD), {"format": FORMAT, "version": version} | content)

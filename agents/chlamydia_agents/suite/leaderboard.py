@@ -113,10 +113,10 @@ class Leaderboard(ScoreTable):
 
     def _rows(self) -> list[list[Any]]:
         rows = [
-            [self.rank(own) or "–", own.name, own.uses, own.mean.in_words(), own.seeds]
+            [self.rank(own) or "–", own.label, own.uses, own.mean.in_words(), own.seeds]
             for own in self.entries
         ]
-        return rows + [["–", x.name, x.uses, x.reasons[0], x.seeds] for x in self.unranked]
+        return rows + [["–", x.label, x.uses, x.reasons[0], x.seeds] for x in self.unranked]
 
 
 def _seed_count(runs: list[ScoredRun]) -> int:

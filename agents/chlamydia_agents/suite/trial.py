@@ -2,7 +2,8 @@
 
 import time
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,11 +12,13 @@ from gymnasium.envs.registration import load_env_creator
 
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
+from chlamydia_agents.runs.scoring import score, score_interval
 from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
-from chlamydia_baselines import Solution, evaluate, frozen
+from chlamydia_baselines import Solution, frozen
 from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.estimator.recorder import each_base_env
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env import make_env
 from chlamydia_env.listeners import listening_to_new_envs
@@ -86,14 +89,15 @@ class Trial:
         return env
 
     def record(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> None:
-        """Add a point to the exact learning curve. The arguments are those of `finish`."""
+        """Add a point to the learning curve. The arguments are those of `finish`."""
         self._score(policy, env, steps)
 
     def finish(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> ScoredRun:
         """Score the final deterministic policy, and store the run.
 
         Args:
-            policy: As for `evaluate`.
+            policy: As for `evaluate`. If that refuses, the score is estimated from episodes on
+                `env`, which do not count. They reset it, and its normalisers learn from them.
             env: The env as the policy sees it, wrappers included. Normalisers are frozen.
             steps: All steps so far, if some were taken in JAX or in other processes. The report
                 then says that the count is stated.
@@ -116,6 +120,7 @@ class Trial:
             curve=self._curve,
             seconds=round(time.process_time() - self._started, 1),
             versions=code_versions(),
+            interval=self._interval,
             **self._counter.finish(steps),
             **entry,
         )
@@ -128,18 +133,24 @@ class Trial:
     ) -> tuple[int, dict[str, Any]]:
         if (self._folder / TRIAL).exists():
             raise ValueError(f"{self} is finished; to do it again, delete {self._folder / TRIAL}")
-        steps, view = self._steps_so_far(stated), frozen(env)
-        if view.model != build_model(self.task):
+        steps, view = self._steps_so_far(stated), cache(partial(frozen, env))
+        try:
+            encodings = [view().encoding]
+        except (TypeError, ValueError):  # its wrappers cannot be read, and an estimate reads none
+            encodings = each_base_env(env, attrgetter("encoding"))
+        encoding = encodings[0]
+        if any(one.model != build_model(self.task) for one in encodings):
             raise ValueError(f"this env is not {self.task}; pass one that this trial made")
         cure = "pass the env that the policy trained on, with its wrappers"
-        if self._counter.stepped_only_others(view.encoding):
+        if self._counter.stepped_only_others(encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
-        if steps == self.steps_taken > 0 and not self._counter.has_stepped(view.encoding):
+        if steps == self.steps_taken > 0 and not self._counter.has_stepped(encoding):
             warn(f"this env took no step; unless it is alike, {cure}")
-        score = evaluate(policy, view).share_of_optimum
-        self._curve = [*(point for point in self._curve if point[0] < steps), [steps, score]]
+        summary = score(policy, view, lambda: env, self.seed)
+        share, self._interval = summary["share_of_optimum"], score_interval(summary)
+        self._curve = [*(point for point in self._curve if point[0] < steps), [steps, share]]
         self._uncounted = steps - self.steps_taken
-        return steps, view.encoding.keywords()
+        return steps, encoding.keywords()
 
     def _steps_so_far(self, stated: int | None) -> int:
         if stated is None:

@@ -1,4 +1,4 @@
-"""Training one agent, with its exact score at checkpoints."""
+"""Training one agent, with its score at checkpoints."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -12,17 +12,18 @@ from chlamydia_agents.learners.interface import SAMPLES, Learner
 from chlamydia_agents.learners.registry import build_learner, uses_of
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current
+from chlamydia_agents.runs.scoring import AT_A_CHECKPOINT, EPISODES, score_of_learner
 from chlamydia_agents.runs.training_run import Run, RunSpec
 from chlamydia_agents.runs.versions import code_versions
-from chlamydia_agents.training.tensorboard import exact_scalars, open_log
-from chlamydia_baselines import evaluate
-from chlamydia_baselines.adapters.dispatch import actor_for
+from chlamydia_agents.training.tensorboard import logged_scalars, open_log
+from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.support.optional_imports import MAIN
 from chlamydia_env.support.user_warnings import warn
 
+_IN_A_CURVE = ("expected_return", "regret", "regret_low", "regret_high", "episodes")
 _LOGGED_PARTS = 200  # of the budget: a learner's own metrics are logged once in each
 
 
@@ -47,13 +48,13 @@ def execute(
     curve: list[dict[str, float]] = []
     steps_done, versions = 0, code_versions(with_agents=True)
 
-    def checkpoint(policy: Learner, steps: int) -> dict[str, float]:
-        result = evaluate(policy, view).summary()
-        figures = {key: result[key] for key in ("expected_return", "regret")}
+    def checkpoint(policy: Learner, steps: int, episodes: int = EPISODES) -> dict[str, float]:
+        result = score_of_learner(policy, keywords, spec.seed, episodes)
+        figures = {key: result[key] for key in _IN_A_CURVE if key in result}
         if critic and uses_of(policy) == SAMPLES:
             figures |= critic_figures(getattr(policy, "model", None), view)
         curve.append({"steps": steps} | figures)
-        log(exact_scalars(result | figures), steps)
+        log(logged_scalars(result | figures), steps)
         return result
 
     def report(steps: int) -> None:
@@ -66,7 +67,7 @@ def execute(
         progress(steps_done)
         if due and due[0] <= steps_done < budget:
             due[:] = [mark for mark in due if mark > steps_done]
-            checkpoint(learner, steps_done)
+            checkpoint(learner, steps_done, AT_A_CHECKPOINT)
 
     with open_log(tensorboard) as log, seeded(spec.seed):
         start = time.process_time()
@@ -97,10 +98,11 @@ def _check_reloads(
     reloaded.set_weights(weights)
     x = np.arange(1, min(spec.model.get("capacity", 512), 512))
     observations = view.observe(x, 0 * x, 0 * x)
-    first, second = (
-        actor_for(one, view.action_space).act(observations) for one in (learner, reloaded)
-    )
-    if not np.array_equal(first, second):
+    answers = []
+    for one in learner, reloaded:
+        with seeded(spec.seed):  # a policy that is estimated may draw
+            answers.append(Player(one, view.action_space, False)(observations, lambda _: x > 0))
+    if not np.array_equal(*answers):
         raise ValueError(
             f"{spec.settings.algorithm} acts differently after set_weights(get_weights())"
         )

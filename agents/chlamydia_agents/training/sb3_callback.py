@@ -1,19 +1,27 @@
-"""The exact regret in a user's own Stable-Baselines3 script."""
+"""The regret in a user's own Stable-Baselines3 script."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecEnvWrapper,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
 
 from chlamydia_agents.diagnostics.critic import critic_figures
-from chlamydia_agents.training.tensorboard import exact_scalars
-from chlamydia_baselines import evaluate, frozen
+from chlamydia_agents.runs.scoring import AT_A_CHECKPOINT, is_estimate, score
+from chlamydia_agents.training.tensorboard import logged_scalars
+from chlamydia_baselines import frozen
+from chlamydia_baselines.estimator.recorder import Recorder
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.introspection import is_a
 
 
 class RegretCallback(BaseCallback):
@@ -23,19 +31,23 @@ class RegretCallback(BaseCallback):
     scores the policy that took a step, before any update that follows it. Only the last score comes
     after the update. Training goes just as it would without it.
 
+    What cannot be exact, such as an agent with memory, is estimated from episodes of its own. It is
+    then logged under `estimated/`, with `regret_low` and `regret_high`.
+
     Args:
         every: Env steps between two scores.
         env: By default the training env. If you pass another, the model's `VecNormalize`, if it has
             one, is put around that.
         deterministic: As for `evaluate`.
         critic: Also log `exact/critic_bias` and `exact/critic_rms_error`, from `critic_error`.
+        learning: Also log `learning/total_regret`, the sum over the training episodes so far.
 
     Attributes:
         history: For each score, its `steps` and all that `Evaluation.summary()` holds. With
-            `critic`, also `critic_bias` and `critic_rms_error`.
+            `critic` or `learning`, also what those log.
 
     Raises:
-        ValueError: When training starts, if `evaluate` would refuse the model or the env.
+        ValueError: When training starts, if it needs episodes and cannot copy the env for them.
 
     Examples:
         >>> from stable_baselines3 import PPO
@@ -46,6 +58,7 @@ class RegretCallback(BaseCallback):
     """
 
     _last_rollout: Any = None
+    _recorder: Recorder | None = None
 
     def __init__(
         self,
@@ -54,16 +67,19 @@ class RegretCallback(BaseCallback):
         *,
         deterministic: bool = True,
         critic: bool = False,
+        learning: bool = False,
     ) -> None:
         super().__init__()
         self._every, self._env = whole_number("every", every, 1), env
-        self._deterministic, self._critic = deterministic, critic
+        self._deterministic, self._critic, self._learning = deterministic, critic, learning
         self.history: list[dict[str, float]] = []
-        if is_a(env, "stable_baselines3.common.vec_env:VecEnv") and unwrap_vec_normalize(env):  # type: ignore[arg-type]
+        if isinstance(env, VecEnv) and unwrap_vec_normalize(env):
             raise ValueError("pass the env without VecNormalize; the model's own is put around it")
 
     def _on_training_start(self) -> None:
         self._last_rollout = None
+        self._recorder = Recorder(self.training_env) if self._learning else None
+        self._earlier = self.history[-1].get("total_regret", 0.0) if self.history else 0.0
         self._score()
 
     def _on_rollout_end(self) -> None:
@@ -73,6 +89,8 @@ class RegretCallback(BaseCallback):
             self._last_rollout.observations = copy.copy(buffer.observations)
 
     def _on_step(self) -> bool:
+        if self._recorder:
+            self._recorder.note_step()
         # As another callback's child it may be called only now and then, and not at the start.
         last = self.history[-1]["steps"] if self.history else -1
         if self.model.num_timesteps // self._every > last // self._every:
@@ -81,19 +99,49 @@ class RegretCallback(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._score()
+        if self._recorder:
+            self._recorder.detach()
 
     def _score(self) -> None:
-        steps, view = self.model.num_timesteps, self._view()
-        summary = evaluate(self.model, view, deterministic=self._deterministic).summary()
+        steps, view = self.model.num_timesteps, cache(self._view)
+        summary = score(
+            self.model, view, self._own_env, steps, AT_A_CHECKPOINT, self._deterministic
+        )
         if self._critic:
-            summary |= critic_figures(self.model, view, self._last_rollout)
+            summary |= critic_figures(
+                self.model,
+                self.training_env if is_estimate(summary) else view(),
+                self._last_rollout,
+            )
+        if self._recorder:
+            total = self._earlier + float(self._recorder.episodes()["regret"].sum())
+            summary["total_regret"] = total
+            self.logger.record("learning/total_regret", total)
         if self.history and self.history[-1]["steps"] == steps:  # from before the last update
             self.history.pop()
         self.history.append({"steps": steps} | summary)
-        for name, value in exact_scalars(summary).items():
+        for name, value in logged_scalars(summary).items():
             self.logger.record(name, value)
         self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
         self.logger.dump(steps)
+
+    def _own_env(self) -> Any:
+        """Its episodes must not disturb those of training, nor teach a normaliser anything."""
+        normaliser = self.model.get_vec_normalize_env()
+        if self._env is not None and normaliser is None:
+            return self._env
+        with suppress(TypeError, ValueError):
+            self._view().require_exact()
+            return self._view()
+        try:
+            if isinstance(self._env, VecEnv) and normaliser:
+                return _copy_of(normaliser, {id(normaliser.venv): self._env})
+            return _copy_of(self.training_env, {})
+        except Exception as error:  # it holds a process, a file or a lock
+            raise ValueError(
+                f"an estimate needs episodes of its own, and the training env cannot be copied "
+                f"({error}); pass env=, as a VecEnv with the same wrappers"
+            ) from None
 
     def _view(self) -> EnvView:
         if self._env is None:
@@ -103,3 +151,15 @@ class RegretCallback(BaseCallback):
             return view
         maps = *view.observation_maps, normaliser.normalize_obs
         return replace(view, observation_maps=maps, hides_state=True)
+
+
+def _copy_of(envs: Any, memo: dict[int, Any]) -> Any:
+    """With its normalisers frozen. `deepcopy` fails on the library's wrappers themselves."""
+    if id(envs) not in memo and isinstance(envs, VecEnvWrapper):
+        _copy_of(envs.venv, memo)
+        twin = memo[id(envs)] = object.__new__(type(envs))
+        memo[id(envs.class_attributes)] = envs.class_attributes
+        vars(twin).update(copy.deepcopy(vars(envs), memo))
+        if isinstance(twin, VecNormalize):
+            twin.training = False
+    return copy.deepcopy(envs, memo)

@@ -7,12 +7,22 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from chlamydia_agents.runs.scoring import is_estimate
+
 Log = Callable[[Mapping[str, Any], int], None]
-_SCORES = ("regret", "expected_return", "share_of_optimum", "critic_bias", "critic_rms_error")
+_SCORES: tuple[str, ...] = (
+    "regret",
+    "expected_return",
+    "share_of_optimum",
+    "critic_bias",
+    "critic_rms_error",
+)
+_SCORES += ("regret_low", "regret_high")
 
 
-def exact_scalars(summary: Mapping[str, float]) -> dict[str, float]:
-    return {f"exact/{name}": summary[name] for name in _SCORES if name in summary}
+def logged_scalars(summary: Mapping[str, float]) -> dict[str, float]:
+    kind = "estimated" if is_estimate(summary) else "exact"
+    return {f"{kind}/{name}": summary[name] for name in _SCORES if name in summary}
 
 
 def log_folder(logs: Path, run_folder: Path) -> Path:

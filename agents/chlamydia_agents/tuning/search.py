@@ -140,11 +140,18 @@ def tune(
         ):
             for again in [*failed, *[None] * (trials - done)]:
                 parameters = study.propose() if again is None else again
-                result, seconds = None if again else study.earlier(parameters), 0.0
+                result, notes = (
+                    None if again else study.earlier(parameters),
+                    dict[str, Any](seconds=0.0),
+                )
                 if result is None:
-                    result, seconds = _trial(plan, chosen_values(parameters), executor)
-                study.record(parameters, result, seconds, again is not None)
-                verdict = f"failed: {result}" if isinstance(result, str) else f"regret {result:.4g}"
+                    result, notes = _trial(plan, chosen_values(parameters), executor)
+                study.record(parameters, result, notes, again is not None)
+                verdict = (
+                    f"failed: {result}"
+                    if isinstance(result, str)
+                    else f"{'estimated ' * ('estimated' in notes)}regret {result:.4g}"
+                )
                 shown = {
                     current_name(algorithm, k): x for k, x in chosen_values(parameters).items()
                 }
@@ -162,7 +169,11 @@ def tune(
     agents = {f"{name}-tuned": {"agent": name} | table}
     scenarios = problems if suite else [base.problem]
     write_experiment(folder / "best.toml", {"scenarios": scenarios, "agents": agents})
-    return {"trials": len(finished), "errors": errors, "regret": best.value, "settings": complete}
+    figures = {
+        "regret": best.value,
+        "estimated": any("estimated" in one.user_attrs for one in finished),
+    }
+    return {"trials": len(finished), "errors": errors, **figures, "settings": complete}
 
 
 def _check_names(base: RunSpec, space: Mapping[str, Any]) -> None:
@@ -174,24 +185,27 @@ def _check_names(base: RunSpec, space: Mapping[str, Any]) -> None:
 
 def _trial(
     plan: Planner, values: Mapping[str, Any], executor: Executor
-) -> tuple[float | str, float]:
-    """The mean regret, or why there is none; and the seconds of the longest run."""
+) -> tuple[float | str, dict[str, Any]]:
+    """The mean regret, or why there is none; and what else the study keeps of the trial."""
     try:
         jobs = plan(values)
     except Exception as error:  # an algorithm may reject a value in any way
         raise_if_stopped()
-        return Failure.of(error).cause, 0.0
+        return Failure.of(error).cause, {}
     runs, outcomes = [], dict(executor.run(enumerate(jobs)))
     lost = [i for i, one in outcomes.items() if isinstance(one, Failure) and one.is_of_the_worker]
     outcomes |= executor.run((i, jobs[i]) for i in lost)
     for _, outcome in sorted(outcomes.items()):
         if isinstance(outcome, Failure):
-            return outcome.cause, 0.0
+            return outcome.cause, {}
         runs.append(outcome[0])
     for violation in {one for run in runs for one in ScoredRun.of(run).violations}:
         warn(f"in the suite this agent would have no rank: {violation}")
     regrets = [100 * (1 - run.score) if run.spec.suite else run.result["regret"] for run in runs]
-    return float(np.mean(regrets)), max(run.seconds for run in runs)
+    notes = {"seconds": max(run.seconds for run in runs)}
+    return float(np.mean(regrets)), notes | (
+        {"estimated": True} if any(run.is_estimate for run in runs) else {}
+    )
 
 
 def _complete(settings: AgentSettings, changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -85,10 +85,10 @@ class Study:
         return None
 
     def record(
-        self, parameters: dict[str, Any], result: float | str, seconds: float, again: bool
+        self, parameters: dict[str, Any], result: float | str, notes: dict[str, Any], again: bool
     ) -> None:
         raise_if_stopped()
-        outcome: dict[str, Any] = {"value": result, "user_attrs": {"seconds": seconds}}
+        outcome: dict[str, Any] = {"value": result, "user_attrs": dict(notes)}
         if isinstance(result, str):
             outcome = {"state": TrialState.FAIL, "user_attrs": {"error": result}}
         outcome["user_attrs"] |= {"again": True} if again else {}

@@ -26,7 +26,7 @@ SMALL = "instance-1042"
     ],
 )
 def test_a_learners_steps_are_counted(tmp_path, monkeypatch, given, steps, counted, breaches):
-    monkeypatch.setattr("chlamydia_agents.suite.benchmark.first_seeds", lambda count: [0])
+    monkeypatch.setattr("chlamydia_agents.suite.protocol.first_seeds", lambda count: [0])
     results = benchmark(
         "toy_learners:Sampler", out=tmp_path, tasks=SMALL, settings={"hyperparameters": given}
     )
@@ -61,7 +61,7 @@ def test_a_learner_in_a_worker_can_start_processes(tmp_path):
 
 @pytest.mark.slow
 def test_the_report_names_changed_code(chlamydia, workdir, monkeypatch):
-    monkeypatch.setattr("chlamydia_agents.suite.benchmark.first_seeds", lambda count: [0])
+    monkeypatch.setattr("chlamydia_agents.suite.protocol.first_seeds", lambda count: [0])
     code = "from toy_learners import Guess\nclass Mine(Guess): pass\n"
     (workdir / "entrant.py").write_text(code)
     benchmark("entrant:Mine", out="runs", tasks=SMALL)

@@ -130,7 +130,7 @@ def test_damaged_folders(tmp_path):
     ("agent", "keywords", "message"),
     [
         ("pop", {}, "unknown agent 'pop'"),
-        ("RecurrentPPO", {}, "recurrent"),
+        ("MaskablePPO", {}, "no action masks"),
         ("os:getcwd", {}, "must be a class"),
         ("pathlib:Path", {}, "lacks the method learn"),
         (Forgetful, {}, "acts differently"),

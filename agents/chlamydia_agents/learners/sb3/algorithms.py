@@ -27,18 +27,20 @@ _ALGORITHMS = {
     for name, own in registered().items()
     if "sb3_class" in own
 }
-_UNSUITABLE = {
-    "RecurrentPPO": "a recurrent policy cannot be scored exactly, and the state is fully observed",
-    "MaskablePPO": "this env has no action masks; use PPO with action_levels",
-}
 _SET_BY_US = {"self", "policy", "env", "seed", "device", "tensorboard_log", "_init_setup_model"}
 _SCHEDULED = ("learning_rate", "clip_range", "clip_range_vf")
 _ACTIVATIONS = ("Tanh", "ReLU", "LeakyReLU", "ELU", "GELU", "SiLU", "Mish")
 
 
+def policy_name(algorithm: Any) -> str:
+    return next(name for name in algorithm.policy_aliases if name.startswith("Mlp"))
+
+
 def class_of_policy(module: str) -> Any:
     """Our own algorithm whose policy is defined in this module."""
-    policies = {own.policy_aliases["MlpPolicy"].__module__: own for own in _ALGORITHMS.values()}
+    policies = {
+        own.policy_aliases[policy_name(own)].__module__: own for own in _ALGORITHMS.values()
+    }
     return policies[module]
 
 
@@ -46,8 +48,10 @@ def algorithm_class(name: str, also_known: Collection[str] = ()) -> Any:
     spelling = {known.lower(): known for known in _ALGORITHMS}.get(re.sub("[-_]", "", name.lower()))
     if spelling is None:
         raise ValueError(f"unknown agent {name!r}; {suggestion(name, [*also_known, *_ALGORITHMS])}")
-    if spelling in _UNSUITABLE:
-        raise ValueError(f"cannot train {spelling}: {_UNSUITABLE[spelling]}")
+    if spelling == "MaskablePPO":
+        raise ValueError(
+            "cannot train MaskablePPO: this env has no action masks; use PPO with action_levels"
+        )
     return _ALGORITHMS[spelling]
 
 
@@ -86,7 +90,7 @@ def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> di
     if isinstance(keywords.get("train_freq"), list):
         keywords["train_freq"] = tuple(keywords["train_freq"])
     network = dict(keywords.get("policy_kwargs") or {})
-    policy_class = algorithm.policy_aliases["MlpPolicy"]
+    policy_class = algorithm.policy_aliases[policy_name(algorithm)]
     known_keys("key in policy_kwargs", network, parameter_names(policy_class))
     if "activation_fn" in network:
         name = one_of("activation_fn", network["activation_fn"], _ACTIVATIONS)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from sb3_contrib import TRPO
+from sb3_contrib import TRPO, RecurrentPPO
 from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -84,7 +84,9 @@ class SB3Learner(PolicyWrapper):
             **env_keywords,
         )
         if settings.features:
-            accepted = algorithms.parameter_names(algorithm.policy_aliases["MlpPolicy"])
+            accepted = algorithms.parameter_names(
+                algorithm.policy_aliases[algorithms.policy_name(algorithm)]
+            )
             if "features_extractor_class" not in accepted:
                 raise ValueError(f"features have no effect on {algorithm.__name__}; leave them out")
             keywords["policy_kwargs"] |= {
@@ -93,7 +95,9 @@ class SB3Learner(PolicyWrapper):
             }
         device = algorithms.torch_device(settings.device)
         try:
-            self.model = algorithm("MlpPolicy", self.env, device=device, **keywords)
+            self.model = algorithm(
+                algorithms.policy_name(algorithm), self.env, device=device, **keywords
+            )
         except (AssertionError, TypeError, ValueError, ZeroDivisionError) as error:
             raise ValueError(f"{algorithm.__name__} cannot train so: {error}") from None
         # A run has seeded the global generators already, and loading one must leave them alone.
@@ -157,9 +161,19 @@ class SB3Learner(PolicyWrapper):
         if hasattr(self.model.policy, "log_std"):
             self.model.policy.log_std.data.fill_(np.log(std))
 
-    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, Any]:
-        if deterministic:
-            return self.model.predict(observation, deterministic=True)
+    @property
+    def has_memory(self) -> bool:
+        return isinstance(self.model, RecurrentPPO)
+
+    def predict(
+        self,
+        observation: Any,
+        deterministic: bool = True,
+        state: Any = None,
+        episode_start: Any = None,
+    ) -> tuple[Any, Any]:
+        if deterministic or self.has_memory:
+            return self.model.predict(observation, state, episode_start, deterministic)
         # Not SB3's own sampling, which leaves out TD3's noise and gives a whole batch one ε-draw.
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         drawn = self.action_distribution(observation)
