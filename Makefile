@@ -53,6 +53,7 @@ benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
 	$(BIN)/python benchmarks/evaluator_speed.py
 	$(BIN)/python benchmarks/true_values_speed.py
 	$(BIN)/python benchmarks/env_speed.py
+	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/jax_speed.py
 	$(BIN)/python benchmarks/risk_and_data_speed.py
 	$(BIN)/python benchmarks/against_release.py $(wildcard runs/published)

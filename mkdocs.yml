@@ -43,6 +43,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - evaluation.md
+      - estimates.md
       - clients.md
       - diagnosis.md
       - true-values.md
