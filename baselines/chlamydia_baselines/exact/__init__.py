@@ -6,10 +6,11 @@ d, which a `DeathModel` gives. The episode ends if it does, or if j = 0, and pay
 
     g(j) = d·(x + y − j) + (1 − d)·V(2j, x + y − j)      what j divisions are worth
     Q(x, y, p) = E g(j), where j ~ Binomial(x, p)        the backup
-    V*(x, y) = max over p of Q(x, y, p)                  the paper's h, in its Theorem 2
+    V*(x, y) = max over p of Q(x, y, p)                  the paper's h, for a host that is alive
 
-Every division adds one bacterium, and death is certain from a capacity on. So V is known on a
-diagonal x + y = n once it is known on all higher ones. Here is all of that, and its fast form:
+In Theorem 2, d depends on (x, y), and is 1 from a capacity on. Every division adds one bacterium,
+so V is known on a diagonal x + y = n once it is known on all higher ones. Here is all of that for
+11 evenly spaced `levels` of p, and its fast form:
 
     >>> from functools import cache
     >>> from math import comb
@@ -25,13 +26,17 @@ diagonal x + y = n once it is known on all higher ones. Here is all of that, and
     >>> round(value(1, 0), 9) == round(find_optimum(model, levels=11).optimal_return, 9)
     True
 
+In Theorem 1 a model is `timed`: d depends on the generation alone, which is otherwise ignored.
+A model's `horizon` is the most steps of an episode. A kernel is a function that numba compiles.
+
 Read the files in this order:
 
-1. `backup/state_tables` computes g, and `backup/expectations` computes Q.
+1. `backup/state_tables` computes g from `backup/rewards`, and `backup/binomial` Q for one p.
 2. `backward_induction` goes down the diagonals, and `maximum/` finds the best p in each state.
-3. `optimum` looks up V* and p*, and has the closed form of Theorem 1. `risk` changes what is paid.
+3. `value_function` and `optimum` look up V, Q and p*, or have them from Theorem 1's closed form.
+   `risk` changes what is paid.
 4. `policy_values` goes down the diagonals with a chooser's p in place of the best one. A chooser is
-   a policy: a function from states to a mixture over p, as in `backup/action_mixture`.
+   a policy: a function from states to a mixture over p, whose Q `backup/expectations` computes.
 5. `forward_pass` pushes probability up the diagonals, which gives a chooser's visits and returns.
 6. `regret` and `gradient_weights` weigh the values of 3 and 4 by the visits of 5.
 """

@@ -2,7 +2,8 @@
 
     V*(x, y) = max over p of E g(Binomial(x, p)),   with g from the diagonals above x + y.
 
-The paper writes h for V*.
+A lane is one of the LANES states that are solved together. A gap bounds how far a value may be from
+the true maximum. `solve_groups` has the recursion itself.
 
 Diagonals go in blocks of LANES. Within a block they depend on each other only through states
 with x ≤ 2·LANES, so those come first, and all others are then shared among threads. Each state's
@@ -23,7 +24,7 @@ from chlamydia_env.support.numba_kernels import kernel
 from .backup.rewards import Rewards
 from .backup.state_tables import (
     check_size,
-    fill_next_values,
+    fill_g,
     new_table,
     slot,
     successor_count,
@@ -87,8 +88,9 @@ def backward_induction(
     report: Callable[[int], None] = lambda low: None,
     rewards: Rewards | None = None,
 ) -> Tables:
-    """V* and the best p in every even state. `report` is told the lowest diagonal that is done.
+    """V* and the best p for every even x from 2, among `levels` p, or among all if that is 0.
 
+    `report` is told the lowest diagonal that is done.
     By default the values are the EBs at the end. Any others must lie in [0, capacity] too.
     """
     capacity = model.capacity
@@ -102,13 +104,13 @@ def backward_induction(
         np.zeros((threads, capacity)),
         [new_workspace(capacity, stop) for _ in range(threads)],
     )
-    next_values = np.empty((LANES, capacity))
+    g_rows = np.empty((LANES, capacity))
 
     def is_solved(high: int, low: int, methods: _Methods) -> bool:
         rates = successor_death_rates(model, high, low, capacity, 0)
-        solve = partial(solve_groups, problem, *methods, high, low, rates, next_values)
+        solve = partial(solve_groups, problem, *methods, high, low, rates, g_rows)
         gaps[:, low : high + 1] = 0
-        solve(gaps[0], spaces[0], 0, 1)
+        solve(gaps[0], spaces[0], 0, 1)  # group 0 alone, and then the others
         if gaps[0, low : high + 1].max() == np.inf:
             return False
         if high < _THREADED_FROM:
@@ -145,13 +147,13 @@ def solve_groups(
     high: int,
     low: int,
     rates: Floats,
-    next_values: Floats,
+    g_rows: Floats,
     gaps: Floats,
     space: Workspace,
-    first: int,
+    first_group: int,
     stride: int,
 ) -> None:
-    """On each diagonal of a block, solve every `stride`-th group of LANES states from `first` on.
+    """On each diagonal of a block, solve every `stride`-th group of states from `first_group`.
 
     Group 0 goes alone, and builds each g on its way, since the next g needs its values. If the
     methods do not settle a state, it stops with a gap of inf.
@@ -159,13 +161,13 @@ def solve_groups(
     values, actions, at_end, going_on, gamma, capacity, tolerance = problem
     answer, used = space.answer, 0
     for n in range(high, low - 1, -1):
-        g = next_values[high - n, : n + 1]
-        if first == 0:
+        g = g_rows[high - n, : n + 1]
+        if first_group == 0:
             count = successor_count(n, capacity)
-            fill_next_values(g, n, values, rates[used : used + count], at_end, going_on, gamma)
+            fill_g(g, n, values, rates[used : used + count], at_end, going_on, gamma)
             g, used = g[: 2 * LANES + 1], used + count
         find_peaks(g, space.peaks, space.second_peaks, space.cache)
-        for x in range(2 + 2 * LANES * first, len(g), 2 * LANES * stride):
+        for x in range(2 + 2 * LANES * first_group, len(g), 2 * LANES * stride):
             count, y = min(LANES, (len(g) + 1 - x) // 2), n - x
             here, near, mid, far = slot(x, y), slot(x, y + 1), slot(x, y + 2), slot(x, y + 3)
             for lane in range(count):
@@ -173,6 +175,7 @@ def solve_groups(
                 if n + 3 < capacity:  # from the same x on the three diagonals just solved
                     guess = 3 * (actions[near + lane] - actions[mid + lane]) + actions[far + lane]
                 answer[ACTION, lane] = guess
+            # The maximum over p, by the cheapest method that proves it:
             gap, any_left = settle_by_newton(g, x, count, levels is None, tolerance, space)
             if any_left and search is None:
                 gap = np.inf
@@ -185,7 +188,7 @@ def solve_groups(
                 return
             for lane in range(count):
                 actions[here + lane] = answer[ACTION, lane]
-                values[here + lane] = answer[MAXIMUM, lane]
+                values[here + lane] = answer[MAXIMUM, lane]  # V*
 
 
 def solve_states(g: Floats, x: Ints, levels: int, tolerance: float) -> Floats:

@@ -124,7 +124,7 @@ class ForwardPass:
         return Visited(x, y, generations, mass, p, self.expected_return, all_actions)
 
     def batches(self) -> Iterator[StateBatch]:
-        """Every state that holds mass, once, with its probability of being visited."""
+        """Every state that holds mass, with its probability: once, from a single start."""
         return self.generations() if self.model.timed else self._diagonals()
 
     def generations(self) -> Iterator[StateBatch]:

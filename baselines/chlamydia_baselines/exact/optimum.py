@@ -14,7 +14,7 @@ from chlamydia_env.model.transition import successor
 from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Mixture
 from .backup.rewards import Rewards
-from .backup.state_tables import check_size, diagonals, next_values, slot
+from .backup.state_tables import check_size, diagonals, g_of_diagonal, slot
 from .backward_induction import Tables, backward_induction, solve_states, state_tolerance
 from .value_function import ValueFunction
 
@@ -100,9 +100,9 @@ class Tabulated(Optimum):
         self._paid = rewards if utility is None else Rewards.final(utility)
         self.gamma = rewards.gamma if rewards else 1.0
 
-    def _next_values(self, n: int, generation: int) -> Floats:
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
         values, limit = self.tables.values, self.model.capacity
-        return next_values(self.model, n, generation, values, limit, self._paid)
+        return g_of_diagonal(self.model, n, generation, values, limit, self._paid)
 
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         where = slot(x, y)
@@ -111,7 +111,7 @@ class Tabulated(Optimum):
         tolerance = state_tolerance(self.model.capacity)
         for n, t, rows in diagonals(x[odd], y[odd], generation[odd]):
             counts, repeats = np.unique(x[odd[rows]], return_inverse=True)
-            answers = solve_states(self._next_values(n, t), counts, self._levels, tolerance)
+            answers = solve_states(self._g_of_diagonal(n, t), counts, self._levels, tolerance)
             p[odd[rows]], value[odd[rows]] = answers[:, repeats]
         return p, value
 
@@ -143,7 +143,7 @@ class ClosedForm(Optimum):
         value: Floats = dividing.clip(1.0) * x + y
         return (dividing > 1 + self._rounding).astype(float), value
 
-    def _next_values(self, n: int, generation: int) -> Floats:
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
         return n + np.arange(n + 1) * (self._dividing[generation] - 1)
 
     def backup(self, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
@@ -180,7 +180,7 @@ class DiscountedClosedForm(Optimum):
             value[rows] = (self._plans[t] @ [x[rows], y[rows]]).max(axis=0)
         return (value > (x + y) * (1 + self._rounding)).astype(float), value
 
-    def _next_values(self, n: int, generation: int) -> Floats:
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
         x, y = successor(n, 0, np.arange(n + 1))
         going_on = self.gamma * self._best(x, y, np.full(n + 1, generation + 1))[1]
         if self._is_dense:

@@ -1,6 +1,7 @@
 """The backward pass for a given policy: its own V and Q."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Chooser, Mixture
 from .backup.expectations import expectations
 from .backup.rewards import Rewards
-from .backup.state_tables import BLOCK, blocks, new_table, next_values, slot
+from .backup.state_tables import BLOCK, blocks, g_of_diagonal, new_table, slot
 from .forward_pass import Visited
 from .value_function import ValueFunction
 
@@ -39,18 +40,26 @@ class PolicyValues(ValueFunction):
 
     def fill(self, progress: Callable[[float], None] = lambda share: None) -> None:
         """Ask the policy about every even state, from the end of episodes back."""
-        for generation, limit in reversed(list(enumerate(self._limits))):
-            for low in reversed(range(0, limit, BLOCK)):
-                n, half = np.meshgrid(
-                    np.arange(low, min(low + BLOCK, limit)), np.arange(1, (low + BLOCK) // 2 + 1)
-                )
-                x, y = 2 * half[2 * half <= n], (n - 2 * half)[2 * half <= n]
-                if len(x):
-                    self.fill_block(x, y, low, generation, *self._actions(x, y, generation))
-                if limit == max(self._limits):
-                    progress(1 - (low / limit) ** 2)
+        for x, y, low, generation in self._even_blocks():
+            self.fill_block(x, y, low, generation, *self._actions(x, y, generation))
+            if self._limits[generation] == max(self._limits):
+                progress(1 - (low / max(self._limits)) ** 2)
         x, y = np.array([[1], [0]])
         self.fill_block(x, y, 0, 0, *self._actions(x, y, 0))
+
+    def store_all(self, values: Callable[[Ints, Ints, int], Floats]) -> None:
+        """Take these values as they are, so that Q is their mean after one step."""
+        for x, y, _, generation in self._even_blocks():
+            self.store(x, y, generation, values(x, y, generation))
+
+    def _even_blocks(self) -> Iterator[tuple[Ints, Ints, int, int]]:
+        """From the end back: the states of a block, its first diagonal, and the generation."""
+        for generation, limit in reversed(list(enumerate(self._limits))):
+            for low in reversed(range(0, limit, BLOCK)):
+                totals = np.arange(low, min(low + BLOCK, limit))
+                n, x = np.meshgrid(totals, np.arange(2, low + BLOCK + 1, 2))
+                if (x <= n).any():
+                    yield x[x <= n], (n - x)[x <= n], low, generation
 
     def fill_visited(self, visited: Visited, least_mass: float) -> None:
         """Fill in only the states with this much mass, and the light ones only roughly.
@@ -74,29 +83,33 @@ class PolicyValues(ValueFunction):
         importance: Floats | None = None,
         only_small: bool = False,
     ) -> Floats:
-        """Returns the g of each diagonal. Within a block, g needs only the states with small x."""
+        """Store V = E Q + bonus for these states, and return the g of each diagonal.
+
+        A lower `importance` allows more error. Within a block, g needs only the states with small
+        x, and with `only_small` the caller stores the others.
+        """
         table, diagonal = self._tables[generation], x + y - low
-        by_divisions = np.zeros((BLOCK, low + BLOCK))
+        g_rows = np.zeros((BLOCK, low + BLOCK))
         bonus = np.broadcast_to(bonus + self._excess_reward(x, actions), len(x))
 
         def fill(rows: Ints) -> None:
             if len(rows):
                 own = None if importance is None else importance[rows]
-                q = expectations(by_divisions, diagonal[rows], x[rows], actions.where(rows), own)
+                q = expectations(g_rows, diagonal[rows], x[rows], actions.where(rows), own)
                 self.store(x[rows], y[rows], generation, q + bonus[rows])
 
         is_small = x < (0 if self.model.timed else 2 * BLOCK)
         small = np.flatnonzero(is_small)
         for n in reversed((low + np.unique(diagonal)).tolist()):
-            by_divisions[n - low, : n + 1] = self._next_values(n, generation)
+            g_rows[n - low, : n + 1] = self._g_of_diagonal(n, generation)
             fill(small[diagonal[small] == n - low])
         is_last = self.model.timed and generation == self.model.horizon - 1
         if is_last and (self._rewards is None or self._rewards.is_linear):  # so g is linear too
-            start, slope = by_divisions[diagonal, 0], np.diff(by_divisions[diagonal, :2])[:, 0]
+            start, slope = g_rows[diagonal, 0], np.diff(g_rows[diagonal, :2])[:, 0]
             table[slot(x, y)] = start + slope * x * actions.mean + bonus
         elif not only_small:
             fill(np.flatnonzero(~is_small))
-        return by_divisions
+        return g_rows
 
     def store(self, x: Ints, y: Ints, generation: int, values: Floats) -> None:
         self._tables[generation][slot(x, y)] = values
@@ -106,12 +119,12 @@ class PolicyValues(ValueFunction):
             return self._choose(x, y, generation), 0.0
         return self._choose_with_bonus(x, y, generation)
 
-    def _next_values(self, n: int, generation: int) -> Floats:
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
         if n >= self._limits[generation]:
             raise ValueError(f"{n} bacteria cannot occur in generation {generation}")
         later = generation + 1 if self.model.timed else 0
         table, limit = self._tables[later], self._limits[later]
-        return next_values(self.model, n, generation, table, limit, self._rewards)
+        return g_of_diagonal(self.model, n, generation, table, limit, self._rewards)
 
     def _value(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         values = np.empty(len(x))
@@ -150,3 +163,10 @@ def visited_blocks(
         own = held[rows]
         importance = np.maximum(visited.mass[own], _LIGHT) * _ROUGHLY
         yield visited.x[own], visited.y[own], low, t, importance, own
+
+
+def ending_chances(model: DeathModel, x: Ints, y: Ints, p: Floats, generation: Ints) -> Floats:
+    """That these steps end their episodes."""
+    ones = np.ones(max(population_limits(model)))
+    nobody: Any = None  # at γ = 0, no later action matters
+    return PolicyValues(model, nobody, Rewards(ones, 0 * ones, gamma=0)).q(x, y, p, generation)

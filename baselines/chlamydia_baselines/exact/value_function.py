@@ -39,7 +39,8 @@ class ValueFunction(ABC):
     def _value(self, x: Ints, y: Ints, generation: Ints) -> Floats: ...
 
     @abstractmethod
-    def _next_values(self, n: int, generation: int) -> Floats: ...
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
+        """g(0..n) of the diagonal x + y = n."""
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
         """V, the value of a state.
@@ -87,10 +88,11 @@ class ValueFunction(ABC):
         """Q of a mixture of actions, as the tables hold it, for flat arrays of living states."""
         result = np.empty(len(x))
         for low, t, rows in blocks(x, y, generation):
-            diagonal, by_divisions = x[rows] + y[rows] - low, np.empty((BLOCK, low + BLOCK))
+            # Rows count from the first diagonal of the block.
+            diagonal, g_rows = x[rows] + y[rows] - low, np.empty((BLOCK, low + BLOCK))
             for n in (low + np.unique(diagonal)).tolist():
-                by_divisions[n - low, : n + 1] = self._next_values(n, t)
-            result[rows] = expectations(by_divisions, diagonal, x[rows], actions.where(rows))
+                g_rows[n - low, : n + 1] = self._g_of_diagonal(n, t)
+            result[rows] = expectations(g_rows, diagonal, x[rows], actions.where(rows))
         return result + self._excess_reward(x, actions)
 
     def _excess_reward(self, x: Ints, actions: Mixture) -> Floats | float:

@@ -71,8 +71,8 @@ class Solution(Optimum, StatePolicy):
     def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
         return self._optimum._best(x, y, generation)
 
-    def _next_values(self, n: int, generation: int) -> Floats:
-        return self._optimum._next_values(n, generation)
+    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
+        return self._optimum._g_of_diagonal(n, generation)
 
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         return self.action(x, y, generation)

@@ -14,16 +14,16 @@ _NEGLIGIBLE = 1e-16
 
 
 def expectations(
-    by_divisions: Floats,
+    g_rows: Floats,
     diagonal: Ints,
     x: Ints,
     actions: Mixture,
     importance: Floats | None = None,
 ) -> Floats:
-    """The backup: for each state, the mean of g = by_divisions[diagonal[i]] under its actions."""
+    """The backup: for each state, the mean under its actions of g, which is g_rows[diagonal[i]]."""
     if actions.is_costly:
-        return integrals(by_divisions, diagonal, x, actions, importance).mean(actions)
-    points = point_values(by_divisions, diagonal, x, actions.p, actions.share, np.ones(len(x)), 0.0)
+        return integrals(g_rows, diagonal, x, actions, importance).mean(actions)
+    points = point_values(g_rows, diagonal, x, actions.p, actions.share, np.ones(len(x)), 0.0)
     return (points * actions.share).sum(axis=1)
 
 
@@ -41,7 +41,7 @@ class Integrals(NamedTuple):
 
 
 def integrals(
-    by_divisions: Floats,
+    g_rows: Floats,
     diagonal: Ints,
     x: Ints,
     actions: Mixture,
@@ -54,7 +54,7 @@ def integrals(
 
     def work(rows: Ints) -> tuple[Floats, Floats, Floats]:
         own, mass = actions.where(rows), weights[rows]
-        states = by_divisions, diagonal[rows], x[rows]
+        states = g_rows, diagonal[rows], x[rows]
         gaussians, betas = (np.zeros((len(mass), one.shape[1], 3)) for one in own.densities)
         if len(own.gaussian):
             apply_gaussians(*states, own.gaussian, mass, _NEGLIGIBLE, quadratures, gaussians)
@@ -68,11 +68,11 @@ def integrals(
         parts[0] if len(parts) == 1 else take(concatenated(parts), np.concatenate(rows).argsort())
     )
     return Integrals(
-        points, gaussians, betas, lambda rows, p: slopes(by_divisions, diagonal[rows], x[rows], p)
+        points, gaussians, betas, lambda rows, p: slopes(g_rows, diagonal[rows], x[rows], p)
     )
 
 
-def slopes(by_divisions: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:
+def slopes(g_rows: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:
     """dQ/dp = x·E Δg(Binomial(x − 1, p)), for each state and each of its p."""
-    rises, every = np.diff(by_divisions), np.ones(p.shape)
+    rises, every = np.diff(g_rows), np.ones(p.shape)
     return x[:, None] * point_values(rises, diagonal, x - 1, p, every, np.ones(len(x)), 0.0)

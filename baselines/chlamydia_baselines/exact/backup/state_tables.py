@@ -23,6 +23,7 @@ from .rewards import Rewards
 BLOCK = 32  # diagonals that are taken together
 MAX_CAPACITY = 20_000  # the solver's two tables then take 1.6 GB
 
+# From any state on the diagonal n, j divisions lead to successor(n, 0, j) = (2j, n − j).
 successor = inner_kernel(transition.successor)
 
 
@@ -88,13 +89,13 @@ def _successors(high: int, low: int, limit: int) -> tuple[Ints, Ints]:
 def successor_death_rates(
     model: DeathModel, high: int, low: int, limit: int, generation: int
 ) -> Floats:
-    """The death rates that `fill_next_values` needs for the diagonals high, high − 1, ..., low."""
+    """The death rates that `fill_g` needs for the diagonals high, high − 1, ..., low."""
     rates = model.rate(*_successors(high, low, limit), generation + 1)
     return np.require(rates, requirements=["C", "W"])  # any other layout would compile anew
 
 
 @kernel
-def fill_next_values(
+def fill_g(
     g: Floats, n: int, values: Floats, rates: Floats, at_end: Floats, going_on: Floats, gamma: float
 ) -> None:
     """Write g(0..n). `rates` covers the successors that `values` holds; all others are fatal."""
@@ -103,14 +104,14 @@ def fill_next_values(
     for i in range(len(rates)):
         x, y = successor(n, 0, i + 1)
         alive = going_on[np.uint64(y)] + gamma * values[np.uint64(slot(x, y))]
-        g[i + 1] += (1.0 - rates[i]) * (alive - g[i + 1])
+        g[i + 1] += (1.0 - rates[i]) * (alive - g[i + 1])  # d·at_end + (1 − d)·alive
 
 
-def next_values(
+def g_of_diagonal(
     model: DeathModel, n: int, generation: int, values: Floats, limit: int, rewards: Rewards | None
 ) -> Floats:
     """The sequence g of one diagonal, from a table of values that ends at x + y = limit."""
     g, rewards = np.empty(n + 1), rewards or Rewards.final(np.arange(n + 1.0))
     rates = successor_death_rates(model, n, n, limit, generation)
-    fill_next_values(g, n, values, rates, rewards.at_end, rewards.going_on, rewards.gamma)
+    fill_g(g, n, values, rates, rewards.at_end, rewards.going_on, rewards.gamma)
     return g
