@@ -83,3 +83,17 @@ def tolerance_of(array: Any) -> float:
 def as_float64(array: Any) -> Any:
     """A torch tensor stays one, and keeps its graph."""
     return array.double() if _is_tensor(array) else to_numpy(array).astype(float)
+
+
+def as_kind_of(example: Any, array: NDArray[Any]) -> Any:
+    """In the example's array library and on its device, and in its precision if both are floats."""
+    if _is_tensor(example):
+        tensor = sys.modules["torch"].tensor(array, device=example.device)
+        return (
+            tensor.to(example)
+            if tensor.is_floating_point() and example.is_floating_point()
+            else tensor
+        )
+    library = getattr(example, "__array_namespace__", lambda: np)()
+    are_floats = array.dtype.kind == "f" and "float" in str(getattr(example, "dtype", ""))
+    return library.asarray(array, dtype=example.dtype if are_floats else None)

@@ -53,6 +53,9 @@ def ranking_numbers(results: Results) -> Table:
     header = ["rank", "policy", "uses", "encoding", "min_steps", "max_steps", *results.scenarios]
     header += [name + end for name in ("overall", "mean_regret") for end in ("", "_low", "_high")]
     table: Table = [[*header, "estimated", "unit"]]
+    unit = (
+        f"{PER_CENT}: the return under each scenario and overall, and the regret under mean_regret"
+    )
     for agent, row in _by_what_they_use(results):
         budgets, nothing = _budgets(results, row), (None, None, None)
         scores = [row.cells[s].score.value if s in row.cells else None for s in results.scenarios]
@@ -68,7 +71,7 @@ def ranking_numbers(results: Results) -> Table:
                 *shares,
                 *(results.mean_regret(agent) or nothing),
                 int(agent.is_estimated),
-                PER_CENT,
+                unit,
             ]
         )
     return table
@@ -100,7 +103,12 @@ def run_records(results: Results) -> list[dict[str, Any]]:
         {"scenario": run.spec.scenario, "agent": run.spec.agent, "seed": run.spec.seed}
         | {"uses_model": run.uses_model, "encoding": encoding_label(run), "steps": run.steps}
         | run.result
-        | {"seconds": run.seconds, "estimated": int(run.is_estimate), "unit": "EBs"}
+        | {
+            "seconds": run.seconds,
+            "uses": run.uses,
+            "estimated": int(run.is_estimate),
+            "unit": "EBs",
+        }
         for run in results.runs.values()
     ]
 

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
-from chlamydia_agents.runs.scoring import score, score_interval
+from chlamydia_agents.runs.scoring import is_estimate, score, score_interval
 from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
@@ -107,7 +107,7 @@ class Trial:
                 "this trial's envs took no step in this process; train on trial.make_env(), "
                 "or state how many steps were taken elsewhere with steps="
             )
-        steps, encoding = self._score(policy, env, steps)
+        steps, encoding = self._score(policy, env, steps, is_last=True)
         entry = self._entry | {"settings": self._entry["settings"] | {"env": encoding}}
         reads_model = isinstance(policy, Solution) or getattr(policy, "uses_model", None) is True
         if reads_model and entry["uses"] == SAMPLES:
@@ -129,7 +129,7 @@ class Trial:
         return run
 
     def _score(
-        self, policy: Policy, env: EnvLike, stated: int | None
+        self, policy: Policy, env: EnvLike, stated: int | None, is_last: bool = False
     ) -> tuple[int, dict[str, Any]]:
         if (self._folder / TRIAL).exists():
             raise ValueError(f"{self} is finished; to do it again, delete {self._folder / TRIAL}")
@@ -144,9 +144,14 @@ class Trial:
         cure = "pass the env that the policy trained on, with its wrappers"
         if self._counter.stepped_only_others(encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
-        if steps == self.steps_taken > 0 and not self._counter.has_stepped(encoding):
+        summary, has_stepped = (
+            score(policy, view, lambda: env, self.seed),
+            self._counter.has_stepped(encoding),
+        )
+        if steps == self.steps_taken > 0 and not (has_stepped or is_estimate(summary)):
             warn(f"this env took no step; unless it is alike, {cure}")
-        summary = score(policy, view, lambda: env, self.seed)
+        if has_stepped and is_estimate(summary) and not is_last:
+            warn("the estimate has reset this env; reset it to train on, or pass a second env")
         share, self._interval = summary["share_of_optimum"], score_interval(summary)
         self._curve = [*(point for point in self._curve if point[0] < steps), [steps, share]]
         self._uncounted = steps - self.steps_taken

@@ -155,6 +155,9 @@ class RegretCallback(BaseCallback):
 
 def _copy_of(envs: Any, memo: dict[int, Any]) -> Any:
     """With its normalisers frozen. `deepcopy` fails on the library's wrappers themselves."""
+    for layer in [envs, *vars(envs).get("envs", ())]:
+        while layer is not None:  # a monitor's copy must not write to its file
+            memo[id(vars(layer).get("results_writer"))], layer = None, vars(layer).get("env")
     if id(envs) not in memo and isinstance(envs, VecEnvWrapper):
         _copy_of(envs.venv, memo)
         twin = memo[id(envs)] = object.__new__(type(envs))

@@ -39,6 +39,10 @@ class Player:
     def __call__(self, observations: Any, inputs: Callable[[str], Any]) -> Any:
         extras = {name: inputs(name) for name in self._names}
         shape = batch_size(observations), *self._space.shape
+        if self._ways[1:] and np.shape(observations) == (shape[0],) * 2:
+            with suppress(Exception):  # in a square batch, a row could pass for a column
+                if to_numpy(self._actor.policy(observations[:1])).size == shape[0] > 1:
+                    del self._ways[0]
         try:
             actions = to_numpy(self._ways[0](observations, **extras)).reshape(shape)
         except Exception:

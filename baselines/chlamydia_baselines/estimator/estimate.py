@@ -80,7 +80,7 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
         if not problem.model.timed and problem.model.capacity <= min(
             _LARGEST_TABULATED, len(x) / 10
         ):
-            q = expectations(_all_next_values(best), x + y, x, actions)
+            q = expectations(_all_g(best), x + y, x, actions)
         else:
             q = best.backup(x, y, t, actions)
         sums[0, rows] = (values - q).clip(0)
@@ -99,11 +99,11 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
 
 
 @lru_cache(maxsize=1)
-def _all_next_values(optimum: Optimum) -> Floats:
+def _all_g(optimum: Optimum) -> Floats:
     """With these at hand, a batch needs no sorting by diagonal, which would take longer than Q."""
     table = np.zeros((optimum.model.capacity,) * 2)
     for n in range(1, len(table)):
-        table[n, : n + 1] = optimum._next_values(n, 0)
+        table[n, : n + 1] = optimum._g_of_diagonal(n, 0)
     return table
 
 
@@ -125,7 +125,7 @@ def estimate_of(episodes: Any, unfinished: int = 0) -> RegretEstimate:
         warn(f"{_FEW} of the {count} episodes hold most of this regret; play more to be sure of it")
     if unfinished > count / 10:
         warn(f"{unfinished} episodes are unfinished, so these {count} are mostly the short ones")
-    low, high = interval_of(regrets, _UNSEEN_SHARE * optimum)
+    low, high = interval_of(regrets, np.clip(10 / count, _UNSEEN_SHARE, 1) * optimum)
     # By renewal theory, leaving those out moves the mean by about this much. Twice that is allowed.
     missed = 2 * unfinished / count * np.mean((regrets - mean) * steps) / steps.mean()
     ends = float(low + min(missed, 0)), float(high + max(missed, 0))

@@ -20,7 +20,7 @@ from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.model.transition import START
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.arrays import arrays_in, map_arrays, take, to_numpy
+from chlamydia_env.support.arrays import arrays_in, as_kind_of, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.random_state import own_torch_generator
@@ -120,7 +120,8 @@ def _steps(policy: Any, env: Any, seed: int, rng: Any) -> Iterator[tuple[Any, An
     while True:
         info = [info] if is_single else info
         actions = player(take(map_arrays(_as_array, seen), None) if is_single else seen, inputs)
-        actions = _like(seen, actions)
+        if not isinstance(first := arrays_in(seen)[0], np.ndarray):  # it takes what it shows
+            actions = as_kind_of(first, actions)
         seen, _, *flags, info = env.step(actions[0] if is_single else actions)
         earlier, ended = ended, np.any([to_numpy(flag).ravel() for flag in flags], axis=0)
         starts = ended if is_single or is_sb3 or mode != "NextStep" else earlier
@@ -137,14 +138,6 @@ def _size(env: Any) -> int:
 
 def _as_array(part: Any) -> Any:
     return part if hasattr(part, "ndim") else np.asarray(part)
-
-
-def _like(observations: Any, actions: Any) -> Any:
-    """An env that shows tensors takes tensors."""
-    first = arrays_in(observations)[0]
-    if is_a(first, "torch:Tensor"):
-        return sys.modules["torch"].as_tensor(actions.copy(), device=first.device)
-    return first.__array_namespace__().asarray(actions) if is_a(first, "jax:Array") else actions
 
 
 def _rows(info: Any) -> dict[str, Any]:

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack
 
-from chlamydia_agents import ChlamydiaVecEnv, RegretCallback, Suite, benchmark, load, train, tune
+from chlamydia_agents import RegretCallback, Suite, benchmark, load, train, tune
 from chlamydia_baselines import RecordRegret, estimate_regret
 from references import SMALL, TINY
 from toy_learners import Guess
@@ -69,11 +70,11 @@ def test_the_suite_does_not_count_those_episodes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("is_stacked", [False, True])
-def test_the_callback_estimates_and_leaves_training_alone(is_stacked, monkeypatch):
+def test_the_callback_estimates_and_leaves_training_alone(is_stacked, monkeypatch, tmp_path):
     monkeypatch.setattr("chlamydia_agents.training.sb3_callback.AT_A_CHECKPOINT", 64)
 
     def trained(callback):
-        envs = ChlamydiaVecEnv(num_envs=4, **TINY)
+        envs = make_vec_env("Chlamydia-v0", 4, monitor_dir=tmp_path, env_kwargs=TINY)
         kind, name = (PPO, "MlpPolicy") if is_stacked else (RecurrentPPO, "MlpLstmPolicy")
         envs = RecordRegret(VecFrameStack(envs, 2) if is_stacked else envs)
         kind(name, envs, n_steps=16, n_epochs=1, batch_size=64, seed=0).learn(128, callback)

@@ -262,6 +262,10 @@ def test_refused_policies_against_real_returns(make):
     assert estimate.regret == pytest.approx(env.env.episode_regrets.mean())
 
 
+def test_a_function_of_one_observation_on_as_many_envs_as_an_observation_has_entries():
+    assert_covers(estimate_regret(lambda seen: 4 / seen[0].clip(1), many(2), 600), HOLD)
+
+
 def test_a_distribution_is_sampled_and_a_seed_fixes_the_estimate():
     def policy(seen):
         return Gaussian(np.minimum(1, 12 / seen[:, :1].clip(1)), 0.2)
@@ -353,6 +357,18 @@ def test_arrays_give_what_playing_gives(mode, limit):
     assert estimate.regret == pytest.approx(
         estimate_regret(constant(0.8), envs, estimate.episodes).regret
     )
+    seen, actions, terminated = arrays
+    with pytest.raises(ValueError, match="cannot have had p = 0"):
+        regret_from_arrays(envs, seen, 0 * actions, terminated, **more)
+    if limit:
+        assert regret_from_arrays(envs, seen, actions, terminated | truncated, **more) == estimate
+        with pytest.raises(
+            ValueError, match=r"mark time limits as truncated|cannot follow|cannot have"
+        ):
+            regret_from_arrays(envs, seen, actions, terminated | truncated)
+    else:  # an episode that is under way at the start does not count
+        later = regret_from_arrays(envs, *(array[3:] for array in arrays))
+        assert later.optimal_return == pytest.approx(OPTIMUM)
     if mode == "SameStep":
         with pytest.raises(ValueError, match="cannot follow"):
             regret_from_arrays(envs, *arrays[:2], np.roll(arrays[2], 1, axis=0))
