@@ -46,6 +46,7 @@ nav:
       - estimates.md
       - clients.md
       - diagnosis.md
+      - testing.md
       - true-values.md
       - agents.md
       - experiments.md

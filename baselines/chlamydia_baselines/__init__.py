@@ -5,6 +5,7 @@ from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.estimator.estimate_regret import estimate_regret
 from chlamydia_baselines.estimator.from_arrays import regret_from_arrays
 from chlamydia_baselines.estimator.record_regret import RecordRegret
+from chlamydia_baselines.evaluator.check_gradient import check_gradient
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.generation_curves import generation_curves
@@ -31,6 +32,7 @@ __all__ = [
     "Solution",
     "animate",
     "best_rule",
+    "check_gradient",
     "diagnose",
     "estimate_regret",
     "evaluate",

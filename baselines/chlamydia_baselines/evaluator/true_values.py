@@ -1,5 +1,6 @@
 """What a critic should learn: a policy's discounted V and Q, in the env's own rewards."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.dispatch import Policy
+from chlamydia_baselines.checks.check import check_rows
+from chlamydia_baselines.checks.report import CheckReport
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.forward_pass import Visited
@@ -19,7 +22,7 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
-from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.arrays import Floats, Ints, arrays_in, as_kind_of, map_arrays, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
@@ -104,6 +107,112 @@ class TrueValues:
         self._checked.actor.check_stored_actions(to_numpy(actions))
         return self.q(x, y, p, generation)
 
+    def critic(self, observations: Any, actions: Any = None) -> Any:
+        """V, or with actions Q, to put in the place of your own critic.
+
+        Like a real critic, it is not 0 at an episode's last observation, so a missing mask shows.
+
+        Args:
+            observations: As the env shows them, with any leading axes, such as (steps, envs).
+            actions: One for each, as the env takes them.
+
+        Returns:
+            An array of NumPy, torch or JAX, as the observations are, with their leading axes.
+
+        Raises:
+            ValueError: If an observation stands for no state, or the shapes do not fit.
+        """
+        shape, (x, y, t) = self._states_of(observations)
+        if actions is None:
+            values = self.value(x, y, t)
+        else:
+            rows = np.nan_to_num(self._shaped("actions", actions, shape))
+            values = self.q(x, y, self._checked.view.probabilities(rows, len(x)), t)
+        values = np.where(x > 0, values, self._after_the_end(y)).reshape(shape)
+        return as_kind_of(arrays_in(observations)[0], values)
+
+    @interruptible()
+    def check(
+        self,
+        observations: Any,
+        actions: Any,
+        *,
+        advantages: Any = None,
+        value_targets: Any = None,
+        q_targets: Any = None,
+        log_probs: Any = None,
+        rewards: Any = None,
+        terminated: Any = None,
+        truncated: Any = None,
+    ) -> CheckReport:
+        """Test what your code computed with `critic` as its critic, and name what is wrong.
+
+        Arrays are (steps, envs, ...) in time order, or flat for a replay batch. NaN skips a row.
+
+        Args:
+            observations: Before each step, as the env showed them.
+            actions: As the env took them, or as they were drawn before a clip.
+            advantages: Such as those of GAE, before any normalisation.
+            value_targets: What a V network would be fitted to.
+            q_targets: What a Q network would be fitted to. Their actions may be any policy's.
+            log_probs: Of the actions, in the policy's own coordinates.
+            rewards: As the env gave them. With the flags, they sharpen the test and name causes.
+            terminated: As each step gave it.
+            truncated: As each step gave it.
+
+        Returns:
+            A report, with `passed` and `causes`.
+
+        Raises:
+            ValueError: If there is no estimate, a shape is wrong, there are under 500 rows, an
+                observation stands for no state, or the policy could not have taken an action.
+        """
+        named = {"advantages": advantages, "value_targets": value_targets, "q_targets": q_targets}
+        named["log_probs"] = log_probs
+        if all(array is None for array in named.values()):
+            raise ValueError(f"there is nothing to check; pass one of {', '.join(named)}")
+        named |= {"rewards": rewards, "terminated": terminated, "truncated": truncated}
+        shape, states = self._states_of(observations)
+        if len(shape) not in (1, 2):
+            raise ValueError(
+                f"observations must be (steps, envs, ...) or flat, got {shape} of them"
+            )
+        by_env = np.arange(states.shape[1]).reshape(shape).T.ravel()
+        given = {
+            k: self._shaped(k, x, shape)[by_env].astype(float)
+            for k, x in named.items()
+            if x is not None
+        }
+        for name in (name for name, array in given.items() if np.isinf(array).any()):
+            raise ValueError(f"{name} must be finite, or NaN in the rows to skip")
+        taken = self._shaped("actions", actions, shape)[by_env]
+        self._checked.actor.check_stored_actions(taken)
+        with self._unchanged_policy():
+            return check_rows(self, self._checked, states[:, by_env], taken, shape[0], given)
+
+    def _states_of(self, observations: Any) -> tuple[tuple[int, ...], Ints]:
+        """The leading axes of the observations, and the rows x, y and generation."""
+        given = map_arrays(to_numpy, observations)
+        first, example = arrays_in(given)[0], arrays_in(self._lookup.start)[0]
+        shape = first.shape[: max(first.ndim - example.ndim + 1, 0)]
+        rows = map_arrays(
+            lambda array: array.reshape(math.prod(shape), *array.shape[len(shape) :]), given
+        )
+        return shape, np.array(self._lookup.states(rows, ended=True))
+
+    @staticmethod
+    def _shaped(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+        array = to_numpy(given)
+        if array.shape not in (shape, (*shape, 1)):
+            raise ValueError(
+                f"expected {name} of shape {shape}, as the observations, got {array.shape}"
+            )
+        return array.ravel()
+
+    def _after_the_end(self, y: Ints) -> Floats:
+        """Unlike 0 and unlike the start's value, so that either mistake can be told."""
+        return (abs(self.value(1, 0)) or 1.0) * (1.5 + y / self._checked.view.encoding.scale)
+
     def _visits(self) -> StateVisits:
         visited = discounted = self._checked.forward().visited()
         if self.gamma < 1:
@@ -145,7 +254,8 @@ def true_values(
         progress: A long call shows its progress on standard error, unless this is False.
 
     Returns:
-        `value`, `q` and `advantage` for states, `value_of` and `q_of` for observations, `visits`.
+        `value`, `q` and `advantage` for states, `value_of` and `q_of` for observations, `visits`,
+            and `critic` and `check` to test your own code.
 
     Raises:
         ValueError: As `evaluate`; or if the rewards are unknown, or a bonus has no distribution.

@@ -13,6 +13,7 @@ from compatibility import programs, released, snapshots
 # Public, but neither in a package's `__all__` nor within a frozen object.
 DOCUMENTED = {
     "chlamydia_env.gymnax.make",
+    "chlamydia_baselines.checks.report.CheckReport",
     "chlamydia_baselines.estimator.estimate.RegretEstimate",
     "chlamydia_agents.runs.pretrained.Pretrained",
     "chlamydia_agents.suite.trial.Trial",

@@ -1,0 +1,1 @@
+"""Whether a user's targets are right: with the true values as the critic, they have no bias."""
