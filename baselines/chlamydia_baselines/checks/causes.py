@@ -2,7 +2,7 @@
 
 AUTORESET = (
     "The step after an autoreset is taken as real: rows whose observation is an episode's last "
-    "have estimates. Leave them out of the loss and pass 0 or NaN here, or use the autoreset "
+    "have estimates. Leave them out of the loss and pass NaN here, or use the autoreset "
     "mode SameStep."
 )
 NORMALISED = (
@@ -34,7 +34,10 @@ SCALED = (
     "or turn the scaling off."
 )
 DISCOUNT = "The discount is wrong: this fits γ = {:.3g}, and not {:g}. Use one γ everywhere."
-ENTROPY = "The entropy term {}. Subtract α·log π(next action) from the next Q, inside the mask."
+ENTROPY = (
+    "The entropy term {}. Subtract α·log π(next action) from the next Q, inside the mask. A wrong "
+    "log π can look the same, so pass log_probs from the same code too."
+)
 OFF_POLICY = (
     "The actions are not drawn from this policy: their true advantages have {}. Collect them with "
     "the weights that true_values was given, and with the same value of deterministic."
@@ -56,3 +59,12 @@ LENGTH = (
     "normalised advantages make it. Use rewards in EBs, and advantages as they are."
 )
 UNKNOWN = "No usual bug fits the {}, which have {}."
+CRITIC = " See first that their critic is truth.critic, and not your own."
+GREEDY = " A target that takes the best next action, as DQN's does, needs the truth of solve(env)."
+STEP_WEIGHTS = (
+    " The weights of the steps may be wrong: the one at time t counts γ to the power of t times, "
+    "and short rollouts from a reset hold too many early steps."
+)
+NO_GRADIENT = (
+    "The estimates are all 0. Look for a detach, a no_grad, or gradients read after zero_grad."
+)

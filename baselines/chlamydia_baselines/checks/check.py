@@ -38,6 +38,9 @@ def check_rows(
         raise ValueError(
             f"{is_live.sum()} rows are too few to say anything; pass {LEAST_ROWS} or more"
         )
+    for name in given.keys() & {"terminated", "truncated"}:
+        if not np.isin(np.nan_to_num(given[name]), (0, 1)).all():
+            raise ValueError(f"{name} must be 0 or 1 in each row, as the env gave it")
     (x, y, t), p = states, np.zeros(len(is_live))
     p[is_live] = view.probabilities(actions[is_live], int(is_live.sum()))
     drawn, findings, found = checked.distribution(*states[:, is_live]), {}, list[str]()
@@ -46,6 +49,7 @@ def check_rows(
     if "log_probs" in given:
         own = given["log_probs"][is_live], drawn, view, actions[is_live], p[is_live]
         findings["log_probs"], found = check_log_probs(*own)
+    has_wrong_log_probs = bool(found)
     if not given.keys() & {*TARGETS}:
         return CheckReport(found, findings)
 
@@ -57,6 +61,9 @@ def check_rows(
                 "these rows are not in time order; pass (steps, envs, ...), or flat arrays"
             )
         rollout.dependence = _dependence(states, p, given.keys() & {*TARGETS} != {"q_targets"})
+    if "advantages" in given:  # a masked row after a truncation looks like any other, but for its 0
+        is_masked = (given["advantages"] == 0) & ~np.isclose(rollout.q, values)
+        rollout.is_live &= ~is_masked | (2 * is_masked.sum() > is_live.sum())
     if truth.entropy:
         bonus[is_live] = truth.entropy * drawn.entropy(view.action_space, int(is_live.sum()))
     check = TargetCheck(rollout, _expected(truth, checked, states, p), given, bonus)
@@ -69,7 +76,9 @@ def check_rows(
             findings[name] += f"; {(~is_masked).sum()} rows after an episode's end have estimates"
             own_causes.append(causes.AUTORESET)
         found += own_causes
-    named = [cause for cause in found if not cause.startswith(causes.UNKNOWN[:12])]
+    # A wrong log π explains a wrong entropy term.
+    explained = (causes.UNKNOWN[:12], *[causes.ENTROPY[:12]] * has_wrong_log_probs)
+    named = [cause for cause in found if not cause.startswith(explained)]
     return CheckReport(list(dict.fromkeys(named or found)), findings)
 
 

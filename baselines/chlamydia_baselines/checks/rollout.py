@@ -46,9 +46,7 @@ class Rollout:
         self.goes_on = goes_on & ~before_a_reset
         self.is_live &= ~np.roll(before_a_reset, 1)
         self.episodes = np.cumsum(~np.roll(self.goes_on, 1))
-        self.dependence = (
-            1.0  # the factor by which rows that look independent may share their noise
-        )
+        self.dependence = 1.0  # how much more noise the rows share than their episodes show
         self._parts = {"in all rows": np.ones(len(x))} | _parts(x, y, p, values, q - values)
 
     def bias(self, errors: Floats, of_actions: bool = True, size: float | None = None) -> Bias:
@@ -86,7 +84,7 @@ class Rollout:
 
 def _parts(x: Ints, y: Ints, p: Floats, values: Floats, advantages: Floats) -> dict[str, Any]:
     sizes, is_live = np.ceil(np.log2(x.clip(1))).astype(int), x > 0
-    parts = {f"where x is {2**k // 2 + 1} to {2**k}": sizes == k for k in np.unique(sizes)}
+    parts = {f"where {2**k // 2} < x ≤ {2**k}": sizes == k for k in np.unique(sizes)}
     parts["where there are EBs"] = y > 0
     slopes = {"in states of high value, against the others": values}
     slopes |= {

@@ -34,10 +34,13 @@ class TargetCheck:
         nothing = np.zeros(len(rollout.q))
         self._rewards = given.get("rewards", nothing) * rollout.is_live
         flags = np.array([given.get(name, nothing) != 0 for name in ("terminated", "truncated")])
+        self._has_flags, self._rounding = rollout.is_live, 1e-4
         if rollout.is_ordered:  # some loops store a flag with the step after it
             ends = rollout.is_live & ~rollout.goes_on
-            options = (np.roll(flags, shift, axis=1) for shift in (0, -1, 1))
-            flags = max(options, key=lambda option: (option.any(axis=0) == ends).sum())
+            shift = max(0, -1, 1, key=lambda by: (np.roll(flags.any(axis=0), by) == ends).sum())
+            if shift:  # one row of each env is then left without its flags
+                self._has_flags = rollout.is_live & ~np.roll(rollout.is_last_step, max(shift, 0))
+            flags = np.roll(flags, shift, axis=1) & self._has_flags
             flags[1] |= ends & ~rollout.is_last_step
         self._ended, self._cut = flags[0] & rollout.is_live, flags[1] & ~flags[0] & rollout.is_live
 
@@ -48,7 +51,9 @@ class TargetCheck:
         )
         self._next = known * ~self._ended * rollout.is_live
         self._rewards_fit = rollout.bias(self._rewards - expected.reward).excess < 1
-        self._ends_fit = rollout.bias(self._ended - expected.ending, size=1).excess < 1
+        self._ends_fit = (
+            rollout.bias((self._ended - expected.ending) * self._has_flags, size=1).excess < 1
+        )
         self._off_policy = rollout.bias(self._advantages, of_actions=False)
 
     @cached_property
@@ -57,7 +62,7 @@ class TargetCheck:
         rows = self._rows
         if not (self._is_given and self._rewards_fit and self._ends_fit):
             return np.zeros((len(rows.q), 1))
-        surprise = (self._rewards + self._next - rows.q) * rows.is_live
+        surprise = (self._rewards + self._next - rows.q) * self._has_flags
         return rows.lagged(surprise, surprise + self._advantages * (self._off_policy.excess < 1))
 
     def verdict(self, name: str, estimates: Floats) -> tuple[str, list[str]]:
@@ -65,29 +70,42 @@ class TargetCheck:
         rows, is_of_q = self._rows, name == "q_targets"
         targets = estimates + rows.values * (name == "advantages") - self._bonus * (not is_of_q)
         errors = np.where(rows.is_live, targets - rows.q, np.nan)
+        # Half precision leaves the last 13 bits of a float32 empty, as whole numbers do.
+        known = np.nan_to_num(estimates).astype(np.float32)
+        is_half = (known % 1).any() and not (known.view(np.uint32) % 2**13).any()
+        self._rounding = 1e-2 if is_half else 1e-4
         # A state's own bonus may be its entropy or −log π, which differ by the action.
         is_plain = is_of_q or not self._expected.entropy
         bias = rows.bias(errors - self._noise @ fitted(self._noise, errors), is_plain)
         is_right = bias.excess < 1 and not (is_plain and self._runs_past_the_end(targets))
         if name == "value_targets" and not is_right:  # it may be a mean over the actions
             spread = np.nanstd(estimates - rows.values)
-            is_right = 1e-4 * rows.size < spread < np.nanstd(errors)
+            is_right = bool(1e-4 * rows.size < spread < np.nanstd(errors))
             is_right = is_right and rows.bias(estimates - rows.values).excess < 1
         if is_right:
-            return f"no bias; one of {bias.detectable:.2g} in all rows would have been found", []
+            return self._what_was_tested(bias.detectable), []
         words = bias.words if bias.excess > 1 else "a next value after termination"
         if (
             name == "advantages"
             and abs(np.nanmean(estimates)) + abs(np.nanstd(estimates) - 1) < 0.1
         ):
             return words, [causes.NORMALISED]
-        found = self._fitting_weight(errors) or (
-            self._at_the_ends(targets) if self._is_given else []
-        )
+        found = self._fitting_weight(errors) if bias.excess > 1 else []
+        if self._is_given and not found:
+            found = self._at_the_ends(targets, is_plain)
         if not (found or is_of_q) and self._off_policy.excess > 1:
             found = [causes.OFF_POLICY.format(self._off_policy.words)]
         more = "" if self._is_given else "; with rewards and terminated, more can be tried"
-        return words, found or [causes.UNKNOWN.format(name, words + more)]
+        unknown = causes.UNKNOWN.format(name, words + more) + causes.CRITIC
+        return words, found or [unknown + causes.GREEDY * is_of_q]
+
+    def _what_was_tested(self, detectable: float) -> str:
+        words = f"no bias; one of {detectable:.2g} in all rows would have been found"
+        if self._is_given and not self._noise.any():
+            words += "; the rewards or flags are not the env's own, and were not used"
+        if self._expected.entropy and abs(self._bonus[self._rows.is_live].mean()) < detectable:
+            words += "; the entropy term is too small to be tested, so raise its weight"
+        return words
 
     def _runs_past_the_end(self, targets: Floats) -> bool:
         """What leaks in from the next episode has no bias here, but would with a real critic."""
@@ -107,21 +125,22 @@ class TargetCheck:
             later = fitted(np.hstack([noise, lagged]), errors)[1 : noise.shape[1]]
             columns = np.column_stack([noise, lagged @ [1, *later]])
             weights = fitted(columns, errors)
-            fits.append((rows.bias(errors - columns @ weights).excess, name, weights[-1]))
+            if name != "discount" or own.gamma * (1 + weights[-1]) < 1.005:
+                fits.append((rows.bias(errors - columns @ weights).excess, name, weights[-1]))
         excess, name, change = min(fits)
         if excess > 1:
             return []
         if name == "scale":
             return [causes.SCALED.format(1 + change)]
         if name == "discount":
-            return [causes.DISCOUNT.format(own.gamma * (1 + change), own.gamma)]
+            return [causes.DISCOUNT.format(min(own.gamma * (1 + change), 1), own.gamma)]
         weight = own.entropy + change
         for times, words in (0, "is missing"), (-1, "has the wrong sign"):
             if abs(weight - times * own.entropy) < 0.3 * own.entropy:
                 return [causes.ENTROPY.format(words)]
         return [causes.ENTROPY.format(f"has a weight of about {weight:.2g}, not {own.entropy:g}")]
 
-    def _at_the_ends(self, targets: Floats) -> list[str]:
+    def _at_the_ends(self, targets: Floats, of_actions: bool) -> list[str]:
         """There a right target is known exactly: it is the reward, and nowhere else."""
         rows, rewards, own = self._rows, self._rewards, self._expected
         is_known = rows.is_live & ~np.isnan(targets)
@@ -144,6 +163,8 @@ class TargetCheck:
             if _share(is_a_reward, ended) > 0.9:
                 return [causes.REWARD]
             stops_elsewhere = (stops & is_known & ~ended & ~cut).sum() > ended.sum() / 5
+            if not (stops_elsewhere or self._comes_from_the_ends(targets, of_actions)):
+                return []
             found.append(causes.MASK if stops_elsewhere else causes.BOOTSTRAPPED)
         elif not self._ends_fit:
             surplus = ended.sum() / own.ending[is_known].sum() - 1
@@ -161,8 +182,16 @@ class TargetCheck:
                 found += [causes.RESET_OBSERVATION] * (not found)
         return found
 
+    def _comes_from_the_ends(self, targets: Floats, of_actions: bool) -> bool:
+        """Whether the surplus of each last step, handed back as its noise is, is the whole bias."""
+        rows, noise = self._rows, self._noise
+        errors = np.where(rows.is_live, targets - rows.q, np.nan)
+        surplus = np.nan_to_num(targets - self._rewards) * self._ended
+        columns = np.hstack([noise, rows.lagged(surplus)])
+        return rows.bias(errors - columns @ fitted(columns, errors), of_actions).excess < 2
+
     def _equal(self, first: Floats, second: Floats) -> Any:
-        return np.abs(first - second) < 1e-4 * self._rows.size
+        return np.abs(first - second) < self._rounding * self._rows.size
 
 
 def _share(condition: Any, rows: Any) -> float:

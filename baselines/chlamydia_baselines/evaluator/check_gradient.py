@@ -68,11 +68,16 @@ def check_gradient(
             _rebuilt(estimates, lambda stack, i=i: stack[i])
             for i in range(len(_leaves(estimates)[0]))
         ]
+    estimates = list(estimates)
     if len(estimates) < _LEAST_ESTIMATES:
         raise ValueError(f"{len(estimates)} estimates are too few; pass {_LEAST_ESTIMATES} or more")
     right, rows = _flat(gradient, gradient), np.array([_flat(one, gradient) for one in estimates])
-    if rows.shape[1] != len(right) or not np.isfinite(rows).all():
-        raise ValueError(f"each estimate must be {len(right)} finite numbers, got {rows.shape[1]}")
+    if rows.shape[1] != len(right):
+        raise ValueError(f"each estimate must be {len(right)} numbers, got {rows.shape[1]}")
+    if not np.isfinite(rows).all():
+        raise ValueError("the estimates hold NaN or infinity")
+    if not rows.any():
+        return CheckReport([causes.NO_GRADIENT], {"gradient": "all estimates are 0"})
     played = policy if parameters is None else partial(policy, parameters)
     with CheckedPolicy(played, view, deterministic).checking() as checked:
         steps = checked.forward().visited().mass.sum()
@@ -89,14 +94,14 @@ def check_gradient(
         )
     if factor < 0 and _fits(rows, right * factor):
         return CheckReport([causes.SIGN], {"gradient": finding})
-    for other in {1.0, 0.99, 0.95, 0.9} - {gamma}:
+    fitting = [causes.LENGTH.format(factor)] * _fits(rows, right * factor)
+    for other in sorted({1.0, 0.99, 0.95, 0.9} - {gamma}):
         if any(_fits(rows, _flat(exact(other), gradient) * scale) for scale in (1, 1 / steps)):
-            return CheckReport([causes.DISCOUNT.format(other, gamma)], {"gradient": finding})
-    cause = causes.UNKNOWN.format("estimates", "another direction than the gradient")
-    return CheckReport(
-        [causes.LENGTH.format(factor) if _fits(rows, right * factor) else cause],
-        {"gradient": finding},
-    )
+            fitting.append(causes.DISCOUNT.format(other, gamma) + causes.STEP_WEIGHTS)
+            break
+    unknown = causes.UNKNOWN.format("estimates", "another direction than the gradient")
+    cause = " Or else: ".join(fitting) or unknown + causes.STEP_WEIGHTS
+    return CheckReport([cause], {"gradient": finding})
 
 
 def _projection(rows: Floats, direction: Floats) -> tuple[float, float]:

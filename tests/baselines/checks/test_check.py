@@ -5,7 +5,7 @@ import numpy as np
 import planted_bugs as planted
 import pytest
 
-from chlamydia_baselines import check_gradient, true_values
+from chlamydia_baselines import check_gradient, solve, true_values
 from chlamydia_env import make_env
 from references import SMALL, TINY, constant
 
@@ -51,6 +51,11 @@ def rollout():
 def test_masked_resets_pass_in_any_layout_and_with_any_flags(rollout):
     truth, seen, actions, advantages, outcome = rollout
     assert truth.check(seen, actions, advantages=advantages, **outcome)
+    assert truth.check(seen, actions, advantages=advantages)
+    assert truth.check(seen, actions, advantages=np.float16(advantages), **outcome)
+    later = {name: np.insert(flags, 0, 0, axis=0)[:-1] for name, flags in outcome.items()}
+    later["rewards"] = outcome["rewards"]
+    assert truth.check(seen, actions, advantages=advantages, **later)
     is_real = advantages != 0
     assert truth.check(seen[is_real], actions[is_real], advantages=advantages[is_real])
     assert truth.check(
@@ -71,7 +76,22 @@ def test_masked_resets_pass_in_any_layout_and_with_any_flags(rollout):
 def test_other_bugs_fail(rollout, change):
     truth, seen, actions, advantages, outcome = rollout
     changed = np.where(advantages != 0, change(advantages), 0)
-    assert not truth.check(seen, actions, advantages=changed, **outcome)
+    report = truth.check(seen, actions, advantages=changed, **outcome)
+    assert not report and "bootstraps" not in str(report)
+
+
+def test_the_targets_of_dqn_pass_with_the_truth_of_the_optimum():
+    env, rng = make_env(**planted.keywords_of("discrete", "terminal")), np.random.default_rng(0)
+    arrays = planted.collect("discrete", "terminal", 250, 10_000, rng, None)
+    seen, actions, _, final, rewards, terminated, _ = arrays
+
+    def check(truth):
+        best = np.max([truth.critic(final, 0 * actions + level) for level in range(5)], axis=0)
+        targets = rewards + 0.99 * ~terminated * best
+        return truth.check(seen, actions, q_targets=targets, rewards=rewards, terminated=terminated)
+
+    assert check(true_values(solve(env, gamma=0.99), env, gamma=0.99))
+    assert "DQN" in str(check(planted.truth_of("discrete", "terminal", 0.0)))
 
 
 def test_errors_name_their_cause(rollout):
@@ -79,6 +99,10 @@ def test_errors_name_their_cause(rollout):
     greedy = true_values(constant(0.5), make_env(**SMALL))
     for call, cause in [
         (lambda: truth.check(seen, actions), "nothing to check"),
+        (
+            lambda: truth.check(seen, actions, advantages=advantages, terminated=advantages),
+            "0 or 1",
+        ),
         (
             lambda: truth.check(seen, actions, advantages=advantages.T),
             r"advantages of shape \(60, 500\)",
@@ -177,7 +201,7 @@ def test_the_gradient_of_a_torch_network():
             returns, running = returns + rewards * running, running & ~terminated
         objective = (log_probs * torch.as_tensor(returns - 4)).mean()
         estimates.append(torch.autograd.grad(objective, [*policy.parameters()]))
-    assert check_gradient(policy, envs, estimates)
+    assert check_gradient(policy, envs, iter(estimates))
     stacks = {
         name: torch.stack(parts)
         for name, *parts in zip(("weight", "bias"), *estimates, strict=True)
@@ -188,5 +212,8 @@ def test_the_gradient_of_a_torch_network():
         in check_gradient(policy, envs, {k: 3 * x for k, x in stacks.items()}).causes[0]
     )
     assert not check_gradient(policy, envs, stacks | {"bias": -stacks["bias"]})
+    assert "all 0" in str(check_gradient(policy, envs, np.zeros((20, 3))))
+    with pytest.raises(ValueError, match="NaN"):
+        check_gradient(policy, envs, np.full((20, 3), np.nan))
     with pytest.raises(ValueError, match="too few"):
         check_gradient(policy, envs, estimates[:3])
