@@ -109,7 +109,7 @@ def intervals(results: Results) -> Figure:
         labels.append(plotting.literal(label(agent)))
     ax.set_yticks(range(len(labels)), labels)
     plotting.log_x_axis(ax, _REGRET)
-    ax.set_title("mean over the scenarios, 95% interval")
+    ax.set_title("mean and 95% interval")
     ax.invert_yaxis()
     return figure
 
