@@ -55,7 +55,8 @@ class CriticError:
     def in_words(self) -> str:
         if self.unavailable:
             return (
-                f"No critic error: {self.unavailable}. true_values gives the truth for any critic."
+                f"No critic error: {self.unavailable}. true_values gives the truth for any critic. "
+                'See "Test your implementation" in the manual.'
             )
         words = (
             f"Against the true {self.target}, the critic has a bias of {self.bias:+.2f} EBs and an "

@@ -40,9 +40,7 @@ def has_state_values(model: Any) -> bool:
 
 def why_no_target(model: Any) -> str | None:
     if not is_sb3_model(model):
-        return (
-            'it is not a Stable-Baselines3 agent, so see "Test your implementation" in the manual'
-        )
+        return "it is not a Stable-Baselines3 agent"
     method = replaced_method(model, ("train", "collect_rollouts", "_store_transition"), _OWN)
     if method:
         return f"{type(model).__name__} has its own {method}(), so its critic's target is unknown"

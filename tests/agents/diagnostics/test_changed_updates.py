@@ -138,7 +138,7 @@ def test_the_reason_names_the_wrapper():
 
 
 def test_a_critic_check_that_fails_does_not_end_training(monkeypatch):
-    monkeypatch.setattr("chlamydia_agents.diagnostics.critic.critic_values", lambda *_: 1 / 0)
+    monkeypatch.setattr("chlamydia_agents.diagnostics.sb3_critics.critic_values", lambda *_: 1 / 0)
     callback = RegretCallback(1000, critic=True)
     with pytest.warns(UserWarning, match="not recorded: ZeroDivisionError"):
         trained(PPO, host(PPO), callback)
