@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
+from chlamydia_env.model.costs import Cost, check_cost
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.argument_checks import one_of, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
@@ -35,11 +36,14 @@ class Encoding:
     action: str = "probability"
     reward: str = "terminal"
     action_levels: int | None = None
+    cost: Cost | None = None  # no part of `keywords`, since no policy or solution depends on it
 
     def __post_init__(self) -> None:
         one_of("observation", self.observation, ["counts", "scaled"])
         one_of("action", self.action, _ACTION_MAPS)
         one_of("reward", self.reward, ["terminal", "dense"])
+        if self.cost is not None:
+            check_cost(self.cost)
         if self.action_levels is not None:
             levels = whole_number("action_levels", self.action_levels, 2, MAX_ACTION_LEVELS)
             object.__setattr__(self, "action_levels", levels)

@@ -11,6 +11,7 @@ from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
 from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model import scenarios
+from chlamydia_env.model.costs import Cost, costs_of
 from chlamydia_env.model.transition import START, State, start_state, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
@@ -47,6 +48,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         action: `"probability"`, or `"symmetric"` for actions in [−1, 1] with p = clip(0.5 + 0.6a).
         reward: `"terminal"`, or `"dense"`, where each step pays its new EBs. Totals are the same.
         action_levels: With n, actions are `Discrete(n)`, over evenly spaced p.
+        cost: `"no-ebs"`, `"time"`, or your own cost(x, y) on NumPy arrays. Each step then gives
+            that of the state that it shows, as `info["cost"]`.
         render_mode: `"rgb_array"`, `"human"` or `"ansi"`.
 
     Raises:
@@ -70,11 +73,13 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         action: str = "probability",
         reward: str = "terminal",
         action_levels: int | None = None,
+        cost: Cost | None = None,
         render_mode: str | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            known = ["scenario", *scenarios.MODEL_KEYWORDS, *ENCODING_KEYWORDS, "render_mode"]
+            known = ["scenario", *scenarios.MODEL_KEYWORDS, *ENCODING_KEYWORDS]
+            known += ["cost", "render_mode"]
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
             raise TypeError(f"unexpected keyword argument {key!r}; {suggestion(key, known)}")
         model = scenarios.build_model(
@@ -86,7 +91,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             death_rate=death_rate,
             death_time_pmf=death_time_pmf,
         )
-        self.encoding = Encoding(model, observation, action, reward, action_levels)
+        self.encoding = Encoding(model, observation, action, reward, action_levels, cost)
         self.observation_space = self.encoding.observation_space()
         self.action_space = self.encoding.action_space()
         if render_mode is not None:
@@ -130,12 +135,16 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             listener.on_step(encoding, self.state, p, next_state)
         if self._renderer and self.state[0]:
             self._renderer.record(FrameData(x, y, generation, p, died))
+        info: dict[str, Any] = {"generation": generation}
+        if encoding.cost is not None:
+            cost = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
+            info["cost"] = cost.item() if self.state[0] else 0.0
         self.state, x = next_state, next_state[0]
 
         reward = 0.0
         if x == 0 or encoding.reward == "dense":
             reward, self._paid = float(y - self._paid), y
-        return encoding.observe(x, y, generation), reward, x == 0, False, {"generation": generation}
+        return encoding.observe(x, y, generation), reward, x == 0, False, info
 
     def render(self) -> Any:
         if self._renderer is None:

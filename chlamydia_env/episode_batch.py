@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.listeners import Listener, first_listeners
+from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
@@ -21,6 +22,7 @@ class EpisodeBatch:
 
     step_listeners: tuple[Listener, ...] = ()
     is_cut_short: Any = False  # rows that play on only until their reset, unheard by listeners
+    costs: Floats | None = None  # of the last step
 
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
         self.encoding = encoding
@@ -67,6 +69,9 @@ class EpisodeBatch:
                 renderer.record(self.moment(i)._replace(p=float(p[i]), died=i in died))
         x[died] = 0
 
+        if self.encoding.cost is not None:
+            rows, self.costs = running & ~np.asarray(self.is_cut_short), np.zeros(self.size)
+            self.costs[rows] = costs_of(self.encoding.cost, x[rows], y[rows]) if rows.any() else 0
         over = x == 0
         due = y - self.paid
         if self.encoding.reward == "terminal":

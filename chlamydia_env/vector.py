@@ -117,7 +117,11 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
             final = self._final_info(finished)
             self._restart(finished)
             self._finished = np.zeros_like(finished)
-        info = {"generation": batch.generation.copy(), "_generation": np.ones_like(finished)}
+        info: Any = {"generation": batch.generation.copy(), "_generation": np.ones_like(finished)}
+        if batch.costs is not None:
+            info |= {"cost": batch.costs, "_cost": np.ones_like(finished)}
+            if final:
+                final["final_info"] |= {"cost": batch.costs * finished, "_cost": finished.copy()}
         return batch.observe(), rewards, terminated, truncated, info | final
 
     def render(self) -> tuple[Any, ...] | None:

@@ -125,11 +125,13 @@ def _envs_for(scenario: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
         scenario = spec.kwargs.get("scenario", "balanced") if spec else "balanced"
     else:
         encoding = view_of(make_env(scenario, **keywords)).encoding
-    if isinstance(encoding.model, CustomDeath):
-        raise ValueError("Minari stores an env as JSON, which cannot hold a death_rate function")
+    if isinstance(encoding.model, CustomDeath) or callable(encoding.cost):
+        name = "cost" if callable(encoding.cost) else "death_rate"
+        raise ValueError(f"Minari stores an env as JSON, which cannot hold a {name} function")
     # Minari combines data sets only if their envs were made with the very same keywords.
     defaults = Encoding(encoding.model).keywords()
     changes = {key: value for key, value in encoding.keywords().items() if value != defaults[key]}
+    changes |= {"cost": encoding.cost} if encoding.cost else {}
     base_env = make_env(**shortest_keywords(encoding.model, scenario), **changes)
     return given or base_env, base_env
 

@@ -13,7 +13,8 @@ from gymnax.environments import environment, spaces
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.env import ChlamydiaEnv
 from chlamydia_env.gymnax.binomial_inversion import MAX_COUNT, binomial
-from chlamydia_env.gymnax.lookup_tables import death_table, feature_table
+from chlamydia_env.gymnax.lookup_tables import cost_table, death_table, feature_table
+from chlamydia_env.model.costs import NAMED_COSTS
 from chlamydia_env.model.death import IndependentDeath, LoadDeath, ThresholdDeath
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.transition import START, successor
@@ -58,6 +59,8 @@ class ChlamydiaGymnax(environment.Environment):
         is_traceable = type(encoding.model) in (IndependentDeath, LoadDeath, ThresholdDeath)
         self._death_table = None if is_traceable else death_table(encoding.model)
         self._features = feature_table(encoding) if encoding.observation == "scaled" else None
+        if callable(encoding.cost):
+            self._cost_table = cost_table(encoding.cost, encoding)
 
     @property
     def default_params(self) -> Any:
@@ -90,7 +93,14 @@ class ChlamydiaGymnax(environment.Environment):
         if not _STEP_TRUNCATES:
             done |= generation >= params.max_steps_in_episode
         info = {"generation": generation, "discount": self.discount(next_state, params)}
+        if self._encoding.cost is not None:
+            info["cost"] = jnp.where(is_valid, self._cost(next_state) * running, jnp.nan)
         return self.get_obs(next_state), next_state, reward, done, info
+
+    def _cost(self, state: State) -> jax.Array:
+        if isinstance(self._encoding.cost, str):
+            return NAMED_COSTS[self._encoding.cost](state.x, state.y).astype(jnp.float32)
+        return jnp.asarray(self._cost_table)[state.x // 2, state.y]
 
     def _draws(self, key: jax.Array, x: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
         """How many RBs divide, and a uniform number."""

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.costs import Cost, repeatable_costs_of
 from chlamydia_env.model.death import DeathModel
 
 MAX_TABULATED_CAPACITY = 4096  # the table then takes 32 MB
@@ -20,6 +21,21 @@ def death_table(model: DeathModel) -> NDArray[np.float32]:
     for x in range(2, model.capacity, 2):
         y = np.arange(model.capacity - x)
         table[x // 2, y] = model.rate(np.full_like(y, x), y)
+    return table
+
+
+def cost_table(cost: Cost, encoding: Encoding) -> NDArray[np.float32]:
+    """The cost at [x / 2, y], in all states that a step can show."""
+    limit = encoding.scale + encoding.model.timed
+    if encoding.scale > MAX_TABULATED_CAPACITY:
+        raise ValueError(
+            f"JAX cannot trace your cost, so it is put in a table, for which the host must hold "
+            f"at most {MAX_TABULATED_CAPACITY} bacteria; got {encoding.scale}"
+        )
+    table = np.zeros((limit // 2 + 1, limit), np.float32)
+    for x in range(0, limit, 2):
+        y = np.arange(limit - x)
+        table[x // 2, y] = repeatable_costs_of(cost, np.full_like(y, x), y)
     return table
 
 

@@ -9,6 +9,8 @@ from chlamydia_env.model.instances import as_instance, instance_model
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, SCENARIOS, Scenario, resolve_scenario
 from chlamydia_env.support.optional_imports import import_object
 
+_FUNCTIONS = ("death_rate", "cost")
+
 
 def as_json(name: str, value: Any) -> Any:
     """`value` as it would come back from a file."""
@@ -32,10 +34,9 @@ def reference_to(thing: Any) -> str:
 
 
 def stored_keywords(scenario: Scenario = "balanced", **keywords: Any) -> dict[str, Any]:
-    """Keywords that need no file and hold no code: a death rate becomes `module:name`."""
+    """Keywords that need no file and hold no code: a function becomes `module:name`."""
     given = {key: value for key, value in keywords.items() if value is not None}
-    if callable(given.get("death_rate")):
-        given["death_rate"] = reference_to(given["death_rate"])
+    given |= {key: reference_to(given[key]) for key in _FUNCTIONS if callable(given.get(key))}
     given = {"scenario": resolve_scenario(scenario)} | given
     return {key: as_json(key, value) for key, value in given.items()}
 
@@ -56,6 +57,7 @@ def shortest_keywords(model: DeathModel, origin: Scenario) -> dict[str, Any]:
 
 def live_keywords(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `stored_keywords`."""
-    if isinstance(stored.get("death_rate"), str):
-        return {**stored, "death_rate": import_object(stored["death_rate"])}
-    return dict(stored)
+    references = {key: stored[key] for key in _FUNCTIONS if isinstance(stored.get(key), str)}
+    if ":" not in references.get("cost", ":"):  # a named cost
+        del references["cost"]
+    return {**stored} | {key: import_object(name) for key, name in references.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.base_env import BaseEnv, BatchedBaseEnv
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Ints
 from chlamydia_env.support.introspection import replaced_method
@@ -68,6 +69,8 @@ def is_same_mdp(first: Encoding, second: Encoding) -> bool:
     one, other = first.model, second.model
     if first.keywords() != second.keywords() or one.describe() != other.describe():
         return False
+    if first.cost != second.cost and not _is_same_cost(first, second):
+        return False
     if one == other or vars(one) == vars(other):
         return True
     if one.capacity > _LARGEST_COMPARED:
@@ -75,5 +78,15 @@ def is_same_mdp(first: Encoding, second: Encoding) -> bool:
     for n in range(1, one.capacity):  # two functions of the user's
         x = np.arange(1, n + 1)
         if not np.array_equal(one.rate(x, n - x), other.rate(x, n - x)):
+            return False
+    return True
+
+
+def _is_same_cost(first: Encoding, second: Encoding) -> bool:
+    if first.cost is None or second.cost is None or first.scale > _LARGEST_COMPARED:
+        return False
+    for n in range(first.scale + first.model.timed):
+        x = np.arange(0, n + 1, 2)
+        if not np.array_equal(costs_of(first.cost, x, n - x), costs_of(second.cost, x, n - x)):
             return False
     return True

@@ -75,6 +75,9 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         batch = self._batch
         rewards, dones = batch.step(self._actions, self._rng)
         infos = [{"generation": t, "TimeLimit.truncated": False} for t in batch.generation.tolist()]
+        if batch.costs is not None:
+            for info, cost in zip(infos, batch.costs.tolist(), strict=True):
+                info["cost"] = cost
         ended = dones.nonzero()[0]
         last = self.encoding.observe(batch.x[ended], batch.y[ended], batch.generation[ended])
         for i, observation in zip(ended.tolist(), last, strict=True):

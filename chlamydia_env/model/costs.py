@@ -1,0 +1,55 @@
+"""What a step costs: a function of the state that it shows, which is (0, y) at the end."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from chlamydia_env.support.argument_checks import one_of
+from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+
+Cost = str | Callable[[Any, Any], Any]
+
+# They use operators alone, so that JAX can trace them.
+NAMED_COSTS: dict[str, Callable[[Any, Any], Any]] = {
+    "no-ebs": lambda x, y: (x == 0) & (y == 0),
+    "time": lambda x, y: 0 * x + 1,
+}
+
+
+def check_cost(cost: Cost) -> None:
+    if isinstance(cost, str):
+        one_of("cost", cost, NAMED_COSTS)
+    elif not callable(cost):
+        raise TypeError(f"cost must be a name or a function of (x, y), got {cost!r}")
+
+
+def costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
+    function = NAMED_COSTS[cost] if isinstance(cost, str) else cost
+    try:
+        with np.errstate(all="ignore"):
+            answer = to_numpy(function(x.copy(), y.copy()))
+        if answer.dtype.kind not in "fiub" or answer.shape not in ((), x.shape):
+            raise TypeError(f"it returned {answer.dtype} of shape {answer.shape}")
+    except Exception as error:
+        raise ValueError(
+            "the cost must take arrays x and y, and return a number for each state; "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    costs = np.broadcast_to(answer, x.shape).astype(float)
+    for i in np.flatnonzero(~np.isfinite(costs))[:1]:
+        raise ValueError(f"the cost of ({x[i]}, {y[i]}) must be finite, got {costs[i]}")
+    return costs
+
+
+def repeatable_costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
+    """For exact results. A function is asked again, in another order and in other company."""
+    costs = costs_of(cost, x, y)
+    if callable(cost) and len(x):
+        again = costs_of(cost, np.append(x[::-1], [0, 0]), np.append(y[::-1], [0, 1]))[-3::-1]
+        for i in np.flatnonzero(~np.isclose(costs, again, 1e-6, 1e-12))[:1]:
+            raise ValueError(
+                f"the cost gave two answers for ({x[i]}, {y[i]}); it must not be random, keep "
+                "state, or depend on the other states in its arrays"
+            )
+    return costs
