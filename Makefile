@@ -55,6 +55,7 @@ benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
 	$(BIN)/python benchmarks/env_speed.py
 	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/planted_bugs.py
+	$(BIN)/python benchmarks/constraints_speed.py
 	$(BIN)/python benchmarks/jax_speed.py
 	$(BIN)/python benchmarks/risk_and_data_speed.py
 	$(BIN)/python benchmarks/against_release.py $(wildcard runs/published)

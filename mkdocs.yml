@@ -54,6 +54,7 @@ nav:
       - jax.md
       - offline.md
       - risk.md
+      - constraints.md
   - Reference:
       - glossary.md
       - env.md

@@ -17,6 +17,7 @@ from chlamydia_baselines.evaluator.true_values import true_values
 from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
+from chlamydia_baselines.solver.constraints import pareto_front, solve_constrained
 from chlamydia_baselines.solver.finite_mdp import export_mdp
 from chlamydia_baselines.solver.risk import solve_risk
 from chlamydia_baselines.solver.solution import Solution, solve
@@ -41,11 +42,13 @@ __all__ = [
     "generation_curves",
     "gradient_weights",
     "log_likelihood",
+    "pareto_front",
     "policy_gradient",
     "regret_from_arrays",
     "reproduce",
     "simulate",
     "solve",
+    "solve_constrained",
     "solve_risk",
     "true_values",
 ]

@@ -127,3 +127,28 @@ class Certain(Distribution):
 
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         return Mixture.certain(view.probabilities(self.actions, len(x)))
+
+
+@dataclass(frozen=True)
+class EitherOf(Distribution):
+    """One of two actions, which differ from state to state."""
+
+    first: Any
+    second: Any
+    chance_of_second: Floats
+
+    def parameters(self, space: Any, count: int) -> Floats:
+        return np.column_stack([self.first, self.second, self.chance_of_second])
+
+    def part(self, rows: slice, size: int) -> Self:
+        return type(self)(self.first[rows], self.second[rows], self.chance_of_second[rows])
+
+    def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
+        return np.where(rng.random(count) < self.chance_of_second, self.second.T, self.first.T).T
+
+    def mode(self, space: Any, count: int) -> Any:
+        return self.first
+
+    def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
+        p = np.column_stack([view.probabilities(one, len(x)) for one in (self.first, self.second)])
+        return Mixture(p, np.column_stack([1 - self.chance_of_second, self.chance_of_second]))

@@ -39,6 +39,8 @@ class Evaluation:
     """The part of `error_bound` that is an estimate. It is 0 but for some continuous noise."""
     return_distribution: Floats = field(repr=False)
     """P(return = i)."""
+    expected_cost: float | None = field(default=None, repr=False)
+    """The sum of an episode's costs, as the base env gives them. None without a `cost`."""
 
     @property
     def share_of_optimum(self) -> float:
@@ -76,6 +78,7 @@ class Evaluation:
     def summary(self) -> dict[str, float]:
         """The scalar figures, ready for JSON."""
         names = [entry.name for entry in fields(self) if entry.repr] + ["share_of_optimum"]
+        names += ["expected_cost"] * (self.expected_cost is not None)
         return {name: getattr(self, name) for name in names}
 
 
@@ -136,4 +139,5 @@ def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
         continuous_optimal_return=continuous,
         integration_error=integration_error,
         return_distribution=forward.returns,
+        expected_cost=forward.expected_cost,
     )

@@ -58,6 +58,7 @@ class _Problem(NamedTuple):
     actions: Floats
     at_end: Floats
     going_on: Floats
+    on_arrival: Floats
     gamma: float
     capacity: int
     tolerance: float
@@ -96,7 +97,7 @@ def backward_induction(
     capacity = model.capacity
     check_size(capacity)
     rewards = rewards or Rewards.final(np.arange(float(capacity)))
-    paid = rewards.at_end, rewards.going_on, rewards.gamma
+    paid = rewards.for_kernels()
     tolerance, stop = state_tolerance(capacity), np.zeros(1, np.int64)
     problem = _Problem(new_table(capacity), new_table(capacity), *paid, capacity, tolerance)
     threads = min(usable_cpus(), _MAX_THREADS)
@@ -158,13 +159,13 @@ def solve_groups(
     Group 0 goes alone, and builds each g on its way, since the next g needs its values. If the
     methods do not settle a state, it stops with a gap of inf.
     """
-    values, actions, at_end, going_on, gamma, capacity, tolerance = problem
+    values, actions, at_end, going_on, on_arrival, gamma, capacity, tolerance = problem
     answer, used = space.answer, 0
     for n in range(high, low - 1, -1):
         g = g_rows[high - n, : n + 1]
         if first_group == 0:
             count = successor_count(n, capacity)
-            fill_g(g, n, values, rates[used : used + count], at_end, going_on, gamma)
+            fill_g(g, n, values, rates[used : used + count], at_end, going_on, on_arrival, gamma)
             g, used = g[: 2 * LANES + 1], used + count
         find_peaks(g, space.peaks, space.second_peaks, space.cache)
         for x in range(2 + 2 * LANES * first_group, len(g), 2 * LANES * stride):

@@ -1,6 +1,6 @@
 """The forward pass: probability mass pushed from (1, 0) to the ends of all episodes."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +76,7 @@ class ForwardPass:
     With `ask_ahead`, the policy is also asked about some states that may turn out to hold no mass.
     That saves most of the calls. A discount `gamma` acts as a further risk of death, so that the
     masses are discounted visits. With several `starts`, a state may be listed more than once.
+    With a `cost` of (x, y), `batches()` adds up `expected_cost` too.
     """
 
     def __init__(
@@ -86,14 +87,14 @@ class ForwardPass:
         ask_ahead: bool = False,
         gamma: float = 1.0,
         starts: States | None = None,
+        cost: Callable[[Ints, Ints], Floats] | None = None,
     ) -> None:
         self.model, self._choose, self._ask_ahead = model, choose, ask_ahead
-        self._gamma = gamma
+        self._gamma, self._cost = gamma, cost
+        self.expected_cost: float | None = None
         largest = largest_return(model)
         self.returns = np.zeros(largest + 1)  # P(return = i)
-        self.is_estimate = (
-            False  # whether a quadrature was used whose error `dropped` does not cover
-        )
+        self.is_estimate = False  # whether a quadrature has an error that `dropped` does not cover
         self._masses = MassTables(np.empty(0), self.returns, np.zeros(1), negligible / largest)
         self._start = starts or States(np.array([1]), np.array([0]), np.array([1.0]))
 
@@ -125,7 +126,15 @@ class ForwardPass:
 
     def batches(self) -> Iterator[StateBatch]:
         """Every state that holds mass, with its probability: once, from a single start."""
-        return self.generations() if self.model.timed else self._diagonals()
+        total = 0.0
+        for batch in self.generations() if self.model.timed else self._diagonals():
+            if self._cost:
+                x, y, mass = batch.states.where(batch.states.x > 1)  # no step shows the start
+                total += float(mass @ self._cost(x, y))
+            yield batch
+        if self._cost:
+            ends = np.flatnonzero(self.returns)
+            self.expected_cost = float(total + self.returns[ends] @ self._cost(0 * ends, ends))
 
     def generations(self) -> Iterator[StateBatch]:
         """The states of generation 0, 1, ...: slower, since one state can occur in many."""

@@ -23,11 +23,16 @@ class Rewards:
     gamma: float = 1.0
     paid_per_eb: float = 0.0  # the a of a dense reward
     excess: Floats | None = None  # by a step's new EBs: what a dense reward pays beyond a and b
+    on_arrival: Floats | None = None  # a table: what reaching each state alive pays besides
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether what an episode's end pays is linear in the EBs."""
         return np.allclose(np.diff(self.at_end, 2), 0, atol=1e-12 * np.abs(self.at_end).max())
+
+    def for_kernels(self) -> tuple[Floats, Floats, Floats, float]:
+        on_arrival = np.empty(0) if self.on_arrival is None else self.on_arrival
+        return self.at_end, self.going_on, on_arrival, self.gamma
 
     @classmethod
     def final(cls, utility: Floats) -> Self:

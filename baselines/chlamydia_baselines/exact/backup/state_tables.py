@@ -96,7 +96,14 @@ def successor_death_rates(
 
 @kernel
 def fill_g(
-    g: Floats, n: int, values: Floats, rates: Floats, at_end: Floats, going_on: Floats, gamma: float
+    g: Floats,
+    n: int,
+    values: Floats,
+    rates: Floats,
+    at_end: Floats,
+    going_on: Floats,
+    on_arrival: Floats,
+    gamma: float,
 ) -> None:
     """Write g(0..n). `rates` covers the successors that `values` holds; all others are fatal."""
     for j in range(n + 1):
@@ -104,6 +111,8 @@ def fill_g(
     for i in range(len(rates)):
         x, y = successor(n, 0, i + 1)
         alive = going_on[np.uint64(y)] + gamma * values[np.uint64(slot(x, y))]
+        if len(on_arrival):
+            alive += on_arrival[np.uint64(slot(x, y))]
         g[i + 1] += (1.0 - rates[i]) * (alive - g[i + 1])  # d·at_end + (1 − d)·alive
 
 
@@ -113,5 +122,5 @@ def g_of_diagonal(
     """The sequence g of one diagonal, from a table of values that ends at x + y = limit."""
     g, rewards = np.empty(n + 1), rewards or Rewards.final(np.arange(n + 1.0))
     rates = successor_death_rates(model, n, n, limit, generation)
-    fill_g(g, n, values, rates, rewards.at_end, rewards.going_on, rewards.gamma)
+    fill_g(g, n, values, rates, *rewards.for_kernels())
     return g

@@ -1,0 +1,166 @@
+"""The best return under a limit on the expected cost, and the front of all such optima.
+
+A cost depends on the next state alone, so return − λ·cost goes through the usual backup. Its
+optimum L(λ) proves that no policy lies above the line return = L(λ) + λ·cost, and its policy gives
+a point on that line. Policies can be mixed, so the chord between two points can be reached. Both
+searches therefore solve at the slope of a chord, until the line is close enough above it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.support.arrays import Floats, Ints
+from .backup.action_mixture import Mixture
+from .backup.rewards import Rewards
+from .backup.state_tables import diagonal, new_table, slot
+from .backward_induction import backward_induction
+from .forward_pass import ForwardPass
+from .optimum import Optimum, Tabulated
+
+_GAP = 1e-7  # of the unconstrained optimum: the search under a limit stops there
+_SAME_COST = 1e-10  # of the largest cost of a step
+
+
+class Point(NamedTuple):
+    """The best deterministic policy for a multiplier. One of inf stands for the least cost."""
+
+    multiplier: float
+    expected_return: float
+    cost: float
+    ceiling: float  # no policy has a larger return − multiplier·cost
+    error: float
+
+
+class Blend(NamedTuple):
+    """Play `costly` in this share of the episodes, and `cheap` in the others."""
+
+    cheap: Point
+    costly: Point
+    share: float
+    multiplier: float
+    ceiling: float  # no policy within the limit has a larger return
+
+    @property
+    def expected_return(self) -> float:
+        gain = self.costly.expected_return - self.cheap.expected_return
+        return self.cheap.expected_return + self.share * gain
+
+    @property
+    def cost(self) -> float:
+        return self.cheap.cost + self.share * (self.costly.cost - self.cheap.cost)
+
+
+class Lagrangian:
+    """The optima of return − λ·cost, for a death rate of (x, y)."""
+
+    def __init__(
+        self, model: DeathModel, levels: int | None, cost: Callable[[Ints, Ints], Floats]
+    ) -> None:
+        self._model, self._levels, self._costs = model, levels, new_table(model.capacity)
+        for n in range(model.capacity):
+            x = np.arange(0, n + 1, 2)
+            diagonal(self._costs, n)[:] = cost(x, n - x)
+        self._same_cost = _SAME_COST * np.abs(self._costs).max()
+
+    def plan(self, multiplier: float) -> tuple[Optimum, float, float]:
+        """The best policy, its value, and a bound on the error of that."""
+        model, ebs = self._model, np.arange(self._model.capacity)
+        per_eb, per_cost = (0.0, 1.0) if multiplier == np.inf else (1.0, multiplier)
+        on_arrival = -per_cost * self._costs
+        at_end = per_eb * ebs + on_arrival[slot(0, ebs)]
+        on_arrival[slot(0, ebs)] = 0
+        # The solver wants g in [0, capacity]. Any state can end its episode in one step.
+        low = at_end.min() + on_arrival.min()
+        high = at_end.max() + on_arrival.max() * model.horizon
+        unit = (high - low) / ebs[-1] or 1.0
+        rewards = Rewards((at_end - low) / unit, np.zeros(len(ebs)), on_arrival=on_arrival / unit)
+        tables = backward_induction(model, self._levels or 0, rewards=rewards)
+        plan = Tabulated(model, self._levels, tables, rewards)
+        rounding = 4 * np.finfo(float).eps * max(-low, high)
+        return plan, low + unit * plan.optimal_return, unit * plan.error_bound + rounding
+
+    def forward(self, plan: Optimum) -> ForwardPass:
+        return ForwardPass(
+            self._model,
+            lambda x, y, generation: Mixture.certain(plan._best(x, y, 0 * x)[0]),
+            ask_ahead=True,
+            cost=lambda x, y: self._costs[slot(x, y)],
+        )
+
+    def point(self, multiplier: float) -> Point:
+        plan, value, error = self.plan(multiplier)
+        forward = self.forward(plan).run()
+        assert forward.expected_cost is not None
+        reached = forward.expected_return, forward.expected_cost
+        return Point(multiplier, *reached, float(value + error), float(error))
+
+    def best_within(self, limit: float, report: Callable[[float], None]) -> Blend:
+        """`report` is told about what share of the search is done."""
+        costly = self.point(0.0)
+        if costly.cost <= limit + self._same_cost:
+            return Blend(costly, costly, 0.0, 0.0, costly.ceiling)
+        cheap, wanted = self.point(np.inf), _GAP * costly.expected_return
+        if cheap.cost > limit + self._same_cost:
+            raise ValueError(
+                f"no policy meets a limit of {limit:g}: "
+                f"the least expected cost is {cheap.cost:.10g}"
+            )
+        limit, ceiling, multiplier = max(limit, cheap.cost), costly.ceiling, 0.0
+        while costly.cost - cheap.cost > self._same_cost:
+            new, excess = self._above_chord(cheap, costly)
+            if new.ceiling + new.multiplier * limit < ceiling:
+                ceiling, multiplier = new.ceiling + new.multiplier * limit, new.multiplier
+            if excess <= 2 * new.error + wanted:
+                break
+            report(min(np.log(excess * _GAP / wanted) / np.log(_GAP), 1))
+            cheap, costly = (new, costly) if new.cost <= limit + self._same_cost else (cheap, new)
+        share = np.clip((limit - cheap.cost) / (costly.cost - cheap.cost), 0, 1)
+        return Blend(cheap, costly, float(share), multiplier, ceiling)
+
+    def front(self, tolerance: float, report: Callable[[float], None]) -> tuple[list[Point], float]:
+        """Points by rising cost, and the most by which a policy can lie above their chords."""
+        done, pending = [self.point(np.inf)], [self.point(0.0)]
+        least, most = done[0].expected_return, pending[0].expected_return
+        gap = pending[0].ceiling - most
+        while pending:
+            cheap, costly = done[-1], pending[-1]
+            if costly.cost - cheap.cost <= self._same_cost:
+                done[-1] = max(cheap, pending.pop(), key=lambda point: point.expected_return)
+                continue
+            new, excess = self._above_chord(cheap, costly)
+            if excess > 2 * new.error + tolerance * most:
+                pending.append(new)
+                continue
+            gap = max(gap, excess)
+            if pending.pop().expected_return > cheap.expected_return:
+                done.append(costly)
+            report((costly.expected_return - least) / (most - least or 1))
+        return done, gap
+
+    def _above_chord(self, cheap: Point, costly: Point) -> tuple[Point, float]:
+        """The point for the chord's slope, and how far a policy can lie above the chord."""
+        slope = max(costly.expected_return - cheap.expected_return, 0) / (costly.cost - cheap.cost)
+        new = self.point(slope)
+        return new, new.ceiling - (cheap.expected_return - slope * cheap.cost)
+
+    def markov_policy(self, blend: Blend) -> tuple[Optimum, Optimum, Floats]:
+        """Both plans, and a table of the chance of the costly one's action in each state.
+
+        Weighting their actions by their visits leaves the visits, and so the return and the cost,
+        as they are when one plan is drawn for a whole episode.
+        """
+        cheap = self.plan(blend.cheap.multiplier)[0]
+        if not blend.share:
+            return cheap, cheap, new_table(self._model.capacity)
+        costly = self.plan(blend.costly.multiplier)[0]
+        masses = [new_table(self._model.capacity) for _ in range(2)]
+        for table, plan, share in (
+            (masses[0], cheap, 1 - blend.share),
+            (masses[1], costly, blend.share),
+        ):
+            for (x, y, mass), *_ in self.forward(plan).batches():
+                table[slot(x, y)] = share * mass
+        return cheap, costly, masses[1] / (masses[0] + masses[1]).clip(np.finfo(float).tiny)

@@ -1,0 +1,137 @@
+"""Optima under a cost, against independent values and a linear programme over visits."""
+
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from scipy.stats import binom
+
+from chlamydia_baselines import evaluate, pareto_front, solve, solve_constrained
+from chlamydia_env import make_env
+from references import SMALL, TINY, assert_mean_is, constant, tiny_death
+
+
+def few_ebs(x, y):
+    return (x == 0) & (y < 10)
+
+
+def crowded(x, y):
+    return x > 12
+
+
+@pytest.mark.parametrize(
+    ("cost", "limit", "optimum"),
+    [
+        ("no-ebs", 0.05, 20.623408),
+        ("no-ebs", 0.1, 21.617420),
+        (few_ebs, 0.3, 21.213014),
+        ("time", 5, 18.939599),
+        ("time", 1, 1.0),
+        ("time", 50, 21.911510),
+        (crowded, 0.25, 18.912245),
+        (crowded, 0.5, 19.582635),
+    ],
+)
+def test_known_optima_and_their_policies(cost, limit, optimum):
+    env = make_env(**SMALL, cost=cost, observation="scaled", action="symmetric")
+    best = solve_constrained(env, limit)
+    assert best.optimum == pytest.approx(optimum, abs=1e-5) and best.error_bound < 1e-4
+    score = evaluate(pickle.loads(pickle.dumps(best)), env, deterministic=False)
+    assert score.expected_return == pytest.approx(best.optimum, abs=1e-5)
+    assert score.expected_cost == pytest.approx(best.expected_cost, abs=1e-6)
+    assert max(best.expected_cost, evaluate(best, env).expected_cost) <= limit + 1e-6
+
+
+def linear_programme(cost, limit):
+    """The best return and its multiplier, with a variable for each state and each of four p."""
+    states = [(1, 0)] + [(x, y) for x in range(2, 24, 2) for y in range(24 - x)]
+    flow, returns, costs = np.zeros((len(states), 4 * len(states))), *np.zeros((2, 4 * len(states)))
+    for column in range(flow.shape[1]):
+        (x, y), p = states[column // 4], column % 4 / 3
+        flow[column // 4, column] = 1
+        for j, chance in enumerate(binom.pmf(range(x + 1), x, p)):
+            rbs, ebs = 2 * j, x + y - j
+            death = tiny_death(rbs, ebs) if j and rbs + ebs < 24 else 1
+            returns[column] += chance * death * ebs
+            costs[column] += chance * (death * cost(0, ebs) + (1 - death) * cost(rbs, ebs))
+            if death < 1:
+                flow[states.index((rbs, ebs)), column] -= chance * (1 - death)
+    found = linprog(-returns, [costs], [limit], flow, np.eye(len(states))[0])
+    return (-found.fun, -found.ineqlin.marginals[0]) if found.success else (None, None)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_costs_against_a_linear_programme(seed):
+    table = np.random.default_rng(seed).normal(seed % 2, 1, (48, 24)) * 10.0 ** (seed - 2)
+    env = make_env(**TINY, action_levels=4, cost=lambda x, y: table[x, y])
+    front = pareto_front(env, tolerance=1e-6)
+    assert (np.diff(front.costs) > 0).all() and (np.diff(front.returns) > 0).all()
+    for share in -0.01, 0.1, 0.7:
+        limit = front.costs[0] + share * np.ptp(front.costs)
+        optimum, multiplier = linear_programme(env.unwrapped.encoding.cost, limit)
+        if optimum is None:
+            with pytest.raises(ValueError, match="least expected cost"):
+                solve_constrained(env, limit)
+            continue
+        best = solve_constrained(env, limit)
+        assert best.optimum - 1e-6 <= optimum <= best.optimum + best.error_bound + 1e-6
+        assert best.error_bound < 1e-4 and best.multiplier == pytest.approx(multiplier, rel=0.02)
+        assert np.interp(limit, front.costs, front.returns) == pytest.approx(optimum, abs=1e-4)
+
+
+def test_real_episodes_of_a_mixed_policy_have_its_return_and_cost():
+    envs = gym.make_vec("Chlamydia-v0", 20_000, **SMALL, cost="time")
+    best, (seen, _) = solve_constrained(envs, 3), envs.reset(seed=0)
+    running, returns, costs = np.ones(20_000, bool), 0, 0
+    while running.any():
+        seen, rewards, terminated, _, info = envs.step(best.predict(seen)[0])
+        returns, costs = returns + rewards * running, costs + info["cost"] * running
+        running &= ~terminated
+    assert_mean_is(returns, best.optimum)
+    assert_mean_is(costs, 3)
+
+
+def test_the_front_is_within_its_tolerance_and_its_policies_reach_it():
+    env = make_env(**SMALL, cost="no-ebs")
+    front = pareto_front(env)
+    assert front.costs[0] == 0 and front.returns[-1] == pytest.approx(solve(env).optimal_return)
+    gaps = [20.623408, 21.617420] - np.interp([0.05, 0.1], front.costs, front.returns)
+    assert gaps.min() > -1e-6 and gaps.max() <= front.error_bound <= 0.022
+    for i in 0, 2, -1:
+        score = evaluate(front.policy(i), env)
+        reached = score.expected_return, score.expected_cost
+        assert reached == pytest.approx((front.returns[i], front.costs[i]), abs=1e-5)
+
+
+def test_the_hypervolume_is_the_area_under_the_lines():
+    front = pareto_front(make_env("threshold", capacity=20, cost="time"))  # (1, 1), (16, 5), ...
+    assert front.hypervolume((0, 5)) == pytest.approx(34)
+    assert front.hypervolume((8.5, 5)) == pytest.approx(7.5)
+    assert front.hypervolume((0, 1)) == front.hypervolume((99, 99)) == 0
+
+
+def test_expected_costs_in_closed_form():
+    assert evaluate(constant(1), make_env(**SMALL, cost="no-ebs")).expected_cost == pytest.approx(1)
+    timed = make_env(death_time_pmf=[0.5, 0.25, 0.25], cost="time")
+    assert evaluate(constant(1), timed).summary()["expected_cost"] == pytest.approx(1.75)
+    assert evaluate(constant(1), make_env(**TINY)).expected_cost is None
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        (SMALL | {"cost": few_ebs}, "least expected cost is 0.20487"),
+        (TINY, "has no cost"),
+        (TINY | {"cost": lambda x, y: 1 / (x - 4)}, r"\(4, 0\) must be finite"),
+        (TINY | {"cost": lambda x, y: np.random.default_rng().random(len(x))}, "two answers"),
+        (TINY | {"cost": lambda x, y: y - y.mean()}, "two answers"),
+        (TINY | {"cost": lambda x, y: 1 if x > 3 else 0}, "must take arrays"),
+        ({"death_time_pmf": [0.5, 0.5], "cost": "time"}, "independent death time"),
+        ({"capacity": 9000, "cost": "time"}, "at most 8200"),
+    ],
+)
+def test_errors_name_their_cause(keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        solve_constrained(make_env(**keywords), 0.2)
