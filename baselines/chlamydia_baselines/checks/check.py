@@ -120,7 +120,7 @@ def _expected(truth: Any, checked: CheckedPolicy, states: Ints, p: Floats) -> Ex
 
     next_entropy = cache(lambda: one_step(Rewards(0 * ebs, 0 * ebs, truth.gamma), entropy))
     return Expected(
-        reward=one_step(Rewards.paid(view.rewards(ebs.copy()), view.encoding.reward == "dense", 0)),
+        reward=one_step(truth._rewards_at(0)),
         ending=ending_chances(view.model, x, y, p, t),
         next_entropy=next_entropy if truth.entropy else None,
         gamma=truth.gamma,

@@ -14,6 +14,7 @@ from chlamydia_baselines.checks.check import check_rows
 from chlamydia_baselines.checks.report import CheckReport
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.backup.state_tables import slot, table_of
 from chlamydia_baselines.exact.forward_pass import Visited
 from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
@@ -21,6 +22,7 @@ from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_lookup import StateLookup
+from chlamydia_env.model.costs import repeatable_costs_of
 from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, as_kind_of, map_arrays, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
@@ -51,12 +53,20 @@ class TrueValues:
         entropy: The weight of the entropy bonus.
     """
 
+    _is_of_cost = False  # also of those that earlier releases pickled
+
     def __init__(
-        self, checked: CheckedPolicy, gamma: float, entropy: float, progress: bool | None
+        self,
+        checked: CheckedPolicy,
+        gamma: float,
+        entropy: float,
+        progress: bool | None,
+        cost: bool = False,
     ) -> None:
         self.gamma, self.entropy = gamma, entropy
         self._checked, self._lookup = checked, StateLookup(checked.view)
-        self._values = policy_values(checked, env_rewards(checked.view, gamma), entropy)
+        self._is_of_cost = cost
+        self._values = policy_values(checked, self._rewards_at(gamma), entropy)
         with checked.checking(), progress_if_slow("true values", progress) as report:
             self._values.fill(report)
             episodes = episode_states(checked.model, np.random.default_rng(0), 16, doubling=True)
@@ -209,6 +219,9 @@ class TrueValues:
             )
         return array.ravel()
 
+    def _rewards_at(self, gamma: float) -> Rewards:
+        return (_env_costs if self._is_of_cost else env_rewards)(self._checked.view, gamma)
+
     def _after_the_end(self, y: Ints) -> Floats:
         """Unlike 0 and unlike the start's value, so that either mistake can be told."""
         return (abs(self.value(1, 0)) or 1.0) * (1.5 + y / self._checked.view.encoding.scale)
@@ -241,6 +254,7 @@ def true_values(
     gamma: float = 1.0,
     deterministic: bool = True,
     entropy: float = 0.0,
+    cost: bool = False,
     progress: bool | None = None,
 ) -> TrueValues:
     """A policy's V and Q in every state: the sums of the env's rewards to come, as a critic learns.
@@ -251,6 +265,7 @@ def true_values(
         gamma: The discount, in (0, 1]. The first reward is not discounted.
         deterministic: If False, the values are those of the distribution that the policy samples.
         entropy: Each state adds this times the entropy of the policy's own distribution there.
+        cost: If True, the env's costs take the place of its rewards, as for a cost critic.
         progress: A long call shows its progress on standard error, unless this is False.
 
     Returns:
@@ -269,7 +284,7 @@ def true_values(
     checked = CheckedPolicy(policy, env, deterministic)
     if entropy and not checked.is_stochastic:
         raise ValueError("an entropy bonus needs a distribution; pass deterministic=False")
-    return TrueValues(checked, gamma, entropy, progress)
+    return TrueValues(checked, gamma, entropy, progress, cost)
 
 
 def env_rewards(view: EnvView, gamma: float) -> Rewards:
@@ -277,6 +292,14 @@ def env_rewards(view: EnvView, gamma: float) -> Rewards:
     if not np.isfinite(table).all():
         raise ValueError(f"this env's reward for {np.isfinite(table).argmin()} EBs is not finite")
     return Rewards.paid(table, view.encoding.reward == "dense", gamma)
+
+
+def _env_costs(view: EnvView, gamma: float) -> Rewards:
+    if view.encoding.cost is None:
+        raise ValueError("this env has no cost; make it with cost='no-ebs', 'time' or a function")
+    ebs = np.arange(max(population_limits(view.model)))
+    table = table_of(partial(repeatable_costs_of, view.encoding.cost), len(ebs))
+    return Rewards(table[slot(0, ebs)], np.zeros(len(ebs)), gamma, on_arrival=table)
 
 
 def policy_values(

@@ -15,7 +15,7 @@ from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Mixture
 from .backup.rewards import Rewards
-from .backup.state_tables import diagonal, new_table, slot
+from .backup.state_tables import new_table, slot, table_of
 from .backward_induction import backward_induction
 from .forward_pass import ForwardPass
 from .optimum import Optimum, Tabulated
@@ -59,10 +59,7 @@ class Lagrangian:
     def __init__(
         self, model: DeathModel, levels: int | None, cost: Callable[[Ints, Ints], Floats]
     ) -> None:
-        self._model, self._levels, self._costs = model, levels, new_table(model.capacity)
-        for n in range(model.capacity):
-            x = np.arange(0, n + 1, 2)
-            diagonal(self._costs, n)[:] = cost(x, n - x)
+        self._model, self._levels, self._costs = model, levels, table_of(cost, model.capacity)
         self._same_cost = _SAME_COST * np.abs(self._costs).max()
 
     def plan(self, multiplier: float) -> tuple[Optimum, float, float]:

@@ -1,6 +1,7 @@
 """Optima under a cost, against independent values and a linear programme over visits."""
 
 import pickle
+from functools import cache
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 from scipy.stats import binom
 
-from chlamydia_baselines import evaluate, pareto_front, solve, solve_constrained
+from chlamydia_baselines import evaluate, pareto_front, solve, solve_constrained, true_values
 from chlamydia_env import make_env
 from references import SMALL, TINY, assert_mean_is, constant, tiny_death
 
@@ -117,6 +118,30 @@ def test_expected_costs_in_closed_form():
     timed = make_env(death_time_pmf=[0.5, 0.25, 0.25], cost="time")
     assert evaluate(constant(1), timed).summary()["expected_cost"] == pytest.approx(1.75)
     assert evaluate(constant(1), make_env(**TINY)).expected_cost is None
+
+
+def test_the_values_of_a_cost_critic():
+    def cost(x, y):
+        return np.sin(x + 3 * y)
+
+    @cache
+    def value(x, y):
+        total = 0
+        for j, chance in enumerate(binom.pmf(range(x + 1), x, 0.75)):
+            rbs, ebs = 2 * j, x + y - j
+            death = tiny_death(rbs, ebs) if j and rbs + ebs < 24 else 1
+            going_on = cost(rbs, ebs) + 0.9 * value(rbs, ebs) if death < 1 else 0
+            total += chance * (death * cost(0, ebs) + (1 - death) * going_on)
+        return total
+
+    env = make_env(**TINY, cost=cost, reward="dense")
+    truth = true_values(constant(0.75), env, gamma=0.9, cost=True)
+    for state in (1, 0), (4, 3), (5, 2):
+        assert [truth.value(*state), truth.q(*state, 0.75)] == pytest.approx([value(*state)] * 2)
+    timed = make_env(death_time_pmf=[0.5, 0.25, 0.25], cost="time")
+    assert true_values(constant(1), timed, cost=True).value(1, 0) == pytest.approx(1.75)
+    with pytest.raises(ValueError, match="has no cost"):
+        true_values(constant(1), make_env(**TINY), cost=True)
 
 
 @pytest.mark.parametrize(

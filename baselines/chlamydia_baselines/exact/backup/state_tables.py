@@ -9,7 +9,7 @@ where d is the death rate of that place, and g(0) = n. `Rewards` has the forms f
 for other rewards and for a discount.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,15 @@ def new_table(limit: int) -> Floats:
 def diagonal(table: Floats, n: int) -> Floats:
     """A view of the entries for x = 0, 2, 4, ... on the diagonal x + y = n."""
     return table[slot(0, n) : slot(0, n + 1)]
+
+
+def table_of(function: Callable[[Ints, Ints], Floats], limit: int) -> Floats:
+    """A function of (x, y) in every state of a table, and at each (0, y)."""
+    table = new_table(limit)
+    for n in range(limit):
+        x = np.arange(0, n + 1, 2)
+        diagonal(table, n)[:] = function(x, n - x)
+    return table
 
 
 def diagonals(x: Ints, y: Ints, generation: Ints) -> Iterator[tuple[int, int, Ints]]:
