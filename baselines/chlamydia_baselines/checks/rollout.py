@@ -17,6 +17,7 @@ class Bias(NamedTuple):
     """In the part of the rows where it is clearest."""
 
     excess: float  # above 1, it is more than chance
+    amount: float
     words: str
     detectable: float  # the least bias of all rows that would have been found
 
@@ -65,13 +66,18 @@ class Rollout:
                 # A rare death may be in no row, though it is in the mean.
                 limit = _Z * spread + size * (_ROUNDING + 10 * self.dependence / total)
                 found.append(
-                    (abs(mean) / limit, f"a bias of {mean:+.3g} ± {2 * spread:.2g} {name}", limit)
+                    (
+                        abs(mean) / limit,
+                        abs(mean),
+                        f"a bias of {mean:+.3g} ± {2 * spread:.2g} {name}",
+                        limit,
+                    )
                 )
         if not found:
             raise ValueError(
                 f"{is_used.sum()} rows are too few to say anything; pass {LEAST_ROWS} or more"
             )
-        return Bias(*max(found)[:2], detectable=1.5 * found[0][2])
+        return Bias(*max(found)[:3], detectable=1.5 * found[0][3])
 
     def lagged(self, now: Floats, later: Floats | None = None) -> Floats:
         """Columns: `now` in each row, and `later` in each of the next steps of its episode."""

@@ -183,12 +183,13 @@ class TargetCheck:
         return found
 
     def _comes_from_the_ends(self, targets: Floats, of_actions: bool) -> bool:
-        """Whether the surplus of each last step, handed back as its noise is, is the whole bias."""
+        """Whether the surplus of each last step, handed back as its noise is, explains the bias."""
         rows, noise = self._rows, self._noise
         errors = np.where(rows.is_live, targets - rows.q, np.nan)
         surplus = np.nan_to_num(targets - self._rewards) * self._ended
         columns = np.hstack([noise, rows.lagged(surplus)])
-        return rows.bias(errors - columns @ fitted(columns, errors), of_actions).excess < 2
+        left = rows.bias(errors - columns @ fitted(columns, errors), of_actions)
+        return left.excess < 2 or left.amount < rows.bias(errors, of_actions).amount / 20
 
     def _equal(self, first: Floats, second: Floats) -> Any:
         return np.abs(first - second) < self._rounding * self._rows.size
