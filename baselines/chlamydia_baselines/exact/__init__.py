@@ -39,5 +39,5 @@ Read the files in this order:
    a policy: a function from states to a mixture over p, whose Q `backup/expectations` computes.
 5. `forward_pass` pushes probability up the diagonals, which gives a chooser's visits and returns.
 6. `regret` and `gradient_weights` weigh the values of 3 and 4 by the visits of 5.
-7. `constraints` trades the return against a cost, with 2 and 5.
+7. `constraints` trades the return against a cost, with 2 and 5. `least_cost` is its far end.
 """

@@ -18,10 +18,13 @@ from .backup.rewards import Rewards
 from .backup.state_tables import new_table, slot, table_of
 from .backward_induction import backward_induction
 from .forward_pass import ForwardPass
+from .least_cost import BestOfTheCheapest
 from .optimum import Optimum, Tabulated
 
 _GAP = 1e-7  # of the unconstrained optimum: the search under a limit stops there
-_SAME_COST = 1e-10  # of the largest cost of a step
+_ROUNDING = 1e-11  # of an expected cost
+_NO_COST = 1e-30  # of the largest cost of a step: a slope over less could overflow
+LOOSE = 1e-3  # of a return: a gap above this is not good enough
 
 
 class Point(NamedTuple):
@@ -60,7 +63,8 @@ class Lagrangian:
         self, model: DeathModel, levels: int | None, cost: Callable[[Ints, Ints], Floats]
     ) -> None:
         self._model, self._levels, self._costs = model, levels, table_of(cost, model.capacity)
-        self._same_cost = _SAME_COST * np.abs(self._costs).max()
+        self._no_cost = _NO_COST * np.abs(self._costs).max()
+        self._best_of_the_cheapest: Optimum | None = None
 
     def plan(self, multiplier: float) -> tuple[Optimum, float, float]:
         """The best policy, its value, and a bound on the error of that."""
@@ -77,7 +81,8 @@ class Lagrangian:
         tables = backward_induction(model, self._levels or 0, rewards=rewards)
         plan = Tabulated(model, self._levels, tables, rewards)
         rounding = 4 * np.finfo(float).eps * max(-low, high)
-        return plan, low + unit * plan.optimal_return, unit * plan.error_bound + rounding
+        chosen = (multiplier == np.inf and self._best_of_the_cheapest) or plan
+        return chosen, low + unit * plan.optimal_return, unit * plan.error_bound + rounding
 
     def forward(self, plan: Optimum) -> ForwardPass:
         return ForwardPass(
@@ -97,25 +102,38 @@ class Lagrangian:
     def best_within(self, limit: float, report: Callable[[float], None]) -> Blend:
         """`report` is told about what share of the search is done."""
         costly = self.point(0.0)
-        if costly.cost <= limit + self._same_cost:
+        if not self._exceeds(costly.cost, limit):
             return Blend(costly, costly, 0.0, 0.0, costly.ceiling)
         cheap, wanted = self.point(np.inf), _GAP * costly.expected_return
-        if cheap.cost > limit + self._same_cost:
+        if self._exceeds(cheap.cost, limit):
+            outcome = "meets" if -cheap.ceiling > limit else "was found that meets"
             raise ValueError(
-                f"no policy meets a limit of {limit:g}: "
-                f"the least expected cost is {cheap.cost:.10g}"
+                f"no policy {outcome} a limit of {limit}: the least expected cost is "
+                f"{cheap.cost:.12g}, to within {cheap.error:.1g}"
             )
         limit, ceiling, multiplier = max(limit, cheap.cost), costly.ceiling, 0.0
-        while costly.cost - cheap.cost > self._same_cost:
+        while self._exceeds(costly.cost, cheap.cost):
             new, excess = self._above_chord(cheap, costly)
             if new.ceiling + new.multiplier * limit < ceiling:
                 ceiling, multiplier = new.ceiling + new.multiplier * limit, new.multiplier
             if excess <= 2 * new.error + wanted:
                 break
             report(min(np.log(excess * _GAP / wanted) / np.log(_GAP), 1))
-            cheap, costly = (new, costly) if new.cost <= limit + self._same_cost else (cheap, new)
-        share = np.clip((limit - cheap.cost) / (costly.cost - cheap.cost), 0, 1)
-        return Blend(cheap, costly, float(share), multiplier, ceiling)
+            cheap, costly = (cheap, new) if self._exceeds(new.cost, limit) else (new, costly)
+
+        def blend(cheap: Point, multiplier: float) -> Blend:
+            share = np.clip((limit - cheap.cost) / (costly.cost - cheap.cost), 0, 1)
+            return Blend(cheap, costly, float(share), multiplier, ceiling)
+
+        found = blend(cheap, multiplier)
+        if cheap.multiplier == np.inf and ceiling - found.expected_return > LOOSE * ceiling:
+            # No finite multiplier removes the last risk, as under a limit of 0.
+            self._best_of_the_cheapest = BestOfTheCheapest(self.plan(np.inf)[0], self._levels)
+            better = self.point(np.inf)
+            if not self._exceeds(better.cost, limit):
+                return blend(better, multiplier if limit > better.cost else np.inf)
+            self._best_of_the_cheapest = None
+        return found
 
     def front(self, tolerance: float, report: Callable[[float], None]) -> tuple[list[Point], float]:
         """Points by rising cost, and the most by which a policy can lie above their chords."""
@@ -124,7 +142,7 @@ class Lagrangian:
         gap = pending[0].ceiling - most
         while pending:
             cheap, costly = done[-1], pending[-1]
-            if costly.cost - cheap.cost <= self._same_cost:
+            if not self._exceeds(costly.cost, cheap.cost):
                 done[-1] = max(cheap, pending.pop(), key=lambda point: point.expected_return)
                 continue
             new, excess = self._above_chord(cheap, costly)
@@ -136,6 +154,9 @@ class Lagrangian:
                 done.append(costly)
             report((costly.expected_return - least) / (most - least or 1))
         return done, gap
+
+    def _exceeds(self, cost: float, other: float) -> bool:
+        return cost - other > _ROUNDING * abs(other) + self._no_cost
 
     def _above_chord(self, cheap: Point, costly: Point) -> tuple[Point, float]:
         """The point for the chord's slope, and how far a policy can lie above the chord."""

@@ -1,5 +1,6 @@
 """The best policy under a limit on the expected cost, and the Pareto front of return and cost."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +13,7 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import EitherOf
 from chlamydia_baselines.exact.backup.state_tables import slot
 from chlamydia_baselines.exact.backward_induction import solve_groups
-from chlamydia_baselines.exact.constraints import Blend, Lagrangian, Point
+from chlamydia_baselines.exact.constraints import LOOSE, Blend, Lagrangian, Point
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
@@ -37,7 +38,8 @@ class ConstrainedSolution(StatePolicy):
     Attributes:
         optimum: The best expected return within the limit, in EBs.
         expected_cost: That of this policy.
-        multiplier: The EBs that one more unit of the limit is worth. It is 0 if the limit is slack.
+        multiplier: The EBs that one more unit of the limit is worth. It is 0 if the limit is slack,
+            can be inf at the least possible cost, and is NaN if the search could not find it.
         error_bound: No policy within the limit beats `optimum` by more than this.
     """
 
@@ -147,7 +149,14 @@ def solve_constrained(
     """
     limit, view = real_number("limit", limit, -1e300), view_of(env)
     with _solving(view, progress) as (problem, report):
-        return ConstrainedSolution(view, problem, problem.best_within(limit, report))
+        best = ConstrainedSolution(view, problem, problem.best_within(limit, report))
+    if best.error_bound > LOOSE * (best.optimum + best.error_bound):
+        best.multiplier = best.multiplier or math.nan  # only the line of λ = 0 was proved
+        warn(
+            f"this policy meets the limit, but a better one may make {best.error_bound:.2g} EBs "
+            "more: the limit is near the least cost, or the costs span too many orders of magnitude"
+        )
+    return best
 
 
 @interruptible()

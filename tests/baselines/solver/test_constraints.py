@@ -106,6 +106,30 @@ def test_the_front_is_within_its_tolerance_and_its_policies_reach_it():
         assert reached == pytest.approx((front.returns[i], front.costs[i]), abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:this policy meets the limit")
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"scenario": "threshold", "capacity": 12, "cost": "no-ebs"},
+        {"c0": 0.015, "capacity": 30, "cost": lambda x, y: x > 8},
+    ],
+)
+def test_under_a_limit_of_0_all_p_do_at_least_as_well_as_a_few(keywords):
+    best = solve_constrained(env := make_env(**keywords), 0)
+    with_levels = solve_constrained(make_env(**keywords, action_levels=5), 0)
+    assert best.optimum >= with_levels.optimum - 1e-6 > 5 and with_levels.error_bound < 1e-3
+    assert evaluate(best, env, deterministic=False).expected_cost == 0
+
+
+@pytest.mark.parametrize(
+    ("cost", "limit"), [(lambda x, y: 1 + 1e12 * (x > 16), 2.5), (lambda x, y: np.exp(2 * x), 50)]
+)
+def test_enormous_costs_keep_the_limit_and_bring_a_warning(cost, limit):
+    with pytest.warns(UserWarning, match="orders of magnitude"):
+        best = solve_constrained(env := make_env(**TINY, cost=cost), limit)
+    assert evaluate(best, env, deterministic=False).expected_cost <= limit * (1 + 1e-6)
+
+
 def test_the_hypervolume_is_the_area_under_the_lines():
     front = pareto_front(make_env("threshold", capacity=20, cost="time"))  # (1, 1), (16, 5), ...
     assert front.hypervolume((0, 5)) == pytest.approx(34)
