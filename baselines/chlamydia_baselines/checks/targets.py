@@ -163,7 +163,10 @@ class TargetCheck:
             if _share(is_a_reward, ended) > 0.9:
                 return [causes.REWARD]
             stops_elsewhere = (stops & is_known & ~ended & ~cut).sum() > ended.sum() / 5
-            if not (stops_elsewhere or self._comes_from_the_ends(targets, of_actions)):
+            never_stops = _share(stops, ended & ~rows.is_last_step) < 0.02
+            if not (
+                stops_elsewhere or (never_stops and self._comes_from_the_ends(targets, of_actions))
+            ):
                 return []
             found.append(causes.MASK if stops_elsewhere else causes.BOOTSTRAPPED)
         elif not self._ends_fit:
@@ -187,8 +190,8 @@ class TargetCheck:
         rows, noise = self._rows, self._noise
         errors = np.where(rows.is_live, targets - rows.q, np.nan)
         surplus = np.nan_to_num(targets - self._rewards) * self._ended
-        columns = np.hstack([noise, rows.lagged(surplus)])
-        left = rows.bias(errors - columns @ fitted(columns, errors), of_actions)
+        columns, rest = np.hstack([noise, rows.lagged(surplus)[:, 1:]]), errors - surplus
+        left = rows.bias(rest - columns @ fitted(columns, rest), of_actions)
         return left.excess < 2 or left.amount < rows.bias(errors, of_actions).amount / 20
 
     def _equal(self, first: Floats, second: Floats) -> Any:

@@ -20,8 +20,9 @@ def test_a_planted_bug_is_named(check, bug, words):
     assert len(report.causes) == 1 and words in report.causes[0] and words in str(report)
 
 
-def test_a_missing_mask_is_named_under_the_dense_reward_too():
-    assert "after termination" in str(planted.check_ppo("no mask", 0, reward="dense", **SIZE))
+@pytest.mark.parametrize("check", [planted.check_ppo, planted.check_sac])
+def test_a_missing_mask_is_named_under_the_dense_reward_too(check):
+    assert "after termination" in str(check("no mask", 0, reward="dense", **SIZE))
 
 
 @pytest.mark.parametrize(
