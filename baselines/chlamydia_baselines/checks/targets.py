@@ -192,7 +192,7 @@ class TargetCheck:
         surplus = np.nan_to_num(targets - self._rewards) * self._ended
         columns, rest = np.hstack([noise, rows.lagged(surplus)[:, 1:]]), errors - surplus
         left = rows.bias(rest - columns @ fitted(columns, rest), of_actions)
-        return left.excess < 2 or left.amount < rows.bias(errors, of_actions).amount / 20
+        return left.excess < 1 or left.amount < rows.bias(errors, of_actions).amount / 50
 
     def _equal(self, first: Floats, second: Floats) -> Any:
         return np.abs(first - second) < self._rounding * self._rows.size
