@@ -174,11 +174,12 @@ class Lagrangian:
         if not blend.share:
             return cheap, cheap, new_table(self._model.capacity)
         costly = self.plan(blend.costly.multiplier)[0]
-        masses = [new_table(self._model.capacity) for _ in range(2)]
-        for table, plan, share in (
-            (masses[0], cheap, 1 - blend.share),
-            (masses[1], costly, blend.share),
-        ):
-            for (x, y, mass), *_ in self.forward(plan).batches():
-                table[slot(x, y)] = share * mass
-        return cheap, costly, masses[1] / (masses[0] + masses[1]).clip(np.finfo(float).tiny)
+        of_costly = blend.share * self._visits(costly)
+        of_both = (1 - blend.share) * self._visits(cheap) + of_costly
+        return cheap, costly, of_costly / of_both.clip(np.finfo(float).tiny)
+
+    def _visits(self, plan: Optimum) -> Floats:
+        table = new_table(self._model.capacity)
+        for (x, y, mass), *_ in self.forward(plan).batches():
+            table[slot(x, y)] = mass
+        return table
