@@ -1,6 +1,7 @@
 """What a step costs: a function of the state that it shows, which is (0, y) at the end."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,3 +54,10 @@ def repeatable_costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
                 "state, or depend on the other states in its arrays"
             )
     return costs
+
+
+def exact_cost(cost: Cost | None) -> Callable[[Ints, Ints], Floats]:
+    """An env's cost, as the exact passes take it."""
+    if cost is None:
+        raise ValueError("this env has no cost; make it with cost='no-ebs', 'time' or a function")
+    return partial(repeatable_costs_of, cost)

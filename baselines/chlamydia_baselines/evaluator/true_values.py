@@ -22,7 +22,7 @@ from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_lookup import StateLookup
-from chlamydia_env.model.costs import repeatable_costs_of
+from chlamydia_env.model.costs import exact_cost
 from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, as_kind_of, map_arrays, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
@@ -295,10 +295,9 @@ def env_rewards(view: EnvView, gamma: float) -> Rewards:
 
 
 def _env_costs(view: EnvView, gamma: float) -> Rewards:
-    if view.encoding.cost is None:
-        raise ValueError("this env has no cost; make it with cost='no-ebs', 'time' or a function")
+    cost = exact_cost(view.encoding.cost)
     ebs = np.arange(max(population_limits(view.model)))
-    table = table_of(partial(repeatable_costs_of, view.encoding.cost), len(ebs))
+    table = table_of(cost, len(ebs))
     return Rewards(table[slot(0, ebs)], np.zeros(len(ebs)), gamma, on_arrival=table)
 
 

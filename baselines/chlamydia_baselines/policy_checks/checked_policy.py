@@ -21,7 +21,7 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
-from chlamydia_env.model.costs import repeatable_costs_of
+from chlamydia_env.model.costs import exact_cost
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, concatenated, take
 from chlamydia_env.support.introspection import replaced_method
@@ -113,7 +113,7 @@ class CheckedPolicy:
     ) -> ForwardPass:
         choose = partial(self.choose, fineness=fineness)
         own, ask_ahead = self.view.encoding.cost, self.actor.answers_anywhere
-        cost = partial(repeatable_costs_of, own) if own is not None and gamma == 1 else None
+        cost = exact_cost(own) if own is not None and gamma == 1 else None
         return ForwardPass(self.model, choose, negligible, ask_ahead, gamma, cost=cost)
 
     def choose(self, x: Ints, y: Ints, generation: int, fineness: float = 1.0) -> Mixture:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from chlamydia_baselines.exact.constraints import LOOSE, Blend, Lagrangian, Poin
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.model.costs import repeatable_costs_of
+from chlamydia_env.model.costs import exact_cost
 from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.numba_kernels import announcing_compilation
@@ -195,9 +194,7 @@ def _solving(
     view: EnvView, progress: bool | None
 ) -> Iterator[tuple[Lagrangian, Callable[[float], None]]]:
     view.require_known_process()
-    model, cost = view.model, view.encoding.cost
-    if cost is None:
-        raise ValueError("this env has no cost; make it with cost='no-ebs', 'time' or a function")
+    model, cost = view.model, exact_cost(view.encoding.cost)
     if model.timed:
         raise ValueError(
             "an optimum under a cost needs a death rate of (x, y): with an independent death time, "
@@ -207,7 +204,7 @@ def _solving(
         raise ValueError(
             f"with a cost, the capacity is at most {MAX_CAPACITY}; got {model.capacity}"
         )
-    problem = Lagrangian(model, view.encoding.action_levels, partial(repeatable_costs_of, cost))
+    problem = Lagrangian(model, view.encoding.action_levels, cost)
     with (
         announcing_compilation(None if progress is False else solve_groups, "the solver"),
         progress_if_slow("solving", progress) as report,
