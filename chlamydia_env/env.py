@@ -1,5 +1,6 @@
 """The Gymnasium env."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -131,14 +132,15 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             gym.logger.warn("step() after the end of an episode does nothing; call reset()")
             died = False
         next_state = 0 if died else x, y, generation
+        info: dict[str, Any] = {"generation": generation}
+        cost = math.nan
+        if encoding.cost is not None:
+            costs = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
+            info["cost"] = cost = costs.item() if self.state[0] else 0.0
         for listener in self.step_listeners:
-            listener.on_step(encoding, self.state, p, next_state)
+            listener.on_step(encoding, self.state, p, next_state, cost)
         if self._renderer and self.state[0]:
             self._renderer.record(FrameData(x, y, generation, p, died))
-        info: dict[str, Any] = {"generation": generation}
-        if encoding.cost is not None:
-            cost = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
-            info["cost"] = cost.item() if self.state[0] else 0.0
         self.state, x = next_state, next_state[0]
 
         reward = 0.0

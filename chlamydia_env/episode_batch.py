@@ -56,23 +56,23 @@ class EpisodeBatch:
         at_risk = (x > 0).nonzero()[0]
         rate = self.encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
         died = at_risk[rng.random(len(at_risk)) < rate]
-
-        if self.step_listeners:
-            living = x.copy()
-            living[died] = 0
-            for listener in self.step_listeners:
-                state = np.where(self.is_cut_short, 0, self.x), self.y, self.generation
-                listener.on_step(self.encoding, state, p, (living, y, generation))
-        self.x, self.y, self.generation = x, y, generation
-        for i, renderer in enumerate(self.renderers):
-            if running[i]:
-                renderer.record(self.moment(i)._replace(p=float(p[i]), died=i in died))
-        x[died] = 0
+        living = x.copy()
+        living[died] = 0
 
         if self.encoding.cost is not None:
             rows, self.costs = running & ~np.asarray(self.is_cut_short), np.zeros(self.size)
-            self.costs[rows] = costs_of(self.encoding.cost, x[rows], y[rows]) if rows.any() else 0
-        over = x == 0
+            if rows.any():
+                self.costs[rows] = costs_of(self.encoding.cost, living[rows], y[rows])
+        for listener in self.step_listeners:
+            state = np.where(self.is_cut_short, 0, self.x), self.y, self.generation
+            costs = np.nan if self.costs is None else self.costs
+            listener.on_step(self.encoding, state, p, (living, y, generation), costs)
+        self.x, self.y, self.generation = living, y, generation
+        for i, renderer in enumerate(self.renderers):
+            if running[i]:
+                renderer.record(self.moment(i)._replace(x=int(x[i]), p=float(p[i]), died=i in died))
+
+        over = living == 0
         due = y - self.paid
         if self.encoding.reward == "terminal":
             due *= over

@@ -16,8 +16,11 @@ class Listener(Protocol):
     def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
         """These rows of a vector env begin anew. For a single env, the row is 0."""
 
-    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
-        """This comes before the env moves, so an exception leaves it where it was."""
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
+        """This comes before the env moves, so an exception leaves it where it was.
+
+        `cost` is NaN if the env has none.
+        """
 
 
 _for_new_envs: list[Listener] = []

@@ -56,7 +56,7 @@ class StepCounter:
         if state is not START and any(map(np.any, map(np.not_equal, state, START))):
             self.note(Event.OTHER_START)
 
-    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
         steps = 1 if isinstance(p, float) else len(p)
         if self.why_closed:
             raise ValueError(self.why_closed)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chlamydia_baselines.estimator import step_log as log
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
@@ -17,7 +18,7 @@ from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.user_warnings import warn
 
 EPISODE = np.dtype(
-    [(name, float) for name in ("regret", "optimum", "continuous", "steps", "member")]
+    [(name, float) for name in ("regret", "optimum", "continuous", "cost", "steps", "member")]
 )
 _UNSEEN_FACTOR, _UNSEEN_SHARE = 3.0, 0.05
 _FEW = 5
@@ -26,7 +27,7 @@ _LARGEST_TABULATED = 3000  # the sequences g of all diagonals then take 72 MB
 
 @dataclass(frozen=True)
 class RegretEstimate:
-    """An estimate without bias, from real episodes. All figures are in EBs."""
+    """An estimate without bias, from real episodes. All figures but the cost are in EBs."""
 
     regret: float
     interval: tuple[float, float]
@@ -36,6 +37,10 @@ class RegretEstimate:
     """From where the episodes started: among the env's action levels, if it has them."""
     continuous_optimal_return: float
     """With any p in [0, 1]."""
+    expected_cost: float | None = None
+    """The mean sum of an episode's costs, if the env has a cost."""
+    cost_interval: tuple[float, float] | None = None
+    """Its 95% interval."""
 
     @property
     def expected_return(self) -> float:
@@ -49,8 +54,10 @@ class RegretEstimate:
 
     def summary(self) -> dict[str, float]:
         """The scalar figures, ready for JSON."""
-        figures = asdict(self)
+        figures = {name: value for name, value in asdict(self).items() if value is not None}
         figures["regret_low"], figures["regret_high"] = figures.pop("interval")
+        if self.cost_interval:
+            figures["cost_low"], figures["cost_high"] = figures.pop("cost_interval")
         shares = {
             "expected_return": self.expected_return,
             "share_of_optimum": self.share_of_optimum,
@@ -63,7 +70,8 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
     if not records.size:
         return np.empty(0, EPISODE)
     is_last = records[log.IS_LAST] > 0
-    is_first, sums = np.roll(is_last, 1), np.zeros((3, len(is_last)))
+    is_first, sums = np.roll(is_last, 1), np.zeros((4, len(is_last)))
+    sums[3] = records[log.COST]
     states, next_states = (records[part].astype(np.int64) for part in (log.STATE, log.NEXT_STATE))
     # Where an episode goes on from. A wrapper may have moved it, and a reset leaves what was paid.
     is_moved = np.append((states[:, 1:] != next_states[:, :-1]).any(axis=0), False)
@@ -84,7 +92,7 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
         else:
             q = best.backup(x, y, t, actions)
         sums[0, rows] = (values - q).clip(0)
-        sums[1:, rows] = values * first
+        sums[1:3, rows] = values * first
         if problem.action_levels:
             sums[2, rows] = reference_optimum(problem.model).value(x * first, y * first, t)
         moved = np.flatnonzero(is_moved & (records[log.PROBLEM] == number))
@@ -114,8 +122,8 @@ def first_of_each_member(episodes: Any, count: int) -> Any:
     return ordered[places < count]
 
 
-def estimate_of(episodes: Any, unfinished: int = 0) -> RegretEstimate:
-    """`unfinished` episodes were begun beside these, and are more often long ones."""
+def estimate_of(episodes: Any, unfinished: int = 0, step_costs: ArrayLike = 0) -> RegretEstimate:
+    """`unfinished` episodes were begun beside these. `step_costs` are some that a step can have."""
     if not len(episodes):
         raise ValueError("no episode has finished yet, so there is nothing to estimate from")
     regrets, steps, optimum = episodes["regret"], episodes["steps"], episodes["optimum"].mean()
@@ -125,27 +133,40 @@ def estimate_of(episodes: Any, unfinished: int = 0) -> RegretEstimate:
         warn(f"{_FEW} of the {count} episodes hold most of this regret; play more to be sure of it")
     if unfinished > count / 10:
         warn(f"{unfinished} episodes are unfinished, so these {count} are mostly the short ones")
-    low, high = interval_of(regrets, np.clip(10 / count, _UNSEEN_SHARE, 1) * optimum)
-    # By renewal theory, leaving those out moves the mean by about this much. Twice that is allowed.
-    missed = 2 * unfinished / count * np.mean((regrets - mean) * steps) / steps.mean()
-    ends = float(low + min(missed, 0)), float(high + max(missed, 0))
-    return RegretEstimate(mean, ends, count, float(optimum), float(episodes["continuous"].mean()))
+
+    def interval(sums: Floats, unseen: ArrayLike) -> tuple[float, float]:
+        low, high = interval_of(sums, unseen)
+        # The unfinished ones are more often long. By renewal theory, leaving them out moves the
+        # mean by about half of this.
+        missed = 2 * unfinished / count * np.mean((sums - sums.mean()) * steps) / steps.mean()
+        return float(low + min(missed, 0)), float(high + max(missed, 0))
+
+    ends = interval(regrets, np.clip(10 / count, _UNSEEN_SHARE, 1) * optimum)
+    costs, optima = episodes["cost"], (float(optimum), float(episodes["continuous"].mean()))
+    if np.isnan(costs).any():
+        return RegretEstimate(mean, ends, count, *optima)
+    return RegretEstimate(
+        mean, ends, count, *optima, float(costs.mean()), interval(costs, step_costs)
+    )
 
 
-def interval_of(sums: Floats, least_unseen: float) -> tuple[float, float]:
+def interval_of(sums: Floats, unseen: ArrayLike) -> tuple[float, float]:
     """95% for the mean of skewed sums, which allows for one unseen episode at each end.
 
-    It is Gaffke's interval: the mean under flat Dirichlet weights, with one more episode. Below,
-    that one has a sum of 0, and above, a larger one than any seen. Three moments give the quantile.
+    It is Gaffke's interval: the mean under flat Dirichlet weights, with one more episode. Its sum
+    is the least, or the largest, of 0, `unseen`, and a multiple of each sum that was seen. Three
+    moments give the quantile.
     """
     from scipy.stats import pearson3  # slow to import
 
-    def quantile(unseen: float, q: float) -> float:
-        values, n = np.append(sums, unseen), len(sums) + 1
+    def quantile(extra: float, q: float) -> float:
+        values, n = np.append(sums, extra), len(sums) + 1
         deviations = values - values.mean()
         std = np.sqrt(np.mean(deviations**2) / (n + 1))
         skew = 2 * np.mean((deviations / (std or 1)) ** 3) / ((n + 1) * (n + 2))
-        return float(np.clip(values.mean() + std * pearson3.ppf(q, skew), values.min(), None))
+        return float(
+            np.clip(values.mean() + std * pearson3.ppf(q, skew), values.min(), values.max())
+        )
 
-    largest = max(_UNSEEN_FACTOR * sums.max(), least_unseen)
-    return quantile(min(_UNSEEN_FACTOR * sums.min(), 0), 0.025), quantile(largest, 0.975)
+    possible = np.append(_UNSEEN_FACTOR * np.array([0, sums.min(), sums.max()]), unseen)
+    return quantile(possible.min(), 0.025), quantile(possible.max(), 0.975)

@@ -57,6 +57,7 @@ def estimate_regret(
 
     Returns:
         The `regret` with its 95% `interval`, and the `expected_return` that follows from it.
+        If the env has a cost, also `expected_cost` and its `cost_interval`.
 
     Raises:
         TypeError: If there is no Chlamydia env inside the env.
@@ -90,7 +91,7 @@ def estimate_regret(
                     break
                 if step % _STEPS_UNCHECKED == 0 and known == (known := counts.min()):
                     raise ValueError(f"no episode has finished in {_STEPS_UNCHECKED:,} steps")
-    return estimate_of(first_of_each_member(finished, each))
+    return estimate_of(first_of_each_member(finished, each), step_costs=recorder.step_costs)
 
 
 def _pause_other_listeners(is_paused: bool, env: Any) -> None:
@@ -122,7 +123,8 @@ def _steps(policy: Any, env: Any, seed: int, rng: Any) -> Iterator[tuple[Any, An
         actions = player(take(map_arrays(_as_array, seen), None) if is_single else seen, inputs)
         if not isinstance(first := arrays_in(seen)[0], np.ndarray):  # it takes what it shows
             actions = as_kind_of(first, actions)
-        seen, _, *flags, info = env.step(actions[0] if is_single else actions)
+        seen, *results, info = env.step(actions[0] if is_single else actions)
+        flags = results[-1:] if is_sb3 else results[-2:]  # a cost may stand before them
         earlier, ended = ended, np.any([to_numpy(flag).ravel() for flag in flags], axis=0)
         starts = ended if is_single or is_sb3 or mode != "NextStep" else earlier
         yield ended, False if is_sb3 else flags[1]

@@ -104,7 +104,7 @@ def regret_from_arrays(
     )  # or it began before the log
     nexts[0, -1] |= ~is_over[-1]  # it goes on
     clock, members = np.indices(shape)
-    head = members, is_over.cumsum(axis=0) - is_over, clock, 0 * p, p
+    head = members, is_over.cumsum(axis=0) - is_over, clock, 0 * p, p, np.nan * p
     records = np.array([*head, *states, *nexts])[:, is_real]
     episodes = episodes_in(split_finished(records, is_over.sum(axis=0))[0], [encoding])
     counts = np.bincount(episodes["member"].astype(int), minlength=shape[1])

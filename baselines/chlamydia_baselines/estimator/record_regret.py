@@ -77,12 +77,12 @@ class RecordRegret:
 class _Single(RecordRegret, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self._recorder.note_step(result[3])
+        self._recorder.note_step(result[-2])
         return result
 
 
 class _Vector(RecordRegret, gym.vector.VectorWrapper):
     def step(self, actions: Any) -> Any:
         result = self.env.step(actions)
-        self._recorder.note_step(result[3])
+        self._recorder.note_step(result[-2])
         return result

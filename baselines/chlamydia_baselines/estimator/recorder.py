@@ -34,10 +34,11 @@ def each_base_env(env: Any, function: Callable[[Any], Any]) -> list[Any]:
 class Recorder:
     def __init__(self, env: Any) -> None:
         self._env, self._key = env, uuid.uuid4()
-        self.size = sum(each_base_env(env, partial(_attach, self._key)))
+        sizes, step_costs = zip(*each_base_env(env, partial(_attach, self._key)), strict=True)
+        self.size, self.step_costs = sum(sizes), np.ravel(step_costs)
         self._episodes, self._steps, self._is_attached = [np.empty(0, EPISODE)], 0, True
         self._truncated: Any = False
-        self._unfinished, self._problems = np.empty((log.NEXT_T + 1, 0)), dict[Encoding, int]()
+        self._unfinished, self._problems = np.empty((log.FIELDS, 0)), dict[Encoding, int]()
 
     def note_step(self, truncated: Any = False) -> None:
         """`truncated` is what came out of the wrappers, which the base env hears of only later."""
@@ -57,7 +58,7 @@ class Recorder:
         chosen = episodes if last is None else episodes[-whole_number("last", last, 1) :]
         # Once each member has finished earlier ones too, long episodes have their due share.
         is_early = self.size > 1 and len(episodes) - len(chosen) < self.size
-        return estimate_of(chosen, len({*self._unfinished[log.MEMBER]}) * is_early)
+        return estimate_of(chosen, len({*self._unfinished[log.MEMBER]}) * is_early, self.step_costs)
 
     def detach(self) -> None:
         if self._is_attached:
@@ -97,10 +98,10 @@ def split_finished(records: Floats, under_way: Ints) -> tuple[Floats, Floats]:
     return finished, records[:, rows[is_open]]
 
 
-def _attach(key: object, env: Any) -> int:
+def _attach(key: object, env: Any) -> tuple[int, tuple[float, float]]:
     size = env._batch.size if isinstance(env, BatchedBaseEnv) else 1
-    env.step_listeners += (log.StepLog(env.encoding, size, key),)
-    return size
+    env.step_listeners += (step_log := log.StepLog(env.encoding, size, key),)
+    return size, step_log.step_costs
 
 
 def _take(key: object, env: Any) -> Any:

@@ -9,11 +9,13 @@ import numpy as np
 from chlamydia_baselines.exact.backup.state_tables import check_size, diagonal, new_table, slot
 from chlamydia_baselines.views.base_env_check import scattered_states, unreliable_rate
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.death import DeathModel, StateDeath
 from chlamydia_env.support.arrays import Floats, Ints
 
 # A record is a column. Once its episode is finished, IS_LAST stands in the place of EPISODE.
-MEMBER, EPISODE, CLOCK, PROBLEM, P, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(11)
+FIELDS = 12
+MEMBER, EPISODE, CLOCK, PROBLEM, P, COST, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(FIELDS)
 IS_LAST, STATE, NEXT_STATE = EPISODE, slice(X, T + 1), slice(NEXT_X, NEXT_T + 1)
 
 
@@ -26,24 +28,25 @@ class StepLog:
         self._episodes = np.zeros(size, np.int64)
         self._steps: list[Any] = []
         self._note(encoding)
+        self.step_costs = _step_costs(encoding)
 
     def on_reset(self, rows: Any, state: Any = None) -> None:
         self._episodes[rows] += 1
         if self._rates is not None and (self._sampled_rates() != self._rates).any():
             self._note(self._encoding)
 
-    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any) -> None:
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
         if encoding is not self._encoding:
             self._note(encoding)
         self._clock += 1
         if isinstance(p, float):
             self._steps.append(
-                (0, self._episodes.item(), self._clock, self._problem, p, *state, *next_state)
+                (0, self._episodes.item(), self._clock, self._problem, p, cost, *state, *next_state)
             )
             return
-        step = np.empty((NEXT_T + 1, self.size))
+        step = np.empty((FIELDS, self.size))
         head: Any = np.arange(self.size), self._episodes, self._clock, self._problem
-        for row, values in zip(step, (*head, p, *state, *next_state), strict=True):
+        for row, values in zip(step, (*head, p, cost, *state, *next_state), strict=True):
             row[:] = values
         self._steps.append(step)
 
@@ -51,7 +54,7 @@ class StepLog:
         """The problems by their numbers, each member's episode now, and the new records."""
         steps, self._steps = self._steps, []
         is_batched = steps and isinstance(steps[0], np.ndarray)
-        records = np.hstack(steps) if is_batched else np.reshape(steps, (-1, NEXT_T + 1)).T
+        records = np.hstack(steps) if is_batched else np.reshape(steps, (-1, FIELDS)).T
         return [*self._problems], self._episodes.copy(), records
 
     def _note(self, encoding: Encoding) -> None:
@@ -66,6 +69,18 @@ class StepLog:
     def _sampled_rates(self) -> Any:
         model = self._encoding.model
         return model.rate(*scattered_states(model, np.random.default_rng(0), 256))
+
+
+def _step_costs(encoding: Encoding) -> tuple[float, float]:
+    """About the least and the most that a step can cost, which a sample of episodes may miss."""
+    if encoding.cost is None:
+        return 0.0, 0.0
+    x, y, _ = scattered_states(encoding.model, np.random.default_rng(0), 4096)
+    try:
+        costs = costs_of(encoding.cost, np.append(x, 0 * x), np.append(y, y))
+    except ValueError:  # it need be finite only where the policy goes
+        return 0.0, 0.0
+    return float(costs.min()), float(costs.max())
 
 
 @dataclass(frozen=True)
