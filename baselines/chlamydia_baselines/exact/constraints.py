@@ -24,6 +24,7 @@ from .optimum import Optimum, Tabulated
 _GAP = 1e-7  # of the unconstrained optimum: the search under a limit stops there
 _ROUNDING = 1e-11  # of an expected cost
 _NO_COST = 1e-30  # of the largest cost of a step: a slope over less could overflow
+_STEEP = 0.1  # of the tolerance: what a steep front may be off by, in its range of costs
 LOOSE = 1e-3  # of a return: a gap above this is not good enough
 
 
@@ -54,6 +55,14 @@ class Blend(NamedTuple):
     @property
     def cost(self) -> float:
         return self.cheap.cost + self.share * (self.costly.cost - self.cheap.cost)
+
+
+class Front(NamedTuple):
+    """Points by rising cost. No policy beats their chords by `gap` and by `cost_gap` at once."""
+
+    points: list[Point]
+    gap: float
+    cost_gap: float
 
 
 class Lagrangian:
@@ -127,33 +136,47 @@ class Lagrangian:
 
         found = blend(cheap, multiplier)
         if cheap.multiplier == np.inf and ceiling - found.expected_return > LOOSE * ceiling:
-            # No finite multiplier removes the last risk, as under a limit of 0.
-            self._best_of_the_cheapest = BestOfTheCheapest(self.plan(np.inf)[0], self._levels)
-            better = self.point(np.inf)
-            if not self._exceeds(better.cost, limit):
+            better = self._improved(cheap)  # no finite multiplier removes the last risk
+            if better is not cheap:
                 return blend(better, multiplier if limit > better.cost else np.inf)
-            self._best_of_the_cheapest = None
         return found
 
-    def front(self, tolerance: float, report: Callable[[float], None]) -> tuple[list[Point], float]:
-        """Points by rising cost, and the most by which a policy can lie above their chords."""
+    def front(self, tolerance: float, report: Callable[[float], None]) -> Front:
         done, pending = [self.point(np.inf)], [self.point(0.0)]
         least, most = done[0].expected_return, pending[0].expected_return
-        gap = pending[0].ceiling - most
+        gap, cost_gap = pending[0].ceiling - most, 0.0
+        # A front can start almost vertically, where no solve could prove a gap in the return.
+        slack = _STEEP * tolerance * (pending[0].cost - done[0].cost)
         while pending:
             cheap, costly = done[-1], pending[-1]
             if not self._exceeds(costly.cost, cheap.cost):
                 done[-1] = max(cheap, pending.pop(), key=lambda point: point.expected_return)
                 continue
-            new, excess = self._above_chord(cheap, costly)
-            if excess > 2 * new.error + tolerance * most:
-                pending.append(new)
-                continue
-            gap = max(gap, excess)
-            if pending.pop().expected_return > cheap.expected_return:
+            excess, aside = costly.expected_return - cheap.expected_return, costly.cost - cheap.cost
+            if aside > slack:
+                new, excess = self._above_chord(cheap, costly)
+                aside = excess / new.multiplier if new.multiplier else np.inf
+                if excess > 2 * new.error + tolerance * most and aside > slack:
+                    pending.append(new)
+                    continue
+            if excess <= tolerance * most or aside > slack:
+                gap = max(gap, excess)
+            else:
+                cost_gap = max(cost_gap, aside)
+                done[-1] = self._improved(cheap) if cheap.multiplier == np.inf else cheap
+            if pending.pop().expected_return > done[-1].expected_return:
                 done.append(costly)
             report((costly.expected_return - least) / (most - least or 1))
-        return done, gap
+        return Front(done, gap, cost_gap)
+
+    def _improved(self, cheapest: Point) -> Point:
+        """The best return at the least cost, which takes longer to find than any one there."""
+        self._best_of_the_cheapest = BestOfTheCheapest(self.plan(np.inf)[0], self._levels)
+        better = self.point(np.inf)
+        if not self._exceeds(better.cost, cheapest.cost):
+            return better
+        self._best_of_the_cheapest = None
+        return cheapest
 
     def _exceeds(self, cost: float, other: float) -> bool:
         return cost - other > _ROUNDING * abs(other) + self._no_cost

@@ -12,7 +12,7 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import EitherOf
 from chlamydia_baselines.exact.backup.state_tables import slot
 from chlamydia_baselines.exact.backward_induction import solve_groups
-from chlamydia_baselines.exact.constraints import LOOSE, Blend, Lagrangian, Point
+from chlamydia_baselines.exact.constraints import LOOSE, Blend, Front, Lagrangian
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
@@ -25,6 +25,7 @@ from chlamydia_env.support.signals import interruptible
 from chlamydia_env.support.user_warnings import warn
 
 MAX_CAPACITY = 8200  # each of the dozen tables of a search then takes 134 MB
+_FIGURES = ("optimum", "expected_cost", "multiplier", "error_bound")
 _SOLVER_ERROR = 1e-5  # in EBs: about what any front is unsure by
 
 
@@ -80,9 +81,13 @@ class ConstrainedSolution(StatePolicy):
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         return self._cheap.action(x, y)
 
+    def summary(self) -> dict[str, float | None]:
+        """The figures, ready for JSON: a multiplier that is not finite becomes None."""
+        figures = {name: float(getattr(self, name)) for name in _FIGURES}
+        return {name: value if math.isfinite(value) else None for name, value in figures.items()}
+
     def __repr__(self) -> str:
-        figures = ("optimum", "expected_cost", "multiplier", "error_bound")
-        listed = ", ".join(f"{name}={getattr(self, name):.8g}" for name in figures)
+        listed = ", ".join(f"{name}={getattr(self, name):.8g}" for name in _FIGURES)
         return f"ConstrainedSolution({listed})"
 
 
@@ -94,18 +99,24 @@ class ParetoFront:
     Attributes:
         returns: The expected return of each point, in EBs.
         costs: The expected cost of each point.
-        error_bound: At no cost does a policy's return lie above the lines by more than this.
+        error_bound: No policy's return lies above the lines by more than this, in EBs.
+        cost_error_bound: Where they are steep, a policy may instead lie so far to their left.
     """
 
-    def __init__(self, view: EnvView, problem: Lagrangian, points: list[Point], gap: float) -> None:
-        self._view, self._problem, self._points = view.without_env(), problem, points
-        self.returns = np.array([point.expected_return for point in points])
-        self.costs, self.error_bound = np.array([point.cost for point in points]), gap
+    def __init__(self, view: EnvView, problem: Lagrangian, front: Front) -> None:
+        self._view, self._problem = view.without_env(), problem
+        self._points, self.error_bound, self.cost_error_bound = front
+        self.returns = np.array([point.expected_return for point in self._points])
+        self.costs = np.array([point.cost for point in self._points])
 
     def policy(self, i: int) -> ConstrainedSolution:
         """The policy of point i, which is solved again for this."""
         point = self._points[i]
-        blend = Blend(point, point, 0.0, point.multiplier, point.expected_return + self.error_bound)
+        ceiling = point.ceiling + point.multiplier * point.cost
+        if point.multiplier == math.inf:
+            beside = np.interp(point.cost + self.cost_error_bound, self.costs, self.returns)
+            ceiling = float(beside) + self.error_bound
+        blend = Blend(point, point, 0.0, point.multiplier, ceiling)
         return ConstrainedSolution(self._view, self._problem, blend)
 
     def hypervolume(self, reference: tuple[float, float]) -> float:
@@ -118,8 +129,14 @@ class ParetoFront:
         heights = np.interp(costs, self.costs, self.returns) - least_return
         return float(np.diff(costs) @ (heights[1:] + heights[:-1]) / 2)
 
+    def summary(self) -> dict[str, Any]:
+        """The points and their bounds, ready for JSON."""
+        names = "returns", "costs", "error_bound", "cost_error_bound"
+        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
+
     def __repr__(self) -> str:
-        return f"ParetoFront({len(self.costs)} points, error_bound={self.error_bound:.1e})"
+        bounds = f"error_bound={self.error_bound:.1e}, cost_error_bound={self.cost_error_bound:.1e}"
+        return f"ParetoFront({len(self.costs)} points, {bounds})"
 
 
 @interruptible()
@@ -167,6 +184,7 @@ def pareto_front(
     Args:
         env: As for `solve_constrained`.
         tolerance: How far the true front may lie above this one, as a share of the optimum.
+            Where it is steep, it may instead be cheaper, by a tenth of that share of its costs.
         progress: A long call shows its progress on standard error, unless this is False.
 
     Returns:
@@ -183,7 +201,7 @@ def pareto_front(
     """
     tolerance, view = real_number("tolerance", tolerance, 1e-7, 1), view_of(env)
     with _solving(view, progress) as (problem, report):
-        front = ParetoFront(view, problem, *problem.front(tolerance, report))
+        front = ParetoFront(view, problem, problem.front(tolerance, report))
     if front.error_bound > tolerance * front.returns[-1] + _SOLVER_ERROR:
         warn(f"the front is so steep that it is proved only to within {front.error_bound:.2g} EBs")
     return front
