@@ -55,9 +55,12 @@ def shortest_keywords(model: DeathModel, origin: Scenario) -> dict[str, Any]:
     return {"scenario": resolved if is_named else as_instance(model)}
 
 
+def function_names(stored: Mapping[str, Any]) -> dict[str, str]:
+    """The `module:name` of each function of the user's, by its keyword."""
+    names = {key: stored[key] for key in _FUNCTIONS if isinstance(stored.get(key), str)}
+    return {key: name for key, name in names.items() if key != "cost" or ":" in name}
+
+
 def live_keywords(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `stored_keywords`."""
-    references = {key: stored[key] for key in _FUNCTIONS if isinstance(stored.get(key), str)}
-    if ":" not in references.get("cost", ":"):  # a named cost
-        del references["cost"]
-    return {**stored} | {key: import_object(name) for key, name in references.items()}
+    return {**stored} | {key: import_object(name) for key, name in function_names(stored).items()}

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from chlamydia_agents.runs.training_run import Run, RunSpec
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.run_specs import check_device
+from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.cpu_count import usable_cpus
 from chlamydia_env.support.moved_names import released_names
@@ -94,9 +95,8 @@ def _definitions(specs: Sequence[RunSpec]) -> bytes:
     """What a notebook or script defines, which a worker cannot import."""
     import cloudpickle
 
-    names = {
-        name for s in specs for name in (s.settings.algorithm, s.problem.get("death_rate", ""))
-    }
+    names = {spec.settings.algorithm for spec in specs}
+    names |= {name for spec in specs for name in function_names(spec.problem).values()}
     objects = {name: import_object(name) for name in sorted(names) if name.startswith(MAIN)}
     try:
         return cloudpickle.dumps(objects)

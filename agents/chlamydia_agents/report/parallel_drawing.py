@@ -13,6 +13,7 @@ from chlamydia_agents.experiments.results import Results, row_name
 from chlamydia_agents.report.agent_sections import AgentSections
 from chlamydia_agents.report.cache import Cache
 from chlamydia_agents.runs.agent import load_unchecked
+from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.cpu_count import usable_cpus
 
 Claim = Callable[[str, str], None]
@@ -26,7 +27,7 @@ def drawing_in_parallel(results: Results, figures: Path, cache: Cache) -> Iterat
     a_run_of = {(r.spec.scenario, row_name(r.spec.agent)): r for r in results.runs.values()}
     for (scenario, name), run in a_run_of.items():
         sections = AgentSections(results, scenario, figures, cache)
-        has_users_code = run.spec.algorithm.is_users_code or "death_rate" in run.spec.problem
+        has_users_code = run.spec.algorithm.is_users_code or function_names(run.spec.problem)
         if not (has_users_code or run.is_estimate or sections.png(name).exists()):
             jobs[scenario, name] = sections, name, results.median_folder(scenario, name)
     workers, pool = min(usable_cpus() - 1, len(jobs) // _SECTIONS_A_WORKER), None
