@@ -5,10 +5,18 @@ import gymnasium as gym
 from chlamydia_env.env import ChlamydiaEnv, make_env
 from chlamydia_env.model.instances import generate_instance
 from chlamydia_env.model.scenarios import ENV_IDS
+from chlamydia_env.six_values import SixValueStep
 from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.vector import ChlamydiaVectorEnv
 
-__all__ = ["ENV_IDS", "ChlamydiaEnv", "ChlamydiaVectorEnv", "generate_instance", "make_env"]
+__all__ = [
+    "ENV_IDS",
+    "ChlamydiaEnv",
+    "ChlamydiaVectorEnv",
+    "SixValueStep",
+    "generate_instance",
+    "make_env",
+]
 __getattr__ = released_names(__name__, on_demand=("gymnax",))
 
 for _name, _env_id in ENV_IDS.items():
@@ -18,3 +26,7 @@ for _name, _env_id in ENV_IDS.items():
         vector_entry_point="chlamydia_env:ChlamydiaVectorEnv",
         kwargs={"scenario": _name},
     )
+# It knows its own Pareto front, and so stands beside the solver, which is loaded on `make`.
+gym.register(
+    "MOChlamydia-v0", entry_point="chlamydia_baselines:MultiObjectiveEnv", disable_env_checker=True
+)

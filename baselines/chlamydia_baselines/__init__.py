@@ -19,6 +19,7 @@ from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
 from chlamydia_baselines.solver.constraints import pareto_front, solve_constrained
 from chlamydia_baselines.solver.finite_mdp import export_mdp
+from chlamydia_baselines.solver.multi_objective import MultiObjectiveEnv
 from chlamydia_baselines.solver.risk import solve_risk
 from chlamydia_baselines.solver.solution import Solution, solve
 from chlamydia_baselines.views.env_reader import frozen
@@ -27,6 +28,7 @@ from chlamydia_env.support.moved_names import released_names
 __all__ = [
     "Categorical",
     "Gaussian",
+    "MultiObjectiveEnv",
     "NoisyPolicy",
     "RecordRegret",
     "Rule",

@@ -56,8 +56,12 @@ def repeatable_costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
     return costs
 
 
-def exact_cost(cost: Cost | None) -> Callable[[Ints, Ints], Floats]:
-    """An env's cost, as the exact passes take it."""
+def require_cost(cost: Cost | None) -> Cost:
     if cost is None:
         raise ValueError("this env has no cost; make it with cost='no-ebs', 'time' or a function")
-    return partial(repeatable_costs_of, cost)
+    return cost
+
+
+def exact_cost(cost: Cost | None) -> Callable[[Ints, Ints], Floats]:
+    """An env's cost, as the exact passes take it."""
+    return partial(repeatable_costs_of, require_cost(cost))

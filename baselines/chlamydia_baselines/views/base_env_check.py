@@ -13,7 +13,8 @@ from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Ints
 from chlamydia_env.support.introspection import replaced_method
 
-_TRUSTED = ("chlamydia_env", "chlamydia_agents", "gymnasium", "stable_baselines3")
+_OURS = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
+_TRUSTED = (*_OURS, "gymnasium", "stable_baselines3")
 _ENV_METHODS = ("step", "step_async", "step_wait", "reset", "_restart", "np_random", "model")
 _PART_METHODS = ("step", "reset", "observe", "_features", "probability", "probabilities")
 _LARGEST_COMPARED = 20_000

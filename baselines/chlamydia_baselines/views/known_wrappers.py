@@ -35,6 +35,7 @@ _RECORDERS = (
     | _from(_SB3, "Monitor VecMonitor VecCheckNan VecVideoRecorder")
     | _from("minari", "DataCollector")
     | _from("chlamydia_baselines", "_Single _Vector VecRecordRegret")
+    | _from("chlamydia_env", "SixValueStep")
 )
 _PASS_THROUGH = _from(
     "gymnasium",
@@ -85,6 +86,8 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -
         return replace(view, action_maps=maps, action_space=space)
     if sources <= _REWARD_MAPS:  # no score uses its map, but it is the user's code
         stack.reward_wrappers.append(wrapper)
+        if hasattr(stack.base_envs[0], "reward_space"):
+            view = replace(view, unknown_rewards="a wrapper maps a vector of them")
         return view.adding(reward_maps=_reward_map(stack.copy_of(wrapper), view))
     if sources == {f"{_SB3}:VecExtractDictObs"}:
         return view.adding(observation_maps=itemgetter(wrapper.key))

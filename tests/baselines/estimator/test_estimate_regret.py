@@ -17,8 +17,9 @@ from chlamydia_baselines import (
     regret_from_arrays,
     solve,
 )
-from chlamydia_baselines.estimator.estimate import interval_of
-from chlamydia_env import ChlamydiaEnv, make_env
+from chlamydia_baselines.estimator.estimate import estimate_of, first_of_each_member, interval_of
+from chlamydia_baselines.estimator.recorder import Recorder
+from chlamydia_env import ChlamydiaEnv, SixValueStep, make_env
 from references import (
     SMALL,
     TINY,
@@ -403,3 +404,34 @@ def test_a_few_episodes_that_carry_the_sum_bring_a_warning():
 def test_errors(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("kind", ["six values", "vector", "other processes"])
+def test_an_estimate_has_the_expected_cost(kind):
+    keywords = TINY | {"cost": lambda x, y: x - y / 2}
+    exact = evaluate(hold, single := SixValueStep(make_env(**keywords)))
+    env = many(**keywords) if kind == "vector" else single
+    if kind == "other processes":
+        env = gym.vector.AsyncVectorEnv([lambda: make_env(**keywords)] * 2)
+    estimate = estimate_regret(hold, env, 1500)
+    env.close()
+    assert_covers(estimate, HOLD)
+    low, high = estimate.cost_interval
+    assert (
+        abs(estimate.expected_cost - exact.expected_cost) < high - low < 0.3 * exact.expected_cost
+    )
+    assert "expected_cost" not in estimate_regret(hold, many(), 200).summary()
+
+
+@pytest.mark.parametrize("price", [1000, -1000])
+def test_the_interval_of_a_cost_covers_one_that_few_samples_show(price):
+    envs = many(30_000, cost=lambda x, y: price * ((x == 0) & (y == 2)))
+    exact, recorder = evaluate(constant(0.99), envs).expected_cost, Recorder(envs)
+    envs.reset(seed=0)
+    for _ in range(24):
+        envs.step(np.full(30_000, 0.99))
+    samples = np.split(first_of_each_member(recorder.episodes(), 1), 300)
+    estimates = [estimate_of(sample, step_costs=recorder.step_costs) for sample in samples]
+    assert np.mean([estimate.expected_cost == 0 for estimate in estimates]) > 0.2
+    low, high = np.transpose([estimate.cost_interval for estimate in estimates])
+    assert np.mean((low < exact) & (exact < high)) >= 0.95

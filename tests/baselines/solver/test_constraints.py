@@ -184,3 +184,28 @@ def test_the_values_of_a_cost_critic():
 def test_errors_name_their_cause(keywords, cause):
     with pytest.raises(ValueError, match=cause):
         solve_constrained(make_env(**keywords), 0.2)
+
+
+def test_a_front_that_starts_vertically_is_within_its_bounds():
+    front = pareto_front(env := make_env(**SMALL, cost=crowded))
+    assert 0 < front.cost_error_bound <= 1e-4 * np.ptp(front.costs) and front.error_bound < 0.022
+    assert front.costs[0] == 0 and evaluate(front.policy(0), env).expected_return > 11
+    for limit in np.geomspace(1e-5, 1, 6):
+        own, beside = np.interp([limit, limit + front.cost_error_bound], front.costs, front.returns)
+        assert own - 1e-5 <= solve_constrained(env, limit).optimum <= beside + front.error_bound
+
+
+def test_the_vector_reward_and_its_front():
+    env, plain = gym.make("MOChlamydia-v0", **SMALL), make_env(**SMALL, cost="time")
+    env.reset(seed=1), plain.reset(seed=1)
+    for p in 1, 1, 0:
+        reward = env.step([p])[1]
+        assert reward.tolist() == [plain.step([p])[1], -1] and reward in env.unwrapped.reward_space
+    ebs, minus_cost = np.transpose(env.unwrapped.pareto_front(gamma=1.0))
+    assert np.interp(5, -minus_cost, ebs) == pytest.approx(18.939599, abs=0.022)
+    summed = gym.wrappers.TransformReward(env, np.sum)
+    assert evaluate(constant(0.8), summed).summary() == evaluate(constant(0.8), plain).summary()
+    with pytest.raises(ValueError, match="maps a vector"):
+        true_values(constant(0.8), summed)
+    with pytest.raises(ValueError, match="known for gamma=1"):
+        env.unwrapped.pareto_front(0.99)
