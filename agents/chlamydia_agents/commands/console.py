@@ -19,6 +19,7 @@ from rich.text import Text
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_env.encoding import ENCODING_KEYWORDS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, SCENARIOS
+from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.argument_checks import whole_number
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -33,6 +34,7 @@ _OPTIONS: dict[str, tuple[type, str]] = {
     "capacity": (float, "Death is certain from this many bacteria."),
     "death_rate": (str, "Your own d(x, y), as module:function. Needs --capacity."),
     "death_time_pmf": (str, "P(T=1),P(T=2),... for a death time that ignores the bacteria."),
+    "cost": (str, "What a step costs: no-ebs, time, or your own cost(x, y) as module:function."),
     "observation": (str, "counts or scaled."),
     "action": (str, "probability or symmetric."),
     "reward": (str, "terminal or dense."),
@@ -90,11 +92,10 @@ def count(text: str | int) -> int:
 
 
 def input_files(env: Mapping[str, Any], *others: Any) -> list[str]:
-    """The files behind a command's scenario, death rate, and other arguments."""
+    """The files behind a command's scenario, functions, and other arguments."""
     files = []
-    for given in filter(
-        None, map(str, [env.get("scenario", ""), env.get("death_rate", ""), *others])
-    ):
+    named = [env.get("scenario", ""), *function_names(env).values(), *others]
+    for given in filter(None, map(str, named)):
         module = sys.modules.get(given.partition(":")[0].removesuffix(".py").replace("/", "."))
         files += [given, getattr(module, "__file__", None) or given]
         files += [str(Path(given, name)) for name in (RECORD, WEIGHTS)]

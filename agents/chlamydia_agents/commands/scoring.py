@@ -41,6 +41,9 @@ def _print_estimate(chosen: NamedPolicy, result: dict[str, float], as_json: bool
         ("estimated share of the optimum", f"{result['share_of_optimum']:.2%}"),
         ("estimated regret (95%)", console.regret_in_words(result)),
     ]
+    if "expected_cost" in result:
+        cost = "{expected_cost:.4g} ({cost_low:.4g} to {cost_high:.4g})".format_map(result)
+        rows.append(("estimated cost (95%)", cost))
     title = f"{_title(chosen)}: an estimate from {result['episodes']:,} episodes, in EBs"
     return console.print_table(title, ["", ""], rows)
 
@@ -55,10 +58,12 @@ def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str,
     if levels:
         rows.append((f"optimum with {levels} levels", f"{result['optimal_return']:.6f}"))
     rows.append(("regret to that" if levels else "regret", f"{result['regret']:.6f}"))
+    if "expected_cost" in result:
+        rows.append(("expected cost", f"{result['expected_cost']:.6g}"))
     return [*rows, ("error bound", f"{result['error_bound']:.1e}")]
 
 
-@console.env_options(*console.ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS, "cost")
 def evaluate(
     env: dict[str, Any],
     policy: Policy,
@@ -179,7 +184,7 @@ def diagnose(
     return print(f"{seen.critic.in_words()}\nThe figure is {stem}.png, and .pdf")
 
 
-@console.env_options(*console.ALL_OPTIONS)
+@console.env_options(*console.ALL_OPTIONS, "cost")
 def dataset(
     env: dict[str, Any],
     policy: Policy,

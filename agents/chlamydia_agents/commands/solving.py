@@ -7,6 +7,7 @@ import typer
 
 import chlamydia_baselines as baselines
 from chlamydia_agents.commands import console
+from chlamydia_agents.commands.cost_option import solve_with_cost
 from chlamydia_agents.commands.cvar_option import Level, cvar_rows
 from chlamydia_baselines.paper.reproduction import TABLE_DIGITS, table_rows
 from chlamydia_baselines.presentation.policy_in_words import policy_in_words
@@ -16,7 +17,7 @@ from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.files import refuse_to_overwrite
 
 
-@console.env_options(*console.SCENARIO_OPTIONS, "action_levels")
+@console.env_options(*console.SCENARIO_OPTIONS, "action_levels", "cost")
 def solve(
     env: dict[str, Any],
     name: Annotated[str | None, typer.Argument(help="Short for --scenario NAME.")] = None,
@@ -27,8 +28,13 @@ def solve(
     save: Annotated[Path | None, typer.Option(help="Write the solution to this file.")] = None,
     as_json: console.Json = False,
     cvar: Level = None,
+    limit: Annotated[
+        float | None,
+        typer.Option(help="With --cost: the most that an episode may cost on average."),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="With --cost: the folder for the figure.")] = Path(),
 ) -> None:
-    """Compute the optimal policy and its expected return."""
+    """Compute the optimal policy and its expected return, or with --cost the Pareto front."""
     if name is not None and env.setdefault("scenario", name) != name:
         raise ValueError(f"two scenarios were given: {name} and {env['scenario']}")
     if save is not None and cvar is not None:
@@ -36,6 +42,13 @@ def solve(
     keywords = live_keywords(env)
     refuse_to_overwrite([save] if save else [], console.input_files(env))
     problem = make_env(**keywords)
+    if "cost" in env or limit is not None or out != Path():
+        if "cost" not in env:
+            raise ValueError("--limit and --out need --cost: no-ebs, time or module:function")
+        if save or cvar is not None or state != (1, 0):
+            raise ValueError("--cost cannot go with --save, --cvar or --state")
+        label = f"{scenario_label(**env)}, cost {env['cost']}"
+        return solve_with_cost(problem, label, limit, out, as_json)
     cautious = None if cvar is None else baselines.solve_risk(problem, cvar=cvar)
     solution = continuous = baselines.solve(problem)
     levels = keywords.pop("action_levels", None)

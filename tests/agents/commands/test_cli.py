@@ -196,6 +196,18 @@ def test_settings_that_a_user_would_expect_to_work(chlamydia, line):
     assert chlamydia(f"train {line} --steps 64 {TINY}").code == 0
 
 
+def test_a_cost(chlamydia, workdir):
+    small = "--c0 0.0045 --capacity 100 --cost time"
+    reply = chlamydia(f"solve {small} --limit 5 --out figures --json").json
+    assert reply["optimum"] == pytest.approx(18.939599) and reply["front"]["costs"][0] == 1
+    assert (workdir / reply["figure"]).stat().st_size > 10_000
+    assert "21.9115" in chlamydia(f"solve {small}").out
+    assert chlamydia(f"evaluate constant=0 {small} --json").json["expected_cost"] == 1
+    assert "estimated cost (95%)" in chlamydia(f"evaluate constant=0 {small} --episodes 20").out
+    assert "the least expected cost is 1," in chlamydia(f"solve {small} --limit 0.5").err
+    assert "need --cost" in chlamydia("solve --limit 5").err
+
+
 def test_cvar(chlamydia):
     small = "--c0 0.0045 --capacity 100 --cvar 0.5"
     for command in "solve", "evaluate optimal":
