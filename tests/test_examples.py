@@ -1,4 +1,4 @@
-"""The two studies run, at a small size, and show what the mathematics says that they must."""
+"""The studies run, at a small size, and show what the mathematics says that they must."""
 
 import runpy
 from pathlib import Path
@@ -26,3 +26,11 @@ def test_overestimation_has_a_point_at_every_checkpoint():
     assert len(points) >= 20
     assert all(point["critic_rms_error"] >= abs(point["critic_bias"]) > 0 for point in points)
     assert len(script["draw"]({(script["TD3"], 0): points}).axes) == 3
+
+
+def test_the_multiplier_of_ppo_lagrangian_rises_only_over_the_limit():
+    script = runpy.run_path(str(EXAMPLES / "ppo_lagrangian.py"))
+    script["history"].__globals__["ENVS"] = 64
+    histories = {(limit, 0): script["history"](limit, seed=0, rollouts=5) for limit in (0, 5)}
+    assert histories[0, 0][-1, 3] > 0 == histories[5, 0][-1, 3]
+    assert len(script["draw"]({(0.5, 0): histories[0, 0]}).axes) == 3
