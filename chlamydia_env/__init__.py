@@ -4,7 +4,7 @@ import gymnasium as gym
 
 from chlamydia_env.env import ChlamydiaEnv, make_env
 from chlamydia_env.model.instances import generate_instance
-from chlamydia_env.model.scenarios import ENV_IDS
+from chlamydia_env.model.scenarios import ALL_IDS, ENV_IDS, own_keywords
 from chlamydia_env.six_values import SixValueStep
 from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.vector import ChlamydiaVectorEnv
@@ -19,12 +19,12 @@ __all__ = [
 ]
 __getattr__ = released_names(__name__, on_demand=("gymnax",))
 
-for _name, _env_id in ENV_IDS.items():
+for _name, _env_id in ALL_IDS.items():
     gym.register(
         _env_id,
         entry_point="chlamydia_env:ChlamydiaEnv",
         vector_entry_point="chlamydia_env:ChlamydiaVectorEnv",
-        kwargs={"scenario": _name},
+        kwargs={"scenario": _name} | own_keywords(_name),
     )
 # It knows its own Pareto front, and so stands beside the solver, which is loaded on `make`.
 gym.register(

@@ -13,7 +13,8 @@ from chlamydia_env.support.argument_checks import one_of, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
 
 ENCODING_KEYWORDS = ("observation", "action", "reward", "action_levels")
-MAX_ACTION_LEVELS = 1001
+MAX_ACTION_LEVELS, MAX_CELLS = 1001, 1024
+WITHOUT_RBS = {"counts": "ebs", "scaled": "scaled-ebs"}  # each observation, with x left out
 
 # p = offset + slope·action. A tanh never reaches ±1, so the symmetric map saturates at ±5/6.
 _ACTION_MAPS = {"probability": (0.0, 1.0), "symmetric": (0.5, 0.6)}
@@ -31,15 +32,19 @@ def finite_actions(actions: Any) -> Floats:
 
 @dataclass(frozen=True)
 class Encoding:
+    """The two spaces are a whole env's. All else is about one host."""
+
     model: DeathModel
     observation: str = "counts"
     action: str = "probability"
     reward: str = "terminal"
     action_levels: int | None = None
     cost: Cost | None = None  # no part of `keywords`, since no policy or solution depends on it
+    cells: int = 1  # nor is this: it belongs to the task, and no agent chooses it
 
     def __post_init__(self) -> None:
-        one_of("observation", self.observation, ["counts", "scaled"])
+        one_of("observation", self.observation, [*WITHOUT_RBS, *WITHOUT_RBS.values()])
+        object.__setattr__(self, "cells", whole_number("cells", self.cells, 1, MAX_CELLS))
         one_of("action", self.action, _ACTION_MAPS)
         one_of("reward", self.reward, ["terminal", "dense"])
         if self.cost is not None:
@@ -51,10 +56,14 @@ class Encoding:
                 raise ValueError(f"action={self.action!r} has no effect with action_levels")
 
     @property
+    def hides_rbs(self) -> bool:
+        """The generation is then hidden too, since it gives x away while all RBs divide."""
+        return self.observation.endswith("ebs")
+
+    @property
     def observation_size(self) -> int:
-        if self.observation == "scaled":
-            return 5
-        return 3 if self.model.timed else 2
+        sizes = {"counts": 2 + self.model.timed, "scaled": 5, "ebs": 1, "scaled-ebs": 2}
+        return sizes[self.observation]
 
     @property
     def action_map(self) -> tuple[float, float]:
@@ -72,21 +81,27 @@ class Encoding:
         return {name: getattr(self, name) for name in ENCODING_KEYWORDS}
 
     def observation_space(self) -> spaces.Space[Any]:
-        if self.observation == "scaled":
-            return spaces.Box(-1, 1, (self.observation_size,), np.float32)
+        if self.observation.startswith("scaled"):
+            return spaces.Box(-1, 1, (self.cells * self.observation_size,), np.float32)
         high = [self.model.capacity, self.model.capacity, self.model.horizon]
-        return spaces.Box(0, np.array(high[: self.observation_size], np.float32), dtype=np.float32)
+        highs = np.array(self.cells * high[: self.observation_size], np.float32)
+        return spaces.Box(0, highs, dtype=np.float32)
 
     def action_space(self) -> spaces.Space[Any]:
-        if self.action_levels:
-            return spaces.Discrete(self.action_levels)
-        return spaces.Box(-1 if self.action == "symmetric" else 0, 1, (1,), np.float32)
+        if levels := self.action_levels:
+            is_one = self.cells == 1
+            return (
+                spaces.Discrete(levels) if is_one else spaces.MultiDiscrete([levels] * self.cells)
+            )
+        return spaces.Box(-1 if self.action == "symmetric" else 0, 1, (self.cells,), np.float32)
 
     def observe(self, x: Any, y: Any, generation: Any) -> NDArray[np.float32]:
         """The observation of one state, or an (n, d) array for arrays of states."""
-        columns: tuple[Any, ...] = (x, y, generation) if self.model.timed else (x, y)
-        if self.observation == "scaled":
-            columns = self._features(x, y, generation)
+        columns: tuple[Any, ...]
+        if self.observation == "counts":
+            columns = (x, y, generation) if self.model.timed else (x, y)
+        else:
+            columns = (y,) if self.observation == "ebs" else self._features(x, y, generation)
         if type(x) is int:
             return np.array(columns, np.float32)
         observations = np.empty((len(x), len(columns)), np.float32)
@@ -97,6 +112,8 @@ class Encoding:
     def _features(self, x: Any, y: Any, generation: Any) -> tuple[Any, ...]:
         model = self.model
         log_capacity = np.log1p(model.capacity)
+        if self.hides_rbs:
+            return 2 * np.minimum(y / self.scale, 1) - 1, 2 * np.log1p(y) / log_capacity - 1
         if model.timed:  # only a start other than (1, 0) can outgrow 2^generation
             linear = np.minimum(x / 2**generation, 1), np.minimum(y / 2**generation, 1)
             room = 1 - generation / model.horizon
@@ -106,17 +123,29 @@ class Encoding:
         shares = (*linear, np.log1p(x) / log_capacity, np.log1p(y) / log_capacity, room)
         return tuple(2 * share - 1 for share in shares)
 
-    def states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
-        """The inverse of `observe`: x, y and the generation (0 where it is not observed)."""
-        seen = np.asarray(observations, np.float64)
-        if seen.ndim not in (1, 2) or seen.shape[-1] != self.observation_size:
+    def _columns(self, observations: ArrayLike) -> Floats:
+        seen, size = np.asarray(observations, np.float64), self.observation_size
+        if seen.ndim not in (1, 2) or seen.shape[-1] != self.cells * size:
             raise ValueError(
-                f"expected observations of size {self.observation_size} "
+                f"expected observations of size {self.cells * size} "
                 f"(observation={self.observation!r}), got shape {seen.shape}"
             )
         if not np.isfinite(seen).all():
             raise ValueError(f"an observation must be finite, got {seen[~np.isfinite(seen)][0]}")
-        columns = np.atleast_2d(seen).T
+        return seen.reshape(-1, size).T
+
+    def ebs(self, observations: ArrayLike) -> Ints:
+        """Each host's y, from an env's observations that show nothing else."""
+        y = self._columns(observations)[0]
+        return np.rint(y if self.observation == "ebs" else (y + 1) / 2 * self.scale).astype(
+            np.int64
+        )
+
+    def states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
+        """Each host's x, y and generation (0 if it is not observed), from an env's observations."""
+        if self.hides_rbs:
+            raise ValueError(f"observation={self.observation!r} does not show the state")
+        columns = self._columns(observations)
         counts, generation = columns[:2], columns[-1]
         if self.observation == "scaled":
             shares = (columns + 1) / 2

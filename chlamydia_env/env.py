@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chlamydia_env.base_env import BaseEnv
-from chlamydia_env.encoding import ENCODING_KEYWORDS, Encoding
+from chlamydia_env.encoding import ENCODING_KEYWORDS, WITHOUT_RBS, Encoding
+from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model import scenarios
 from chlamydia_env.model.costs import Cost, costs_of
@@ -20,6 +21,7 @@ from chlamydia_env.rendering.style import RENDER_FPS, RENDER_MODES
 from chlamydia_env.support.argument_checks import one_of, suggestion
 
 Observation = NDArray[np.float32]
+_AFTER_THE_END = "step() after the end of an episode does nothing; call reset()"
 
 
 class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
@@ -45,12 +47,15 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         capacity: Death is certain from this x + y.
         death_rate: Your own d(x, y), from NumPy arrays to a NumPy array. It needs `capacity`.
         death_time_pmf: P(T = 1), P(T = 2), ... for a death time that ignores the bacteria.
-        observation: `"counts"`, or `"scaled"` for five features in [−1, 1].
+        observation: `"counts"`, or `"scaled"` for five features in [−1, 1]. `"ebs"` and
+            `"scaled-ebs"` show y alone, and then `info` has no generation.
         action: `"probability"`, or `"symmetric"` for actions in [−1, 1] with p = clip(0.5 + 0.6a).
         reward: `"terminal"`, or `"dense"`, where each step pays its new EBs. Totals are the same.
         action_levels: With n, actions are `Discrete(n)`, over evenly spaced p.
         cost: `"no-ebs"`, `"time"`, or your own cost(x, y) on NumPy arrays. Each step then gives
             that of the state that it shows, as `info["cost"]`.
+        cells: So many independent hosts step together, up to 1024. Their observations stand one
+            after another, the action has an entry for each, and rewards and costs are summed.
         render_mode: `"rgb_array"`, `"human"` or `"ansi"`.
 
     Raises:
@@ -59,6 +64,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+    _hosts: EpisodeBatch | None = None  # if there are several
 
     def __init__(
         self,
@@ -70,17 +76,18 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         capacity: int | None = None,
         death_rate: Callable[..., Any] | None = None,
         death_time_pmf: Sequence[float] | None = None,
-        observation: str = "counts",
+        observation: str | None = None,
         action: str = "probability",
         reward: str = "terminal",
         action_levels: int | None = None,
         cost: Cost | None = None,
+        cells: int | None = None,
         render_mode: str | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
             known = ["scenario", *scenarios.MODEL_KEYWORDS, *ENCODING_KEYWORDS]
-            known += ["cost", "render_mode"]
+            known += ["cost", "cells", "render_mode"]
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
             raise TypeError(f"unexpected keyword argument {key!r}; {suggestion(key, known)}")
         model = scenarios.build_model(
@@ -92,7 +99,13 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             death_rate=death_rate,
             death_time_pmf=death_time_pmf,
         )
-        self.encoding = Encoding(model, observation, action, reward, action_levels, cost)
+        own = scenarios.own_keywords(scenario)
+        if observation is None:
+            observation = own.get("observation", "counts")
+        elif "observation" in own and isinstance(observation, str):  # no encoding shows its RBs
+            observation = WITHOUT_RBS.get(observation, observation)
+        cells = own.get("cells", 1) if cells is None else cells
+        self.encoding = Encoding(model, observation, action, reward, action_levels, cost, cells)
         self.observation_space = self.encoding.observation_space()
         self.action_space = self.encoding.action_space()
         if render_mode is not None:
@@ -102,24 +115,32 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         self._started = False
         self._paid = 0
         self._renderer = Renderer(self.model, render_mode) if render_mode else None
+        if self.encoding.cells > 1:
+            self._hosts = EpisodeBatch(self.encoding, 1)
+            self._hosts.renderers = self._renderers()
         self.step_listeners = first_listeners()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         self.state = x, y, generation = start_state(self.model, options)
+        super().reset(seed=seed)
+        self._started, self._paid = True, 0
+        info = {} if self.encoding.hides_rbs else {"generation": generation}
+        if self._hosts:
+            self._current_hosts().reset(np.zeros(1, np.intp), self.state)
+            return self._observe_hosts(), info
         for listener in self.step_listeners:
             listener.on_reset(0, self.state)
-        super().reset(seed=seed)
-        self._started = True
-        self._paid = 0
         if self._renderer:
             self._renderer.record(FrameData(x, y, generation))
-        return self.encoding.observe(x, y, generation), {"generation": generation}
+        return self.encoding.observe(x, y, generation), info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
+        if self._hosts:
+            return self._step_hosts(action)
         encoding = self.encoding
         p = encoding.probability(action)
         x, y, generation = self.state
@@ -129,10 +150,10 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             generation += 1
             died = x > 0 and rng.random() < encoding.model.rate_at(x, y, generation)
         else:
-            gym.logger.warn("step() after the end of an episode does nothing; call reset()")
+            gym.logger.warn(_AFTER_THE_END)
             died = False
         next_state = 0 if died else x, y, generation
-        info: dict[str, Any] = {"generation": generation}
+        info: dict[str, Any] = {} if encoding.hides_rbs else {"generation": generation}
         cost = math.nan
         if encoding.cost is not None:
             costs = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
@@ -147,6 +168,25 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         if x == 0 or encoding.reward == "dense":
             reward, self._paid = float(y - self._paid), y
         return encoding.observe(x, y, generation), reward, x == 0, False, info
+
+    def _step_hosts(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        hosts = self._current_hosts()
+        if not np.count_nonzero(hosts.x):
+            gym.logger.warn(_AFTER_THE_END)
+        reward, is_over = hosts.step(np.asarray(action).reshape(1, -1), self.np_random)
+        info = {name: values.item() for name, values in hosts.info().items()}
+        return self._observe_hosts(), reward.item(), is_over.item(), False, info
+
+    def _current_hosts(self) -> EpisodeBatch:
+        """With the model and the listeners that this env has now."""
+        assert self._hosts
+        self._hosts.encoding, self._hosts.step_listeners = self.encoding, self.step_listeners
+        return self._hosts
+
+    def _observe_hosts(self) -> Observation:
+        assert self._hosts
+        self.state = self._hosts.state_of(0)
+        return self._hosts.observe()[0]
 
     def render(self) -> Any:
         if self._renderer is None:
@@ -188,7 +228,7 @@ def make_env(
         [2.0, 0.0]
     """
     resolved = scenarios.resolve_scenario(scenario)
-    env_id = scenarios.ENV_IDS[resolved if isinstance(resolved, str) else "balanced"]
+    env_id = scenarios.ALL_IDS[resolved if isinstance(resolved, str) else "balanced"]
     try:
         return gym.make(env_id, scenario=resolved, **keywords)
     except TypeError as error:  # Gymnasium appends every keyword to the message

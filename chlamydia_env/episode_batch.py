@@ -12,22 +12,26 @@ from chlamydia_env.model.transition import START, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.arrays import Floats, Ints
 
-MAX_ENVS = 2**24
+MAX_ENVS = 2**24  # times their cells
 
 
 class EpisodeBatch:
-    """Episodes side by side. One that has ended holds x = 0 and pays nothing until its reset."""
+    """Envs side by side. The arrays have a row for each host, and an env's hosts are adjacent.
+
+    A host that has ended holds x = 0, and pays nothing until its reset.
+    """
 
     step_listeners: tuple[Listener, ...] = ()
-    is_cut_short: Any = False  # rows that play on only until their reset, unheard by listeners
-    costs: Floats | None = None  # of the last step
+    is_cut_short: Any = False  # envs that play on only until their reset, unheard by listeners
+    costs: Floats | None = None  # of each env's last step
 
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
-        self.encoding = encoding
-        self.size = whole_number("num_envs", size, 1, MAX_ENVS)
-        self.x, self.y, self.generation, self.paid = np.zeros((4, self.size), np.int64)
+        self.encoding, cells = encoding, encoding.cells
+        name = "num_envs" if cells == 1 else f"num_envs with {cells} cells each"
+        self.size = whole_number(name, size, 1, MAX_ENVS // cells)
+        self.x, self.y, self.generation, self.paid = np.zeros((4, self.size * cells), np.int64)
         self.renderers: list[Renderer] = []
         if render_mode:
             # There is one window, so it shows the first env.
@@ -35,56 +39,112 @@ class EpisodeBatch:
             self.renderers = [Renderer(encoding.model, render_mode) for _ in range(count)]
         self.step_listeners = first_listeners()
 
-    def reset(self, indices: NDArray[np.intp], state: tuple[Any, Any, Any] = START) -> None:
-        self.x[indices], self.y[indices], self.generation[indices] = state
-        self.paid[indices] = 0
-        for listener in self.step_listeners if len(indices) else ():
-            listener.on_reset(indices, state)
-        if self.renderers:
-            for i in indices[indices < len(self.renderers)]:
-                self.renderers[i].record(self.moment(i))
+    def rows_of(self, envs: Any) -> Any:
+        cells = self.encoding.cells
+        return envs if cells == 1 else np.add.outer(envs * cells, np.arange(cells)).ravel()
+
+    def reset(self, envs: NDArray[np.intp], state: tuple[Any, Any, Any] = START) -> None:
+        """`state` holds numbers, or arrays with a row for each of their hosts."""
+        rows = self.rows_of(envs)
+        self.x[rows], self.y[rows], self.generation[rows] = state
+        self.paid[rows] = 0
+        for listener in self.step_listeners if len(rows) else ():
+            listener.on_reset(rows, state)
+        for i in envs[envs < len(self.renderers)] if self.renderers else ():
+            self._draw(i, self.x)
 
     def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, NDArray[np.bool_]]:
         """Advance every running episode. Returns the rewards, and which episodes are over."""
         from chlamydia_env.binomial_sampling import sample_divisions  # loads numba
 
-        p = self.encoding.probabilities(actions, self.size)
-        running = self.x > 0
+        encoding, running = self.encoding, self.x > 0
+        if encoding.cells > 1:
+            actions = self._by_host(actions, running)
+        p = encoding.probabilities(actions, len(running))
         x, y = successor(self.x, self.y, sample_divisions(rng, self.x, p))
-        generation = self.generation + running
+        env_is_running = self._by_env(np.logical_or, running)
+        generation = self.generation + self._for_each_host(env_is_running)
         # A user's death rate need not be defined where there are no RBs.
-        at_risk = (x > 0).nonzero()[0]
-        rate = self.encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
-        died = at_risk[rng.random(len(at_risk)) < rate]
+        at_risk = x.nonzero()[0]
+        rate = encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
         living = x.copy()
-        living[died] = 0
+        living[at_risk[rng.random(len(at_risk)) < rate]] = 0
 
-        if self.encoding.cost is not None:
-            rows, self.costs = running & ~np.asarray(self.is_cut_short), np.zeros(self.size)
-            if rows.any():
-                self.costs[rows] = costs_of(self.encoding.cost, living[rows], y[rows])
-        for listener in self.step_listeners:
-            state = np.where(self.is_cut_short, 0, self.x), self.y, self.generation
-            costs = np.nan if self.costs is None else self.costs
-            listener.on_step(self.encoding, state, p, (living, y, generation), costs)
+        if self.step_listeners or encoding.cost is not None:
+            self._charge_and_tell(p, (living, y, generation))
         self.x, self.y, self.generation = living, y, generation
-        for i, renderer in enumerate(self.renderers):
-            if running[i]:
-                renderer.record(self.moment(i)._replace(x=int(x[i]), p=float(p[i]), died=i in died))
+        for i in env_is_running[: len(self.renderers)].nonzero()[0] if self.renderers else ():
+            self._draw(i, x, np.where(running, p, np.nan))
 
         over = living == 0
         due = y - self.paid
-        if self.encoding.reward == "terminal":
+        if encoding.reward == "terminal":
             due *= over
         self.paid += due
-        return due.astype(np.float64), over
+        return self._by_env(np.add, due).astype(np.float64), self._by_env(np.logical_and, over)
 
-    def observe(self) -> NDArray[np.float32]:
-        return self.encoding.observe(self.x, self.y, self.generation)
+    def _by_host(self, actions: Any, running: NDArray[np.bool_]) -> Any:
+        given, cells = np.asarray(actions), self.encoding.cells
+        if given.shape != (self.size, cells):
+            raise ValueError(
+                f"expected actions of shape ({self.size}, {cells}), one for each cell of each env, "
+                f"got shape {given.shape}"
+            )
+        return np.where(running, given.ravel(), 0) if given.dtype.kind in "fi" else given.ravel()
+
+    def _by_env(self, combine: np.ufunc, values: Any) -> Any:
+        cells = self.encoding.cells
+        return values if cells == 1 else combine.reduce(values.reshape(-1, cells), 1)
+
+    def _for_each_host(self, values: Any) -> Any:
+        cells = self.encoding.cells
+        return values if cells == 1 or values is False else values.repeat(cells)
+
+    def _charge_and_tell(self, p: Floats, after: tuple[Ints, Ints, Ints]) -> None:
+        x = np.where(self._for_each_host(self.is_cut_short), 0, self.x)
+        costs: Any = np.nan
+        if self.encoding.cost is not None:
+            rows, costs = x.nonzero()[0], np.zeros(len(x))
+            if len(rows):
+                costs[rows] = costs_of(self.encoding.cost, after[0][rows], after[1][rows])
+            self.costs = self._by_env(np.add, costs)
+        for listener in self.step_listeners:
+            listener.on_step(self.encoding, (x, self.y, self.generation), p, after, costs)
+
+    def _draw(self, env: int, x: Ints, p: Floats | None = None) -> None:
+        """`x` still counts the RBs of hosts that have just died. `p` is NaN where none acted."""
+        hosts = [
+            FrameData(
+                int(x[i]),
+                int(self.y[i]),
+                int(self.generation[i]),
+                None if p is None or np.isnan(p[i]) else float(p[i]),
+                bool(x[i] > self.x[i]),
+            )
+            for i in self.rows_of(np.array([env]))
+        ]
+        self.renderers[env].record(FrameData.of_hosts(hosts))
+
+    def observe(self, envs: Any = None) -> NDArray[np.float32]:
+        rows = slice(None) if envs is None else self.rows_of(envs)
+        seen = self.encoding.observe(self.x[rows], self.y[rows], self.generation[rows])
+        return seen.reshape(-1, self.encoding.cells * seen.shape[1])
+
+    def info(self, with_cost: bool = True) -> dict[str, Any]:
+        """Each entry has a row for each env."""
+        encoding = self.encoding
+        info = (
+            {} if encoding.hides_rbs else {"generation": self.generation[:: encoding.cells].copy()}
+        )
+        return info | {"cost": self.costs} if with_cost and self.costs is not None else info
+
+    def state_of(self, env: int) -> Any:
+        """(x, y, generation). With several cells, x and y are arrays."""
+        cells = self.encoding.cells
+        rows = slice(env * cells, (env + 1) * cells)
+        x, y, generation = self.x[rows], self.y[rows], self.generation.item(rows.start)
+        return (x.item(), y.item(), generation) if cells == 1 else (x.copy(), y.copy(), generation)
 
     def close(self) -> None:
         for renderer in self.renderers:
             renderer.close()
-
-    def moment(self, i: int) -> FrameData:
-        return FrameData(int(self.x[i]), int(self.y[i]), int(self.generation[i]))

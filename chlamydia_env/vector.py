@@ -84,7 +84,7 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         self._batch.reset(np.flatnonzero(mask), state)
         self._steps[mask] = 0
         self._finished[mask] = False
-        return self._batch.observe(), self._info(mask)
+        return self._batch.observe(), self._info(mask, with_cost=False)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._started:
@@ -117,12 +117,7 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
             final = self._final_info(finished)
             self._restart(finished)
             self._finished = np.zeros_like(finished)
-        info: Any = {"generation": batch.generation.copy(), "_generation": np.ones_like(finished)}
-        if batch.costs is not None:
-            info |= {"cost": batch.costs, "_cost": np.ones_like(finished)}
-            if final:
-                final["final_info"] |= {"cost": batch.costs * finished, "_cost": finished.copy()}
-        return batch.observe(), rewards, terminated, truncated, info | final
+        return batch.observe(), rewards, terminated, truncated, self._info() | final
 
     def render(self) -> tuple[Any, ...] | None:
         frames = tuple(renderer.render() for renderer in self._batch.renderers)
@@ -144,8 +139,12 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         if self.max_episode_steps:
             self._steps[indices] = 0
 
-    def _info(self, mask: NDArray[np.bool_]) -> dict[str, Any]:
-        return {"generation": self._batch.generation * mask, "_generation": mask.copy()}
+    def _info(self, mask: Any = None, with_cost: bool = True) -> dict[str, Any]:
+        info = {}
+        for name, values in self._batch.info(with_cost).items():
+            info[name] = values if mask is None else values * mask
+            info[f"_{name}"] = np.ones(self.num_envs, bool) if mask is None else mask.copy()
+        return info
 
     def _final_info(self, finished: NDArray[np.bool_]) -> dict[str, Any]:
         final_obs = np.full(self.num_envs, None, object)

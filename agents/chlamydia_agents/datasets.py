@@ -205,7 +205,8 @@ def _steps(played: list[_Episode], checked: CheckedPolicy) -> tuple[Any, dict[st
     states = np.concatenate([episode.states for episode in played])
     distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
     observations = take(map_arrays(to_numpy, checked.view.observe(*distinct.T)), copy_of)
-    infos, is_running = {"generation": states[:, 2]}, distinct[:, 0] > 0
+    infos = {} if checked.view.encoding.hides_rbs else {"generation": states[:, 2]}
+    is_running = distinct[:, 0] > 0
     masks = checked.masks_beside_observations(*distinct[is_running].T)
     if masks is not None:
         table = np.zeros((len(distinct), masks.shape[1]), bool)  # after the end, nothing is allowed

@@ -28,7 +28,7 @@ _STEP_TRUNCATES = hasattr(environment.Environment, "is_truncated")  # from gymna
 
 @struct.dataclass
 class State(environment.EnvState):
-    """`time` is the generation."""
+    """`time` is the generation. With several cells, x and y have an entry for each."""
 
     x: jax.Array
     y: jax.Array
@@ -41,6 +41,13 @@ class LoadParams(environment.EnvParams):
     alpha: float = 0.0
     beta: float = 0.0
     c0: float = 0.0
+
+
+class _Levels(spaces.Box):
+    """Whole numbers, with both ends."""
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jax.random.randint(key, self.shape, self.low, self.high + 1)
 
 
 class ChlamydiaGymnax(environment.Environment):
@@ -58,9 +65,14 @@ class ChlamydiaGymnax(environment.Environment):
         self._encoding, self._sampler = encoding, one_of("sampler", sampler, SAMPLERS)
         is_traceable = type(encoding.model) in (IndependentDeath, LoadDeath, ThresholdDeath)
         self._death_table = None if is_traceable else death_table(encoding.model)
-        self._features = feature_table(encoding) if encoding.observation == "scaled" else None
+        self._features = feature_table(encoding) if "scaled" in encoding.observation else None
         if callable(encoding.cost):
             self._cost_table = cost_table(encoding.cost, encoding)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of what each host has one of."""
+        return () if self._encoding.cells == 1 else (self._encoding.cells,)
 
     @property
     def default_params(self) -> Any:
@@ -72,7 +84,7 @@ class ChlamydiaGymnax(environment.Environment):
 
     def reset_env(self, key: jax.Array, params: Any) -> tuple[jax.Array, State]:
         x, y, generation = map(jnp.int32, START)
-        state = State(time=generation, x=x, y=y)
+        state = State(time=generation, x=jnp.full(self._shape, x), y=jnp.full(self._shape, y))
         return self.get_obs(state), state
 
     def step_env(self, key: jax.Array, state: State, action: Any, params: Any) -> tuple[Any, ...]:
@@ -80,21 +92,25 @@ class ChlamydiaGymnax(environment.Environment):
         divided, for_death = self._draws(key, state.x, p)
         x, y = successor(state.x, state.y, divided)
         running = state.x > 0
-        generation = state.time + running
+        generation = state.time + running.any()
         died = for_death < self._death_rate(x, y, generation, params)
 
+        if self._shape:
+            is_valid = (is_valid | ~running).all()
         for name in self._traced(params):
             value = getattr(params, name)
             is_valid &= jnp.isfinite(value) & (value >= 0)
         next_state = State(time=generation, x=jnp.where(died | ~is_valid, 0, x), y=y)
         done = self.is_terminated(next_state, params)
-        ebs = y - state.y if self._encoding.reward == "dense" else y * (done & running)
+        has_ended = running & (next_state.x == 0)
+        ebs = (y - state.y if self._encoding.reward == "dense" else y * has_ended).sum()
         reward = jnp.where(is_valid, ebs.astype(jnp.float32), jnp.nan)  # traced code cannot raise
         if not _STEP_TRUNCATES:
             done |= generation >= params.max_steps_in_episode
-        info = {"generation": generation, "discount": self.discount(next_state, params)}
+        info = {} if self._encoding.hides_rbs else {"generation": generation}
+        info["discount"] = self.discount(next_state, params)
         if self._encoding.cost is not None:
-            info["cost"] = jnp.where(is_valid, self._cost(next_state) * running, jnp.nan)
+            info["cost"] = jnp.where(is_valid, (self._cost(next_state) * running).sum(), jnp.nan)
         return self.get_obs(next_state), next_state, reward, done, info
 
     def _cost(self, state: State) -> jax.Array:
@@ -105,21 +121,22 @@ class ChlamydiaGymnax(environment.Environment):
     def _draws(self, key: jax.Array, x: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
         """How many RBs divide, and a uniform number."""
         if self._sampler == "inversion":
-            for_division, for_death = jax.random.uniform(key, (2,), jnp.float32)
-            return binomial(for_division, x, p), for_death
+            for_division, for_death = jax.random.uniform(key, (2, *self._shape), jnp.float32)
+            return (jax.vmap(binomial) if self._shape else binomial)(for_division, x, p), for_death
         division_key, death_key = jax.random.split(key)
         divided = jax.random.binomial(division_key, x, p).astype(jnp.int32)
-        return divided, jax.random.uniform(death_key)
+        return divided, jax.random.uniform(death_key, self._shape)
 
     def _probability(self, action: Any) -> tuple[jax.Array, jax.Array]:
         """p, and whether the action stands for one."""
         action = jnp.asarray(action)
-        if action.size != 1:
+        if action.size != self._encoding.cells:
+            numbers = f"{self._encoding.cells} numbers" if self._shape else "one number"
             raise ValueError(
-                f"an action must be one number, got shape {action.shape}; "
+                f"an action must be {numbers}, got shape {action.shape}; "
                 "for many envs, use jax.vmap(env.step, in_axes=(0, 0, 0, None))"
             )
-        action = action.reshape(()).astype(jnp.float32)
+        action = action.reshape(self._shape).astype(jnp.float32)
         levels = self._encoding.action_levels
         if levels:
             level = action.astype(jnp.int32).clip(0, levels - 1)
@@ -148,17 +165,19 @@ class ChlamydiaGymnax(environment.Environment):
 
     def get_obs(self, state: State, params: Any = None, key: Any = None) -> jax.Array:
         """The same, to the bit, as the Gymnasium env shows."""
-        x, y, generation = state.x, state.y, state.time
+        x, y, encoding = state.x, state.y, self._encoding
+        generation = jnp.broadcast_to(state.time, x.shape)
         if self._features is None:
-            counts = [x, y, generation][: self._encoding.observation_size]
-            return jnp.array(counts, jnp.float32)
-        row = generation if self._encoding.model.timed else 0 * generation
-        return jnp.asarray(self._features)[
-            row, jnp.array([x, y, x, y, x + y]), np.array([0, 0, 1, 1, 2])
-        ]
+            counts = [y] if encoding.hides_rbs else [x, y, generation][: encoding.observation_size]
+            return jnp.stack(counts, -1).astype(jnp.float32).ravel()
+        if encoding.hides_rbs:
+            return jnp.asarray(self._features)[y].ravel()
+        row = state.time if encoding.model.timed else 0 * state.time
+        counts = jnp.stack([x, y, x, y, x + y], -1)
+        return jnp.asarray(self._features)[row, counts, np.array([0, 0, 1, 1, 2])].ravel()
 
     def is_terminated(self, state: State, params: Any) -> jax.Array:
-        return state.x == 0
+        return (state.x == 0).all()
 
     is_terminal = is_terminated  # its name before gymnax 1.0
 
@@ -168,14 +187,16 @@ class ChlamydiaGymnax(environment.Environment):
 
     @property
     def num_actions(self) -> int:
-        return self._encoding.action_levels or 1
+        return self._encoding.action_levels or self._encoding.cells
 
     def action_space(self, params: Any = None) -> Any:
         levels = self._encoding.action_levels
+        if levels and self._shape:  # gymnax has no MultiDiscrete
+            return _Levels(0, levels - 1, self._shape, jnp.int32)
         if levels:
             return spaces.Discrete(levels)
         box: Any = self._encoding.action_space()
-        return spaces.Box(box.low.item(), box.high.item(), box.shape)
+        return spaces.Box(box.low.item(0), box.high.item(0), box.shape)
 
     def observation_space(self, params: Any = None) -> Any:
         box: Any = self._encoding.observation_space()
@@ -183,6 +204,8 @@ class ChlamydiaGymnax(environment.Environment):
 
     def state_space(self, params: Any = None) -> Any:
         count = spaces.Discrete(self._encoding.scale + 1)
+        if self._shape:
+            count = _Levels(0, self._encoding.scale, self._shape, jnp.int32)
         time = spaces.Discrete(self._encoding.model.horizon + 1)
         return spaces.Dict({"time": time, "x": count, "y": count})
 

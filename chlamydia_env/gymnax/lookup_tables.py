@@ -42,8 +42,11 @@ def cost_table(cost: Cost, encoding: Encoding) -> NDArray[np.float32]:
 def feature_table(encoding: Encoding) -> NDArray[np.float32]:
     """At [generation, n], the scaled features of n RBs: linear, logarithmic, and the room left.
 
-    Each feature depends on one count alone, and those of EBs are alike.
+    Each feature depends on one count alone, and those of EBs are alike. Where only EBs are seen,
+    the observation of n of them is at [n].
     """
     n = np.arange(encoding.scale + 1)
+    if encoding.hides_rbs:
+        return encoding.observe(n, n, 0)
     generations = range(encoding.model.horizon + 1) if encoding.model.timed else [0]
     return np.stack([encoding.observe(n, 0 * n, t)[:, ::2] for t in generations])

@@ -38,12 +38,19 @@ ENV_IDS = {
 }
 """The Gymnasium id of each named scenario."""
 
+# Harder tasks on the host of `balanced`: each one's id, and the keywords that it starts from.
+HARDER_TASKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "memory": ("ChlamydiaMemory-v0", {"observation": "scaled-ebs"}),
+    "tissue": ("ChlamydiaTissue-v0", {"cells": 16}),
+}
+ALL_IDS = ENV_IDS | {name: env_id for name, (env_id, _) in HARDER_TASKS.items()}
+
 MODEL_KEYWORDS = ("alpha", "beta", "c0", "capacity", "death_rate", "death_time_pmf")
-_NAMES = {name: name for name in SCENARIOS} | {id_.lower(): name for name, id_ in ENV_IDS.items()}
+_NAMES = {name: name for name in ALL_IDS} | {id_.lower(): name for name, id_ in ALL_IDS.items()}
 
 
 def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
-    """A scenario in a form that needs no file: one of the five names, or a checked instance."""
+    """A scenario in a form that needs no file: a name, or a checked instance."""
     if isinstance(scenario, Mapping):
         instance_model(scenario)
         return dict(scenario)
@@ -60,7 +67,7 @@ def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
         instance = read_json(text)
         instance_model(instance, source=text)
         return {"name": Path(text).stem} | instance
-    choices = [*SCENARIOS, *ENV_IDS.values(), "instance-<seed>", "<file>.json"]
+    choices = [*ALL_IDS, *ALL_IDS.values(), "instance-<seed>", "<file>.json"]
     raise ValueError(f"unknown scenario {text!r}; {suggestion(text, choices)}")
 
 
@@ -71,19 +78,29 @@ def is_scenario(text: str) -> bool:
 
 
 def scenario_label(scenario: Scenario = "balanced", **keywords: Any) -> str:
-    """A name for tables and figures, which shows the keywords that change the model."""
+    """A name for tables and figures, which shows the keywords that change the task."""
     resolved = resolve_scenario(scenario)
     name = resolved if isinstance(resolved, str) else resolved.get("name", "instance")
     if keywords.get("death_rate") is not None or keywords.get("death_time_pmf") is not None:
         name = "custom"
-    changes = [f"{key}={keywords[key]}" for key in MODEL_KEYWORDS if keywords.get(key) is not None]
+    keys = *MODEL_KEYWORDS, "cells"
+    changes = [f"{key}={keywords[key]}" for key in keys if keywords.get(key) is not None]
     return f"{name} ({', '.join(changes)})" if changes else name
+
+
+def own_keywords(scenario: Scenario) -> dict[str, Any]:
+    """What a harder task's name stands for, beside its model."""
+    name = resolve_scenario(scenario)
+    return HARDER_TASKS[name][1] if isinstance(name, str) and name in HARDER_TASKS else {}
 
 
 def build_model(scenario: Scenario, **keywords: Any) -> DeathModel:
     """The scenario's model, changed by the keywords that are not None."""
     resolved = resolve_scenario(scenario)
-    base = SCENARIOS[resolved] if isinstance(resolved, str) else instance_model(resolved)
+    if isinstance(resolved, str):
+        base = SCENARIOS["balanced" if resolved in HARDER_TASKS else resolved]
+    else:
+        base = instance_model(resolved)
     given = {key: value for key, value in keywords.items() if value is not None}
     return changed_model(base, given, f"the scenario {scenario_label(resolved)}")
 

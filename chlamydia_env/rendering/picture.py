@@ -1,5 +1,6 @@
 """An episode as a picture: the host cell, the counts so far, the action and the risk."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -39,7 +40,10 @@ class _Canvas:
 
 def draw(model: DeathModel, history: list[FrameData]) -> NDArray[np.uint8]:
     canvas, now = _Canvas(), history[-1]
-    _draw_cell(canvas, now)
+    if now.hosts:
+        _draw_tissue(canvas, now)
+    else:
+        _draw_cell(canvas, now)
     _draw_counts(canvas, history)
     _draw_gauge(canvas, 268, "action p", now.p, RB_COLOUR)
     _draw_gauge(canvas, 296, "risk of death", now.risk(model), _INK)
@@ -61,6 +65,22 @@ def _draw_cell(canvas: _Canvas, now: FrameData) -> None:
         canvas.disc(x, y, size * spacing, colour)
     scale = f" (a dot is {per_dot})" if per_dot > 1 else ""
     canvas.text(centre_x, 303, now.status + scale, anchor="mm")
+
+
+def _draw_tissue(canvas: _Canvas, now: FrameData) -> None:
+    """A disc for each host, with its bacteria as areas."""
+    side, most = math.ceil(math.sqrt(len(now.hosts))), max(host.x + host.y for host in now.hosts)
+    radius = 135 / side
+    for i, host in enumerate(now.hosts):
+        x, y = 20 + radius * (2 * (i % side) + 1), 15 + radius * (2 * (i // side) + 1)
+        canvas.disc(x, y, 0.95 * radius, "#F1E3B9" if host.x and not host.died else _FAINT)
+        for count, colour in (
+            (host.x + host.y, _DEAD if host.died else RB_COLOUR),
+            (host.y, EB_COLOUR),
+        ):
+            if count:
+                canvas.disc(x, y, 0.8 * radius * math.sqrt(count / max(most, 64)), colour)
+    canvas.text(155, 303, now.status, anchor="mm")
 
 
 def _draw_counts(canvas: _Canvas, history: list[FrameData]) -> None:

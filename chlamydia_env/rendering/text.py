@@ -9,7 +9,8 @@ _ROWS = 20
 
 def describe(model: DeathModel, history: list[FrameData]) -> str:
     per_symbol = -(-max(moment.x + moment.y for moment in history) // _BAR_WIDTH)
-    lines = [f"gen      p    risk    RBs    EBs  host cell (o RBs, * EBs, up to {per_symbol} each)"]
+    shown = "all hosts" if history[0].hosts else "host cell"
+    lines = [f"gen      p    risk    RBs    EBs  {shown} (o RBs, * EBs, up to {per_symbol} each)"]
     for moment in history[-_ROWS:]:
         risk = moment.risk(model)
         p_text = "" if moment.p is None else f"{moment.p:.3f}"

@@ -18,13 +18,13 @@ from rich.text import Text
 
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_env.encoding import ENCODING_KEYWORDS
-from chlamydia_env.model.scenarios import MODEL_KEYWORDS, SCENARIOS
+from chlamydia_env.model.scenarios import ALL_IDS, MODEL_KEYWORDS
 from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.argument_checks import whole_number
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
-SCENARIO_HELP = f"{', '.join(SCENARIOS)}, an env id, instance-SEED, or an instance's JSON file."
+SCENARIO_HELP = f"{', '.join(ALL_IDS)}, an env id, instance-SEED, or an instance's JSON file."
 
 _OPTIONS: dict[str, tuple[type, str]] = {
     "scenario": (str, f"{SCENARIO_HELP} The default is balanced."),
@@ -34,13 +34,14 @@ _OPTIONS: dict[str, tuple[type, str]] = {
     "capacity": (float, "Death is certain from this many bacteria."),
     "death_rate": (str, "Your own d(x, y), as module:function. Needs --capacity."),
     "death_time_pmf": (str, "P(T=1),P(T=2),... for a death time that ignores the bacteria."),
+    "cells": (int, "So many independent hosts step together."),
     "cost": (str, "What a step costs: no-ebs, time, or your own cost(x, y) as module:function."),
-    "observation": (str, "counts or scaled."),
+    "observation": (str, "counts or scaled; or ebs or scaled-ebs, which hide the RBs."),
     "action": (str, "probability or symmetric."),
     "reward": (str, "terminal or dense."),
     "action_levels": (int, "Allow only this many evenly spaced p."),
 }
-SCENARIO_OPTIONS = ("scenario", *MODEL_KEYWORDS)
+SCENARIO_OPTIONS = ("scenario", *MODEL_KEYWORDS, "cells")
 ALL_OPTIONS = (*SCENARIO_OPTIONS, *ENCODING_KEYWORDS)
 
 Command = Callable[..., None]

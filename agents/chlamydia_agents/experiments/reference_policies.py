@@ -12,6 +12,7 @@ from chlamydia_baselines.solver.storage import model_identity
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.user_warnings import warn
 
@@ -27,7 +28,8 @@ def reference_runs(
     """On the scenario of this run."""
     scores = [(1.0, "")]
     try:
-        view = view_of(make_env(**live_keywords(spec.problem)))
+        # A rule loses the same share with several cells, or with RBs that it has to work out.
+        view = EnvView.plain(Encoding(view_of(make_env(**live_keywords(spec.problem))).model))
         if model_identity(view.model) != spec.model:
             raise ValueError("its death rate has changed since; restore it, or train again")
         scores += cached(f"rules on {spec.scenario}", spec.model, lambda: _best_rules(view))

@@ -27,13 +27,14 @@ class AgentSettings:
     """The encoding: `observation`, `action`, `reward` and `action_levels`."""
 
     hyperparameters: dict[str, Any] = field(default_factory=dict)
-    """Keywords for the algorithm. For SB3, [start, end] makes a rate or clip range a schedule."""
+    """Keywords for the algorithm. For SB3, [start, end] makes a rate or clip range a schedule,
+    and `frame_stack` shows the agent so many of the latest observations."""
 
     num_envs: int = 1
     """SB3 only: envs stepped side by side."""
 
     reward_scale: float | None = None
-    """SB3 only: the reward for a host full of EBs. By default each EB pays 1."""
+    """SB3 only: the reward for all hosts full of EBs. By default each EB pays 1."""
 
     exploring_starts: float = 0.0
     """SB3 only: the share of training episodes that start in a random state."""

@@ -96,7 +96,7 @@ class Agent(PolicyWrapper):
             actions, state = player(seen, lambda name: starts), player.memory
         else:
             actions, state = self._act(seen, deterministic), None
-        actions = np.reshape(actions, -1 if self.encoding.action_levels else (-1, 1))
+        actions = np.reshape(actions, (-1, *(self.encoding.action_space().shape or ())))
         return (actions[0] if np.ndim(observation) == 1 else actions), state
 
     def action_distribution(self, observations: Any) -> Distribution:

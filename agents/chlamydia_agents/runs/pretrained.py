@@ -44,6 +44,6 @@ def pretrained(id_or_scenario: str) -> Pretrained:
         True
     """
     scenario = resolve_scenario(id_or_scenario)
-    if not isinstance(scenario, str):
+    if not isinstance(scenario, str) or scenario not in SCENARIOS:
         raise ValueError(f"agents are shipped only for {', '.join(SCENARIOS)}")
     return Pretrained(load(SHIPPED / scenario), scenario)

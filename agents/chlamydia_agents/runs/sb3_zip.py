@@ -56,7 +56,8 @@ def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
     plain, envs = copy.copy(model), model.get_env()
     plain.num_timesteps = run.steps
     if model.action_noise is not None and run.spec.settings.noise:
-        plain.action_noise = NormalActionNoise(np.zeros(1), np.full(1, run.spec.settings.noise[1]))
+        zeros = np.zeros(model.action_space.shape)
+        plain.action_noise = NormalActionNoise(zeros, zeros + run.spec.settings.noise[1])
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
     names = {kind.__module__ for part in model.policy.modules() for kind in type(part).__mro__}
     own_code = [argument_checks, *(sys.modules[n] for n in names if n.startswith("chlamydia_"))]

@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from chlamydia_baselines import estimate_regret, evaluate
 from chlamydia_baselines.policy_checks.checked_policy import ESTIMATE
-from chlamydia_env import make_env
+from chlamydia_env import ChlamydiaEnv, make_env
 from chlamydia_env.support.user_warnings import warn
 
 EPISODES, AT_A_CHECKPOINT = 4096, 1024
@@ -28,14 +28,14 @@ def score_interval(summary: Mapping[str, float]) -> list[float] | None:
 
 def score(
     policy: Any,
-    view: Callable[[], Any],
+    view: Callable[[], Any] | None,
     env: Callable[[], Any],
     seed: int,
     episodes: int = EPISODES,
     deterministic: bool = True,
 ) -> dict[str, float]:
-    """`view` gives what `evaluate` takes, and `env` what the episodes are played on."""
-    if getattr(policy, "has_memory", False) is not True:
+    """`view` gives what `evaluate` takes, if anything, and `env` what the episodes are played on."""
+    if view and getattr(policy, "has_memory", False) is not True:
         try:
             return evaluate(policy, view(), deterministic=deterministic).summary()
         except (TypeError, ValueError) as refusal:
@@ -55,11 +55,13 @@ def score(
 def score_of_learner(
     learner: Any, keywords: Mapping[str, Any], seed: int, episodes: int = EPISODES
 ) -> dict[str, float]:
-    """One that declares its memory keeps that for each row of a batch. Another may not."""
+    """One that says whether it has memory keeps that for each row of a batch. Others may not."""
+    cells = ChlamydiaEnv(**keywords).encoding.cells
 
     def env() -> Any:
-        if getattr(learner, "has_memory", False) is True:
+        if isinstance(getattr(learner, "has_memory", None), bool):
             return gym.make_vec("Chlamydia-v0", _BATCH, autoreset_mode="SameStep", **keywords)
         return make_env(**keywords)
 
-    return score(learner, lambda: make_env(**keywords), env, seed, episodes)
+    view = (lambda: make_env(**keywords)) if cells == 1 else None
+    return score(learner, view, env, seed, max(episodes // cells, _BATCH))

@@ -97,7 +97,8 @@ def _check_reloads(
     reloaded = build_learner(spec.settings, spec.env_keywords(), spec.seed)
     reloaded.set_weights(weights)
     x = np.arange(1, min(spec.model.get("capacity", 512), 512))
-    observations = view.observe(x, 0 * x, 0 * x)
+    y = x if view.encoding.hides_rbs else 0 * x
+    observations = np.tile(view.observe(x, y, 0 * x), view.encoding.cells)
     answers = []
     for one in learner, reloaded:
         with seeded(spec.seed):  # a policy that is estimated may draw

@@ -30,7 +30,7 @@ def build_run_spec(
 ) -> RunSpec:
     """The run that this asks for. Its hyperparameters are not yet checked."""
     require_extra("agents")
-    known_keys("key in a scenario", problem, ["scenario", *MODEL_KEYWORDS, "cost"])
+    known_keys("key in a scenario", problem, ["scenario", *MODEL_KEYWORDS, "cost", "cells"])
     problem = stored_keywords(**problem)
     settings = agent_settings(agent, problem["scenario"] if tuned_for_scenario else None, **changes)
     model = view_of(make_env(**live_keywords(problem), **settings.env)).model

@@ -1,5 +1,6 @@
 """Choosing the reader for a distribution that a user's policy returns."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
 from chlamydia_baselines.adapters.jax_distributions import read_jax
 from chlamydia_baselines.adapters.torch_distributions import read_and_check
 from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.introspection import is_a
 
@@ -19,7 +21,15 @@ def is_distribution(thing: Any) -> bool:
     return isinstance(thing, Distribution) or is_a(thing, _TORCH, *_JAX)
 
 
+def is_for_cells(thing: Any, space: gym.Space[Any]) -> bool:
+    """A torch distribution of an action with several entries, which only torch itself can draw."""
+    return math.prod(space.shape or ()) > 1 and is_a(thing, _TORCH)
+
+
 def read_distribution(thing: Any, space: gym.Space[Any]) -> Distribution:
+    is_wide = isinstance(space, gym.spaces.Box) and math.prod(space.shape) > 1
+    if is_wide and not isinstance(thing, Certain):
+        raise Refusal("for an action with several entries, pass a function that draws it itself")
     if isinstance(thing, Distribution):
         return thing
     if is_a(thing, _TORCH):

@@ -12,9 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters import actor
-from chlamydia_baselines.adapters.library_distributions import is_distribution, read_distribution
+from chlamydia_baselines.adapters.library_distributions import (
+    is_distribution,
+    is_for_cells,
+    read_distribution,
+)
 from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import Refusal
@@ -116,7 +121,9 @@ class FunctionActor(actor.Actor):
         return self._as_actions(output, observations)
 
     def _as_actions(self, output: Any, observations: Any) -> np.ndarray:
-        if is_distribution(output):
+        if is_for_cells(output, self.space):
+            output = _centre(output) if isinstance(self.space, gym.spaces.Box) else output.mode
+        elif is_distribution(output):
             output = read_distribution(output, self.space).mode(
                 self.space, batch_size(observations)
             )
@@ -133,7 +140,9 @@ class FunctionActor(actor.Actor):
         parts = output if isinstance(output, tuple | list) else [output]
         if not any(map(is_distribution, parts)):
             raise NoDistribution
-        return read_distribution(self._main_part(output), self.space)
+        if is_for_cells(main := self._main_part(output), self.space):
+            return Certain(to_numpy(main.sample()))
+        return read_distribution(main, self.space)
 
     def _main_part(self, output: Any) -> Any:
         """The actions or their distribution, among all that a network returns."""
@@ -190,7 +199,7 @@ class ObjectActor(FunctionActor):
     def check_fit(self, view: EnvView) -> None:
         own = getattr(self.policy, "encoding", None)
         if isinstance(own, Encoding) and not (view.hides_state or view.action_maps):
-            for key in ("observation", "action", "action_levels"):
+            for key in ("observation", "action", "action_levels", "cells"):
                 if getattr(own, key) != getattr(view.encoding, key):
                     raise Refusal(
                         f"the policy was made for {key}={getattr(own, key)!r}, "

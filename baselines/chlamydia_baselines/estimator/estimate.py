@@ -100,10 +100,21 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
         then = np.where(is_last[moved], paid, best.value(*states.take(moved + 1, 1, mode="wrap")))
         sums[0, moved] += best.value(*next_states[:, moved]) - then
     starts, ends = np.flatnonzero(is_first), np.flatnonzero(is_last)
-    columns = *np.add.reduceat(sums, starts, axis=1), ends - starts + 1, records[log.MEMBER, ends]
-    clock = records[log.CLOCK, ends] - records[log.CLOCK, ends].min()
+    cells, totals = problems[0].cells, np.add.reduceat(sums, starts, axis=1)
+    steps, members, clock = (
+        ends - starts + 1,
+        records[log.HOST, ends] // cells,
+        records[log.CLOCK, ends],
+    )
+    if cells > 1:
+        keys = records[log.IS_LAST, ends] * (members.max() + 1) + members
+        order = np.lexsort((clock, keys))  # so each episode's last host comes last
+        last = np.flatnonzero(np.diff(keys[order], append=-1))
+        totals = np.add.reduceat(totals[:, order], np.append(0, last[:-1] + 1), axis=1)
+        steps, members, clock = (values[order[last]] for values in (steps, members, clock))
+    clock = clock - clock.min()
     order = clock.astype(np.min_scalar_type(int(clock.max()))).argsort(kind="stable")
-    return np.column_stack(columns).take(order, axis=0).view(EPISODE)[:, 0]
+    return np.column_stack([*totals, steps, members]).take(order, axis=0).view(EPISODE)[:, 0]
 
 
 @lru_cache(maxsize=1)

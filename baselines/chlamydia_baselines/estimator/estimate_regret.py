@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -70,7 +71,7 @@ def estimate_regret(
     """
     episodes, seed = whole_number("episodes", episodes, 1, MAX_EPISODES), whole_number("seed", seed)
     is_real = is_a(env, "gymnasium:Env", "gymnasium.vector:VectorEnv", _VEC_ENV)
-    played: Any = env if is_real else _AsViewed(view_of(env))
+    played: Any = env if is_real else _playable(view_of(env))
     rng = None if deterministic else np.random.default_rng([seed, 1])
     with ExitStack() as stack:
         stack.callback((recorder := Recorder(played)).detach)
@@ -160,13 +161,20 @@ def _mask_source(env: Any) -> Any:
     return lambda: np.stack(call("action_masks"))  # type: ignore[misc]
 
 
-class _AsViewed(gym.Wrapper[Any, Any, Any, Any]):
-    """A single env that shows and takes what a view says, for what cannot be stepped itself."""
+def _playable(view: EnvView) -> gym.Env[Any, Any]:
+    """For what cannot be stepped itself."""
+    replace(view, encoding=replace(view.encoding, cells=1)).require_exact()
+    base = ChlamydiaEnv(cells=view.encoding.cells)
+    base.encoding, base.action_space = view.encoding, view.encoding.action_space()
+    return base if view.encoding.cells > 1 else _AsViewed(base, view)
 
-    def __init__(self, view: EnvView) -> None:
-        view.require_exact()
-        super().__init__(base := ChlamydiaEnv())
-        base.encoding, self._view, self.action_space = view.encoding, view, view.action_space
+
+class _AsViewed(gym.Wrapper[Any, Any, Any, Any]):
+    """A single env that shows and takes what a view says."""
+
+    def __init__(self, base: ChlamydiaEnv, view: EnvView) -> None:
+        super().__init__(base)
+        self._view, self.action_space = view, view.action_space
         if view.has_action_masks:
             self.action_masks = lambda: self._shown({"action_masks"})["action_masks"]
 

@@ -56,6 +56,8 @@ def regret_from_arrays(
         296.74
     """
     encoding, ended = view_of(env).encoding, to_numpy(terminated).astype(bool)
+    if encoding.cells > 1:
+        raise ValueError("with several cells, use estimate_regret, which plays a JAX env too")
     if ended.ndim not in (1, 2) or not ended.size:
         raise ValueError(f"terminated must have the shape (steps, envs), got {ended.shape}")
     shape = len(ended), ended.size // len(ended)
@@ -66,7 +68,10 @@ def regret_from_arrays(
             raise ValueError(
                 f"observations have the shape {rows.shape}, and terminated {ended.shape}"
             )
-        own = encoding if rows.shape[-1] == encoding.observation_size else Encoding(encoding.model)
+        is_own = rows.shape[-1] == encoding.observation_size and not encoding.hides_rbs
+        if encoding.hides_rbs and (rows.shape[-1] < 2 or rows.min() < 0):
+            raise ValueError("this env's observations hide the RBs; pass the states (x, y) instead")
+        own = encoding if is_own else Encoding(encoding.model)
         states = StateLookup(EnvView.plain(own)).states(rows.reshape(ended.size, -1), ended=True)
         return np.reshape(states, (3, *shape))
 

@@ -34,15 +34,17 @@ def each_base_env(env: Any, function: Callable[[Any], Any]) -> list[Any]:
 class Recorder:
     def __init__(self, env: Any) -> None:
         self._env, self._key = env, uuid.uuid4()
-        sizes, step_costs = zip(*each_base_env(env, partial(_attach, self._key)), strict=True)
-        self.size, self.step_costs = sum(sizes), np.ravel(step_costs)
+        sizes, cells, step_costs = zip(
+            *each_base_env(env, partial(_attach, self._key)), strict=True
+        )
+        self.size, self._cells, self.step_costs = sum(sizes), cells[0], np.ravel(step_costs)
         self._episodes, self._steps, self._is_attached = [np.empty(0, EPISODE)], 0, True
         self._truncated: Any = False
         self._unfinished, self._problems = np.empty((log.FIELDS, 0)), dict[Encoding, int]()
 
     def note_step(self, truncated: Any = False) -> None:
         """`truncated` is what came out of the wrappers, which the base env hears of only later."""
-        self._truncated, self._steps = truncated, self._steps + self.size
+        self._truncated, self._steps = truncated, self._steps + self.size * self._cells
         if self._steps >= _HELD_STEPS:
             self._collect()
 
@@ -58,7 +60,8 @@ class Recorder:
         chosen = episodes if last is None else episodes[-whole_number("last", last, 1) :]
         # Once each member has finished earlier ones too, long episodes have their due share.
         is_early = self.size > 1 and len(episodes) - len(chosen) < self.size
-        return estimate_of(chosen, len({*self._unfinished[log.MEMBER]}) * is_early, self.step_costs)
+        unfinished = len({*self._unfinished[log.HOST] // self._cells}) * is_early
+        return estimate_of(chosen, unfinished, self.step_costs)
 
     def detach(self) -> None:
         if self._is_attached:
@@ -67,41 +70,45 @@ class Recorder:
         self._is_attached = False
 
     def _collect(self) -> None:
-        parts, current, members = [self._unfinished], [], 0
-        for own, episodes, records in each_base_env(self._env, partial(_take, self._key)):
-            numbers = np.array([self._problems.setdefault(one, len(self._problems)) for one in own])
-            records[log.PROBLEM] = numbers[records[log.PROBLEM].astype(int)]
-            records[log.MEMBER] += members
-            members += len(episodes)
-            parts.append(records)
-            current.append(episodes)
-        under_way = np.where(to_numpy(self._truncated), -1, np.concatenate(current))
-        finished, self._unfinished = split_finished(np.hstack(parts), under_way)
+        logs = each_base_env(self._env, partial(_take, self._key))
+        records = np.hstack([self._unfinished, *(step for *_, steps in logs for step in steps)])
+        start, hosts = self._unfinished.shape[1], 0
+        for problems, episodes, steps in logs:
+            own = records[:, start : (start := start + sum(step.shape[1] for step in steps))]
+            numbers = [self._problems.setdefault(one, len(self._problems)) for one in problems]
+            own[log.PROBLEM] = np.take(numbers, own[log.PROBLEM].astype(int))
+            own[log.HOST] += hosts
+            hosts += len(episodes)
+        current = np.concatenate([episodes for _, episodes, _ in logs]).reshape(-1, self._cells)
+        under_way = np.where(to_numpy(self._truncated).reshape(-1, 1), -1, current).ravel()
+        finished, self._unfinished = split_finished(records, under_way, self._cells)
         self._episodes.append(episodes_in(finished, [*self._problems]))
         self._truncated, self._steps = False, 0
 
 
-def split_finished(records: Floats, under_way: Ints) -> tuple[Floats, Floats]:
-    """Those of finished episodes, one after another, and the rest. `under_way` is by member."""
+def split_finished(records: Floats, under_way: Ints, cells: int = 1) -> tuple[Floats, Floats]:
+    """Those of finished episodes, host after host, and the rest. `under_way` is by host."""
     rows = np.flatnonzero(records[log.X])  # the others only wait for their reset
-    members = records[log.MEMBER, rows].astype(np.min_scalar_type(len(under_way)))  # sorts faster
-    rows = rows[members.argsort(kind="stable")]
-    members, episodes, next_x = (
-        records[i].take(rows) for i in (log.MEMBER, log.EPISODE, log.NEXT_X)
-    )
-    is_last = (np.diff(members, append=-1) != 0) | (np.diff(episodes, append=-1) != 0)
-    goes_on = is_last & (next_x > 0) & (episodes == under_way[members.astype(int)])
+    hosts = records[log.HOST, rows].astype(np.min_scalar_type(len(under_way)))  # sorts faster
+    rows = rows[hosts.argsort(kind="stable")]
+    hosts, episodes, next_x = (records[i].take(rows) for i in (log.HOST, log.EPISODE, log.NEXT_X))
+    is_last = (np.diff(hosts, append=-1) != 0) | (np.diff(episodes, append=-1) != 0)
+    is_current = episodes == under_way[hosts.astype(int)]
+    goes_on = is_last & is_current & (next_x > 0)
     is_last |= next_x == 0
-    is_open = goes_on[is_last][is_last.cumsum() - is_last]
+    if cells > 1:  # an episode ends with the last of its hosts
+        is_open = is_current & np.isin(hosts // cells, hosts[goes_on] // cells)
+    else:
+        is_open = goes_on[is_last][is_last.cumsum() - is_last]
     finished = records.take(rows[~is_open], axis=1)
-    finished[log.IS_LAST] = is_last[~is_open]
+    finished[log.IS_LAST] = (finished[log.EPISODE] + 1) * is_last[~is_open]
     return finished, records[:, rows[is_open]]
 
 
-def _attach(key: object, env: Any) -> tuple[int, tuple[float, float]]:
-    size = env._batch.size if isinstance(env, BatchedBaseEnv) else 1
-    env.step_listeners += (step_log := log.StepLog(env.encoding, size, key),)
-    return size, step_log.step_costs
+def _attach(key: object, env: Any) -> tuple[int, int, tuple[float, float]]:
+    size, cells = env._batch.size if isinstance(env, BatchedBaseEnv) else 1, env.encoding.cells
+    env.step_listeners += (step_log := log.StepLog(env.encoding, size * cells, key),)
+    return size, cells, step_log.step_costs
 
 
 def _take(key: object, env: Any) -> Any:

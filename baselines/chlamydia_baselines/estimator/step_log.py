@@ -1,7 +1,7 @@
 """What a base env did. Recording is cheap, and may go on in another process."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,15 @@ from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.death import DeathModel, StateDeath
 from chlamydia_env.support.arrays import Floats, Ints
 
-# A record is a column. Once its episode is finished, IS_LAST stands in the place of EPISODE.
+# A record is a column, for one step of one host. Once its episode is finished, IS_LAST stands in
+# the place of EPISODE: it is 0, but in each host's last record it is 1 more than that number.
 FIELDS = 12
-MEMBER, EPISODE, CLOCK, PROBLEM, P, COST, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(FIELDS)
+HOST, EPISODE, CLOCK, PROBLEM, P, COST, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(FIELDS)
 IS_LAST, STATE, NEXT_STATE = EPISODE, slice(X, T + 1), slice(NEXT_X, NEXT_T + 1)
 
 
 class StepLog:
-    """A listener to a base env of `size` members."""
+    """A listener to a base env of `size` hosts."""
 
     def __init__(self, encoding: Encoding, size: int, key: object) -> None:
         self.size, self.key, self._clock = size, key, 0
@@ -50,11 +51,11 @@ class StepLog:
             row[:] = values
         self._steps.append(step)
 
-    def take(self) -> tuple[list[Encoding], Ints, Floats]:
-        """The problems by their numbers, each member's episode now, and the new records."""
+    def take(self) -> tuple[list[Encoding], Ints, list[Floats]]:
+        """The problems by their numbers, each host's episode now, and the new records."""
         steps, self._steps = self._steps, []
         is_batched = steps and isinstance(steps[0], np.ndarray)
-        records = np.hstack(steps) if is_batched else np.reshape(steps, (-1, FIELDS)).T
+        records = steps if is_batched else [np.reshape(steps, (-1, FIELDS)).T]
         return [*self._problems], self._episodes.copy(), records
 
     def _note(self, encoding: Encoding) -> None:
@@ -63,7 +64,7 @@ class StepLog:
             check_size(model.capacity)
             if not model.is_fixed:  # a user's function may change before its steps are valued
                 self._rates, model = self._sampled_rates(), _Snapshot.of(model)
-        problem = Encoding(model, reward=encoding.reward, action_levels=encoding.action_levels)
+        problem = replace(encoding, model=model, observation="counts", cost=None)
         self._problem = self._problems.setdefault(problem, len(self._problems))
 
     def _sampled_rates(self) -> Any:

@@ -1,6 +1,7 @@
 """The best parameter of each rule, found by exact evaluation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -40,7 +41,7 @@ def best_rule(name: str, env: EnvLike) -> Rule:
     one_of("rule", name, RULES)
     view = view_of(env)
     view.require_known_process()
-    bare = EnvView.plain(view.encoding)
+    bare = EnvView.plain(replace(view.encoding, cells=1))  # a rule treats all cells alike
     largest = largest_return(view.model)
 
     @cache

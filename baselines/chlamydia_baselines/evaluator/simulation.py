@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
+from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_env.encoding import Encoding
@@ -88,7 +89,7 @@ def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int
     """Write one episode as a GIF of up to 500 frames.
 
     Args:
-        policy: Any policy that `evaluate` takes.
+        policy: Any policy that `estimate_regret` takes.
         env: A single env that was made with `render_mode="rgb_array"`.
         path: The file to write.
         seed: The seed of the episode.
@@ -101,15 +102,20 @@ def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int
     if getattr(env, "render_mode", None) != "rgb_array":
         raise ValueError('animate needs an env made with render_mode="rgb_array"')
     view = view_of(env)
-    actor = actor_for(policy, view.action_space)
-    actor.check_fit(view)
-    extra_inputs = actor.extra_inputs(view)
+    actor_for(policy, view.action_space).check_fit(view)
+    player = Player(policy, view.action_space, view.has_action_masks)
     observation, _ = env.reset(seed=seed)
     frames, terminated, truncated = [Image.fromarray(np.asarray(env.render()))], False, False
+
+    def inputs(name: str) -> Any:
+        if name == "episode_start":
+            return np.array([len(frames) == 1])
+        return view.extras({name}, *np.array([env.unwrapped.state]).T)[name]  # type: ignore[attr-defined]
+
     while not (terminated or truncated) and len(frames) < MAX_FRAMES:
-        extras = view.extras(extra_inputs, *np.array([env.unwrapped.state]).T)  # type: ignore[attr-defined]
-        action = actor.act(take(observation, None), **extras)[0]
-        observation, _, terminated, truncated, _ = env.step(action)
+        observation, _, terminated, truncated, _ = env.step(
+            player(take(observation, None), inputs)[0]
+        )
         frames.append(Image.fromarray(np.asarray(env.render())))
     durations = [1000 // env.metadata["render_fps"]] * (len(frames) - 1) + [2500]
     with atomic_write(path) as file:

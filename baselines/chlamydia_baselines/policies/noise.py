@@ -48,6 +48,10 @@ class NoisyPolicy(PolicyWrapper):
         seed: int = 0,
     ) -> None:
         view = view_of(env)
+        if view.encoding.cells > 1:
+            raise ValueError(
+                "a NoisyPolicy is for one cell; estimate_regret takes a function that adds its own noise"
+            )
         self.encoding, self.action_space = view.encoding, view.action_space
         self.std, self.epsilon = real_number("std", std), real_number("epsilon", epsilon, 0, 1)
         if self.std and (self.epsilon or view.is_discrete):

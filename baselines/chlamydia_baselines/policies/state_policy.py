@@ -3,22 +3,32 @@
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.model.transition import successor
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 
 class StatePolicy(PolicyWrapper):
-    """A policy written for states, which speaks the encoding of the env it was made for."""
+    """A policy written for states, which speaks the encoding of the env it was made for.
+
+    It acts on each cell alike. Where RBs are hidden, it works them out from the history.
+    """
 
     def __init__(self, view: EnvView) -> None:
         self._view = view.without_env()
         self.encoding = view.encoding
+
+    @property
+    def has_memory(self) -> bool:
+        """If so, `predict` needs `episode_start`, and the `state` that it last returned."""
+        return self.encoding.hides_rbs
 
     @abstractmethod
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats: ...
@@ -29,7 +39,7 @@ class StatePolicy(PolicyWrapper):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """The action for one observation or a batch, as Stable-Baselines3 agents give it."""
         if self._view.hides_state:
             raise Refusal(
@@ -37,8 +47,37 @@ class StatePolicy(PolicyWrapper):
                 "and cannot undo that; make it for env.unwrapped and use it there"
             )
         observation = to_numpy(observation)
-        actions = self._view.actions(self._probability(*self.encoding.states(observation)))
-        return (actions[0] if observation.ndim == 1 else actions), None
+        memory = self._recalled(observation, state, episode_start) if self.has_memory else None
+        states = self.encoding.states(observation) if memory is None else memory
+        actions = self._view.actions(self._probability(*states))
+        if self.encoding.cells > 1:
+            actions = actions.reshape(-1, self.encoding.cells)
+        return (actions[0] if observation.ndim == 1 else actions), memory
+
+    def _recalled(self, observation: Any, memory: Any, episode_start: Any) -> Ints:
+        """Each host's x, y and generation. The new EBs are the RBs that did not divide."""
+        y, cells = self.encoding.ebs(observation), self.encoding.cells
+        starts = np.resize(episode_start is not None and episode_start, len(y) // cells).astype(
+            bool
+        )
+        if memory is None and not starts.all():
+            raise Refusal(
+                "this policy works out the RBs from the episode so far; call predict(observation, "
+                "state, episode_start), with the state that it last returned"
+            )
+        states = np.array([1 + 0 * y, 0 * y, 0 * y])
+        if memory is not None:
+            x, earlier_y, generation = memory
+            later = *successor(x, earlier_y, np.clip(x - (y - earlier_y), 0, x)), generation + 1
+            states = np.where(starts.repeat(cells), states, later)
+        if (states[1] != y).any():
+            raise ValueError(
+                "these observations do not follow from the earlier ones; episode_start must mark "
+                "each episode's first observation, and episodes must start at (1, 0)"
+            )
+        # A host that has died shows no change, as if all its RBs divided. Its action is ignored.
+        states[0, states[0] + y >= self.encoding.model.capacity] = 0
+        return states
 
     def action_distribution(self, observations: Any) -> Distribution:
         """It samples nothing, so this holds just its actions."""

@@ -212,6 +212,7 @@ def _solving(
     view: EnvView, progress: bool | None
 ) -> Iterator[tuple[Lagrangian, Callable[[float], None]]]:
     view.require_known_process()
+    view.require_one_seen_host("an optimum under a cost")
     model, cost = view.model, exact_cost(view.encoding.cost)
     if model.timed:
         raise ValueError(

@@ -53,6 +53,7 @@ def export_mdp(env: EnvLike, actions: ArrayLike | None = None) -> FiniteMDP:
     """
     view = view_of(env)
     view.require_known_process()
+    view.require_one_seen_host("export_mdp")
     model, levels = view.model, view.encoding.action_levels
     if actions is None and not levels:
         raise ValueError("give a grid of actions, such as np.linspace(0, 1, 11)")

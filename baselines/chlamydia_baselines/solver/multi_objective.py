@@ -37,7 +37,7 @@ class MultiObjectiveEnv(ChlamydiaEnv):
         super().__init__(scenario, cost=require_cost(cost), **keywords)
         low, high = (-np.inf, np.inf) if callable(cost) else (-1, 0)
         ends = np.array([[0, low], [self.model.capacity, high]], np.float32)
-        self.reward_space = gym.spaces.Box(ends[0], ends[1])
+        self.reward_space = gym.spaces.Box(*self.encoding.cells * ends)
 
     def step(self, action: Any) -> Any:
         observation, ebs, terminated, truncated, info = super().step(action)

@@ -95,6 +95,7 @@ def solve_risk(
     level = None if cvar is None else positive_share("the CVaR level", cvar)
     view = view_of(env)
     view.require_known_process()
+    view.require_one_seen_host("an optimum for risk")
     if view.model.timed:
         raise ValueError(
             "an optimum for risk needs a death rate of (x, y): with an independent death "

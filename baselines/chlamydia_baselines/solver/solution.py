@@ -22,18 +22,24 @@ class Solution(Optimum, StatePolicy):
     """The optimal policy of an env, from `solve` or `Solution.load`.
 
     With `action_levels` it is the optimum among those levels. Ties go to p = 0, then to p = 1.
+    With several cells, `optimal_return` and the error bounds are for all, and the rest for one.
     """
 
     def __init__(self, view: EnvView, gamma: float = 1.0, optimum: Optimum | None = None) -> None:
         super().__init__(view)
         self._optimum = own = optimum or _optimum_of(view, gamma)
         self.model, self.gamma = view.model, gamma
-        self.error_bound, self._rewards = own.error_bound, own._rewards
+        self.error_bound, self._rewards = self.encoding.cells * own.error_bound, own._rewards
+
+    @property
+    def optimal_return(self) -> float:
+        """V*(1, 0), times the number of cells."""
+        return self.encoding.cells * self._optimum.optimal_return
 
     @property
     def error_at_start(self) -> float:
         """A bound on the error of `optimal_return`, which can be tighter than `error_bound`."""
-        return self._optimum.error_at_start
+        return self.encoding.cells * self._optimum.error_at_start
 
     def save(self, path: PathLike) -> None:
         """Write the solution to one file, atomically.

@@ -14,7 +14,8 @@ from chlamydia_env.model.instances import as_instance, instance_model
 from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.files import PathLike, check_format, read_arrays, write_arrays
 
-FORMAT, VERSION = "chlamydia-solution", 2  # version 1 is the same, always with γ = 1
+# Version 1 always has γ = 1, and version 2 one host whose RBs are seen.
+FORMAT, VERSION = "chlamydia-solution", 3
 
 
 def model_identity(model: DeathModel) -> dict[str, Any]:
@@ -33,12 +34,13 @@ def values_hash(model: DeathModel) -> str:
 
 
 def save(path: PathLike, encoding: Encoding, gamma: float, tables: Tables | None) -> None:
+    is_harder_task = encoding.cells > 1 or encoding.hides_rbs
     header = {
         "format": FORMAT,
-        "version": VERSION if gamma < 1 else 1,  # what earlier releases can read, they may
+        "version": 3 if is_harder_task else 2 if gamma < 1 else 1,  # the earliest that holds it
         "gamma": gamma,
         "model": model_identity(encoding.model),
-        "encoding": encoding.keywords(),
+        "encoding": encoding.keywords() | ({"cells": encoding.cells} if is_harder_task else {}),
         "error_bound": tables and tables.error_bound,
     }
     arrays = {"values": tables.values, "actions": tables.actions} if tables else {}

@@ -70,6 +70,8 @@ def is_same_mdp(first: Encoding, second: Encoding) -> bool:
     one, other = first.model, second.model
     if first.keywords() != second.keywords() or one.describe() != other.describe():
         return False
+    if first.cells != second.cells:
+        return False
     if first.cost != second.cost and not _is_same_cost(first, second):
         return False
     if one == other or vars(one) == vars(other):

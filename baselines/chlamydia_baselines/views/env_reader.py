@@ -104,6 +104,9 @@ def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
     env = _real_env(env)
     view = _read(env, stack)
     view = replace(view, hides_state=view.hides_state or bool(view.observation_maps))
+    if view.encoding.cells > 1:  # a probe steps one host
+        why = "wrappers cannot be checked around several cells; pass the env itself"
+        return view.adding(obstacles=why) if view.hides_state or view.action_maps else view
     if stack.mapping_wrappers and not (view.obstacles or view.unknown_process):
         try:
             view, fault = probed(env, view, stack)

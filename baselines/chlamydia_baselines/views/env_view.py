@@ -63,8 +63,17 @@ class EnvView:
 
     def require_exact(self) -> None:
         obstacle = self.unknown_process or next(iter(self.obstacles), None)
+        if self.encoding.cells > 1:
+            obstacle = "an action may depend on all of its cells, which have too many states"
         if obstacle:
             raise ValueError(f"cannot score a policy exactly on this env: {obstacle}")
+
+    def require_one_seen_host(self, what: str) -> None:
+        if self.encoding.cells > 1 or self.encoding.hides_rbs:
+            raise ValueError(
+                f"{what} needs one host whose RBs are seen, as make_env('balanced') has; "
+                "with several cells or hidden RBs, use solve and estimate_regret"
+            )
 
     def require_known_process(self) -> None:
         """For results that are about the process alone, whatever a policy sees of it."""
@@ -142,8 +151,8 @@ class EnvView:
 
     def info(self, x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
         """The entries of the info that follow from the state."""
-        states = self.as_rows(x, y, generation)
-        info = {"generation": states[:, 2]} if self.model.timed else {}
+        states, hidden = self.as_rows(x, y, generation), self.encoding.hides_rbs
+        info = {"generation": states[:, 2]} if self.model.timed and not hidden else {}
         if self.mask_reader and self.is_stepped:
             info |= self.mask_reader.show("info", states)
         return info

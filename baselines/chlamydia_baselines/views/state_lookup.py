@@ -28,6 +28,7 @@ class StateLookup:
 
     def states(self, observations: Any, ended: bool = False) -> tuple[Ints, Ints, Ints]:
         """x, y and the generation. With `ended`, an episode's last observation gives x = 0."""
+        self._view.require_one_seen_host("finding the states of observations")
         rows = _as_rows(self.checked(observations))
         states, is_state = self._look_up(rows) if self._view.hides_state else self._invert(rows)
         if not is_state.all():
@@ -44,6 +45,7 @@ class StateLookup:
         Behind wrappers it knows only small states, and only those that look like no other.
         """
         try:
+            self._view.require_one_seen_host("this")
             rows = _as_rows(self.checked(observations))
         except (LookupError, TypeError, ValueError):  # they are another env's
             count = batch_size(observations)

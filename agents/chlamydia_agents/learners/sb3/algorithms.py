@@ -70,7 +70,7 @@ def check_hyperparameter_names(algorithm: Any, names: Collection[str]) -> None:
             "to log to TensorBoard, pass --tensorboard FOLDER, or tensorboard= in Python"
         )
     accepted = [name for name in parameter_names(algorithm) if name not in _SET_BY_US]
-    known_keys(f"{algorithm.__name__} hyperparameter", names, accepted)
+    known_keys(f"{algorithm.__name__} hyperparameter", names, [*accepted, "frame_stack"])
 
 
 def algorithm_keywords(algorithm: Any, hyperparameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecFrameStack
 
 from chlamydia_agents.learners.interface import StepNeeds
 from chlamydia_agents.learners.memory_limit import check_memory
@@ -26,17 +27,21 @@ from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_env import ChlamydiaEnv
+from chlamydia_env.support.argument_checks import whole_number
 
 
 class _Noise(VectorizedActionNoise):
     """Gaussian noise for all envs in one draw; SB3's own class loops over them."""
 
-    def __init__(self, count: int, seed: int) -> None:
+    _cells = 1  # also of those that earlier releases pickled
+
+    def __init__(self, count: int, cells: int, seed: int) -> None:
         super().__init__(NormalActionNoise(np.zeros(1), np.zeros(1)), count)
         self.std, self._rng = 0.0, np.random.default_rng(seed)
+        self._cells = cells
 
     def __call__(self) -> np.ndarray:
-        return self._rng.normal(0, self.std, (self.n_envs, 1))
+        return self._rng.normal(0, self.std, (self.n_envs, self._cells))
 
 
 class _Hooks(BaseCallback):
@@ -53,6 +58,7 @@ class _Hooks(BaseCallback):
 
 class SB3Learner(PolicyWrapper):
     takes_settings = True  # all of `AgentSettings`, and not the hyperparameters alone
+    _frames = 1  # also of those that earlier releases pickled
 
     @staticmethod
     def untuned_settings(name: str) -> dict[str, Any]:
@@ -75,11 +81,15 @@ class SB3Learner(PolicyWrapper):
         encoding = ChlamydiaEnv(**env_keywords).encoding
         algorithm = algorithms.algorithm_class(settings.algorithm)
         keywords = algorithms.algorithm_keywords(algorithm, settings.hyperparameters)
-        size = encoding.observation_size
+        self._frames = whole_number("frame_stack", keywords.pop("frame_stack", 1), 1, 1000)
+        if self._frames > 1 and algorithm is RecurrentPPO:
+            raise ValueError("RecurrentPPO has a memory of its own; leave out frame_stack")
+        size = encoding.observation_size * encoding.cells * self._frames
         check_memory(dict(algorithms.memory_needs(algorithm, keywords, settings.num_envs, size)))
+        full = encoding.scale * encoding.cells
         self.env = ChlamydiaVecEnv(
             num_envs=settings.num_envs,
-            reward_unit=encoding.scale / settings.reward_scale if settings.reward_scale else 1.0,
+            reward_unit=full / settings.reward_scale if settings.reward_scale else 1.0,
             exploring_starts=settings.exploring_starts,
             **env_keywords,
         )
@@ -94,9 +104,10 @@ class SB3Learner(PolicyWrapper):
                 "features_extractor_kwargs": settings.features,
             }
         device = algorithms.torch_device(settings.device)
+        envs = VecFrameStack(self.env, self._frames) if self._frames > 1 else self.env
         try:
             self.model = algorithm(
-                algorithms.policy_name(algorithm), self.env, device=device, **keywords
+                algorithms.policy_name(algorithm), envs, device=device, **keywords
             )
         except (AssertionError, TypeError, ValueError, ZeroDivisionError) as error:
             raise ValueError(f"{algorithm.__name__} cannot train so: {error}") from None
@@ -107,7 +118,7 @@ class SB3Learner(PolicyWrapper):
         if self.model.device.type == "cuda":
             self.model.set_random_seed(seed)  # it also makes cuDNN deterministic
         self.model.set_logger(Logger(None, []))  # the default one leaves a folder behind
-        self._noise = _Noise(settings.num_envs, seed)
+        self._noise = _Noise(settings.num_envs, encoding.cells, seed)
         if settings.noise:
             if hasattr(self.model.policy, "log_std"):
                 # TRPO needs every gradient, and its std is set anew before each rollout.
@@ -163,7 +174,7 @@ class SB3Learner(PolicyWrapper):
 
     @property
     def has_memory(self) -> bool:
-        return isinstance(self.model, RecurrentPPO)
+        return self._frames > 1 or isinstance(self.model, RecurrentPPO)
 
     def predict(
         self,
@@ -172,12 +183,24 @@ class SB3Learner(PolicyWrapper):
         state: Any = None,
         episode_start: Any = None,
     ) -> tuple[Any, Any]:
-        if deterministic or self.has_memory:
+        if self._frames > 1:
+            state = self._stacked(observation, state, episode_start)
+            return self.model.predict(state, deterministic=deterministic)[0], state
+        if deterministic or self.has_memory or self.env.encoding.cells > 1:
             return self.model.predict(observation, state, episode_start, deterministic)
         # Not SB3's own sampling, which leaves out TD3's noise and gives a whole batch one ε-draw.
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         drawn = self.action_distribution(observation)
         return drawn.sample(rng, self.env.action_space, len(observation)), None
+
+    def _stacked(self, observations: Any, earlier: Any, episode_start: Any) -> Any:
+        """As `VecFrameStack` shows them: the latest come last, and an episode begins with zeros."""
+        count, size = np.shape(observations)
+        stack = np.zeros((count, size * self._frames), np.float32)
+        if earlier is not None:
+            stack[:, :-size] = np.where(np.reshape(episode_start, (-1, 1)), 0, earlier[:, size:])
+        stack[:, -size:] = observations
+        return stack
 
     def action_distribution(self, observations: Any) -> Distribution:
         if self._settings.noise and isinstance(self.model, TD3):

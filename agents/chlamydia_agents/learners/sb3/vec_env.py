@@ -63,9 +63,9 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
             self._rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
-        x, y, generation = np.array(starts).T
+        x, y, generation = np.repeat(starts, self.encoding.cells, axis=0).T
         self._batch.reset(np.arange(self.num_envs), (x, y, generation))
-        self.reset_infos = [{"generation": start[2]} for start in starts]
+        self.reset_infos = self._infos({}, with_cost=False)
         return self._batch.observe()
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -74,26 +74,29 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         batch = self._batch
         rewards, dones = batch.step(self._actions, self._rng)
-        infos = [{"generation": t, "TimeLimit.truncated": False} for t in batch.generation.tolist()]
-        if batch.costs is not None:
-            for info, cost in zip(infos, batch.costs.tolist(), strict=True):
-                info["cost"] = cost
-        ended = dones.nonzero()[0]
-        last = self.encoding.observe(batch.x[ended], batch.y[ended], batch.generation[ended])
-        for i, observation in zip(ended.tolist(), last, strict=True):
+        infos, ended = self._infos({"TimeLimit.truncated": False}), dones.nonzero()[0]
+        for i, observation in zip(ended.tolist(), batch.observe(ended), strict=True):
             infos[i]["terminal_observation"] = observation
         batch.reset(ended)
         if self.exploring_starts:
             moved = ended[self._rng.random(len(ended)) < self.exploring_starts]
             batch.reset(moved, self._random_states(len(moved)))
             if self.encoding.reward == "dense":  # EBs that the agent did not make are only noise
-                batch.paid[moved] = batch.y[moved]
+                batch.paid[batch.rows_of(moved)] = batch.y[batch.rows_of(moved)]
         return batch.observe(), (rewards / self.reward_unit).astype(np.float32), dones, infos
 
-    def _random_states(self, count: int) -> tuple[Ints, Ints, Ints]:
+    def _infos(self, shared: dict[str, Any], with_cost: bool = True) -> list[dict[str, Any]]:
+        infos = [shared.copy() for _ in range(self.num_envs)]
+        for name, values in self._batch.info(with_cost).items():
+            for info, value in zip(infos, values.tolist(), strict=True):
+                info[name] = value
+        return infos
+
+    def _random_states(self, envs: int) -> tuple[Ints, Ints, Ints]:
         """Log-uniform counts, since the bacteria grow by doubling. Half have no EBs yet."""
         model, draw = self.encoding.model, self._rng.random
-        generation = self._rng.integers(model.horizon if model.timed else 1, size=count)
+        generation = self._rng.integers(model.horizon if model.timed else 1, size=envs)
+        generation, count = generation.repeat(self.encoding.cells), envs * self.encoding.cells
         limit = 2.0**generation + 1 if model.timed else model.capacity
         x = (limit ** draw(count)).astype(np.int64)
         y = ((limit - x + 1) ** draw(count) - 1).astype(np.int64) * (draw(count) < 0.5)
@@ -113,7 +116,7 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         rows = self._get_indices(indices)
         if attr_name == "state":
-            return [self._batch.moment(i)[:3] for i in rows]
+            return [self._batch.state_of(i) for i in rows]
         owner = self if attr_name in (*_SETTABLE, "encoding") else self._single
         return [getattr(owner, attr_name) for _ in rows]
 
