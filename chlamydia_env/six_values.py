@@ -7,7 +7,7 @@ import gymnasium as gym
 from chlamydia_env.model.costs import require_cost
 
 
-class SixValueStep(gym.Wrapper[Any, Any, Any, Any]):
+class SixValueStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """`step` returns (observation, reward, cost, terminated, truncated, info).
 
     Put it outside all other wrappers, since Gymnasium's expect five values.
@@ -16,7 +16,7 @@ class SixValueStep(gym.Wrapper[Any, Any, Any, Any]):
         env: A single env with a `cost`.
 
     Raises:
-        TypeError: If it is a vector env, whose costs are in `info["cost"]`.
+        TypeError: If it is none of ours, or is a vector env, whose costs are in `info["cost"]`.
         ValueError: If it has no cost.
 
     Examples:
@@ -28,9 +28,10 @@ class SixValueStep(gym.Wrapper[Any, Any, Any, Any]):
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
-        if not isinstance(env, gym.Env):
-            raise TypeError(f"expected a single env, got {env!r}; a vector env has info['cost']")
-        super().__init__(env)
+        if not (isinstance(env, gym.Env) and env.has_wrapper_attr("encoding")):
+            raise TypeError(f"expected a single Chlamydia env, got {env!r}")
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
         require_cost(self.get_wrapper_attr("encoding").cost)
 
     def step(self, action: Any) -> Any:

@@ -22,6 +22,7 @@ from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.death import CustomDeath
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.stored_keywords import shortest_keywords
@@ -62,7 +63,8 @@ def record_dataset(
 
     `dataset.storage.metadata["chlamydia"]` holds that score. If the policy is stochastic,
     `episode.infos["log_likelihood"][i]` is the `log_likelihood` of action i. If it takes action
-    masks beside its observations, they are in `episode.infos["action_masks"]`.
+    masks beside its observations, they are in `episode.infos["action_masks"]`. The cost of
+    action i, if the env has one, is `episode.infos["cost"][i + 1]`.
 
     Args:
         dataset_id: A name that is not yet taken, such as `"chlamydia/optimal-v0"`.
@@ -207,6 +209,8 @@ def _steps(played: list[_Episode], checked: CheckedPolicy) -> tuple[Any, dict[st
     observations = take(map_arrays(to_numpy, checked.view.observe(*distinct.T)), copy_of)
     infos = {} if checked.view.encoding.hides_rbs else {"generation": states[:, 2]}
     is_running = distinct[:, 0] > 0
+    if cost := checked.view.encoding.cost:  # an episode's first info is that of its reset
+        infos["cost"] = costs_of(cost, states[:, 0], states[:, 1]) * (states[:, 2] > 0)
     masks = checked.masks_beside_observations(*distinct[is_running].T)
     if masks is not None:
         table = np.zeros((len(distinct), masks.shape[1]), bool)  # after the end, nothing is allowed

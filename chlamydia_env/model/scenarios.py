@@ -60,6 +60,8 @@ def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
     word = text.lower().removeprefix("chlamydia_env:").replace("_", "-")
     if word in _NAMES:
         return _NAMES[word]
+    if word == "mochlamydia-v0":
+        raise ValueError(f"{text} is for gym.make; here, take balanced with the cost 'time'")
     generated = re.fullmatch(r"instance-([0-9]+)", word)
     if generated:
         return generate_instance(int(generated[1]))

@@ -71,6 +71,7 @@ def test_runs_and_data_sets_and_the_env_of_stable_baselines3(tmp_path, monkeypat
     data = record_dataset(
         "costs-v0", lambda seen: seen[:, :1] < 4, make_env(**TINY, cost="time"), episodes=3
     )
+    assert data[0].infos["cost"].tolist() == [0] + [1] * len(data[0])
     assert data.recover_environment().unwrapped.encoding.cost == "time"
 
 

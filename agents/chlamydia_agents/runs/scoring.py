@@ -34,7 +34,7 @@ def score(
     episodes: int = EPISODES,
     deterministic: bool = True,
 ) -> dict[str, float]:
-    """`view` gives what `evaluate` takes, if anything, and `env` what the episodes are played on."""
+    """`view` gives what `evaluate` takes, or is None. `env` gives what episodes are played on."""
     if view and getattr(policy, "has_memory", False) is not True:
         try:
             return evaluate(policy, view(), deterministic=deterministic).summary()

@@ -90,6 +90,11 @@ class TargetCheck:
             and abs(np.nanmean(estimates)) + abs(np.nanstd(estimates) - 1) < 0.1
         ):
             return words, [causes.NORMALISED]
+        # If every step pays alike, as time does, a next value at the end can pass for a scale.
+        goes_on = rows.goes_on & ~np.isnan(errors)
+        is_dense = self._runs_past_the_end(targets) and self._rewards[goes_on].any()
+        if is_dense and _share(self._equal(self._without_ends(targets), 0 * errors), goes_on) > 0.9:
+            return words, [causes.BOOTSTRAPPED]
         found = self._fitting_weight(errors) if bias.excess > 1 else []
         if self._is_given and not found:
             found = self._at_the_ends(targets, is_plain)
@@ -162,7 +167,8 @@ class TargetCheck:
                 return [causes.SCALED.format(factor)]
             if _share(is_a_reward, ended) > 0.9:
                 return [causes.REWARD]
-            stops_elsewhere = (stops & is_known & ~ended & ~cut).sum() > ended.sum() / 5
+            has_more = is_known & ~ended & ~cut & ~self._equal(self._next, 0 * rewards)
+            stops_elsewhere = (stops & has_more).sum() > ended.sum() / 5
             never_stops = _share(stops, ended & ~rows.is_last_step) < 0.02
             if not (
                 stops_elsewhere or (never_stops and self._comes_from_the_ends(targets, of_actions))
@@ -186,13 +192,18 @@ class TargetCheck:
         return found
 
     def _comes_from_the_ends(self, targets: Floats, of_actions: bool) -> bool:
-        """Whether the surplus of each last step, handed back as its noise is, explains the bias."""
-        rows, noise = self._rows, self._noise
-        errors = np.where(rows.is_live, targets - rows.q, np.nan)
+        rows = self._rows
+        whole = rows.bias(np.where(rows.is_live, targets - rows.q, np.nan), of_actions)
+        left = rows.bias(self._without_ends(targets), of_actions)
+        return left.excess < 1 or left.amount < whole.amount / 50
+
+    def _without_ends(self, targets: Floats) -> Floats:
+        """The errors, less the noise and each last step's surplus, handed back as that noise is."""
+        rows = self._rows
         surplus = np.nan_to_num(targets - self._rewards) * self._ended
-        columns, rest = np.hstack([noise, rows.lagged(surplus)[:, 1:]]), errors - surplus
-        left = rows.bias(rest - columns @ fitted(columns, rest), of_actions)
-        return left.excess < 1 or left.amount < rows.bias(errors, of_actions).amount / 50
+        rest = np.where(rows.is_live, targets - rows.q, np.nan) - surplus
+        columns = np.hstack([self._noise, rows.lagged(surplus)[:, 1:]])
+        return rest - columns @ fitted(columns, rest)
 
     def _equal(self, first: Floats, second: Floats) -> Any:
         return np.abs(first - second) < self._rounding * self._rows.size

@@ -107,11 +107,13 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
         records[log.CLOCK, ends],
     )
     if cells > 1:
-        keys = records[log.IS_LAST, ends] * (members.max() + 1) + members
-        order = np.lexsort((clock, keys))  # so each episode's last host comes last
-        last = np.flatnonzero(np.diff(keys[order], append=-1))
-        totals = np.add.reduceat(totals[:, order], np.append(0, last[:-1] + 1), axis=1)
-        steps, members, clock = (values[order[last]] for values in (steps, members, clock))
+        keys = members * (records[log.IS_LAST].max() + 1) + records[log.IS_LAST, ends]
+        order = keys.argsort(kind="stable")
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        totals = np.add.reduceat(totals[:, order], firsts, axis=1)
+        steps, members, clock = np.maximum.reduceat(
+            np.array([steps, members, clock])[:, order], firsts, axis=1
+        )
     clock = clock - clock.min()
     order = clock.astype(np.min_scalar_type(int(clock.max()))).argsort(kind="stable")
     return np.column_stack([*totals, steps, members]).take(order, axis=0).view(EPISODE)[:, 0]

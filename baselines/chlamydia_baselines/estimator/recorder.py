@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,16 @@ class Recorder:
             *each_base_env(env, partial(_attach, self._key)), strict=True
         )
         self.size, self._cells, self.step_costs = sum(sizes), cells[0], np.ravel(step_costs)
-        self._episodes, self._steps, self._is_attached = [np.empty(0, EPISODE)], 0, True
+        self._episodes, self._is_attached = [np.empty(0, EPISODE)], True
+        self._clock, self._times = 0, list[float]()  # steps up to the last collection, and since
         self._truncated: Any = False
         self._unfinished, self._problems = np.empty((log.FIELDS, 0)), dict[Encoding, int]()
 
     def note_step(self, truncated: Any = False) -> None:
         """`truncated` is what came out of the wrappers, which the base env hears of only later."""
-        self._truncated, self._steps = truncated, self._steps + self.size * self._cells
-        if self._steps >= _HELD_STEPS:
+        self._truncated = truncated
+        self._times.append(perf_counter())
+        if len(self._times) * self.size * self._cells >= _HELD_STEPS:
             self._collect()
 
     def episodes(self) -> Any:
@@ -73,17 +76,19 @@ class Recorder:
         logs = each_base_env(self._env, partial(_take, self._key))
         records = np.hstack([self._unfinished, *(step for *_, steps in logs for step in steps)])
         start, hosts = self._unfinished.shape[1], 0
-        for problems, episodes, steps in logs:
-            own = records[:, start : (start := start + sum(step.shape[1] for step in steps))]
+        for problems, episodes, times, _ in logs:
+            own = records[:, start : (start := start + len(times) * len(episodes))]
+            # A member may skip steps of its vector env, to reset, so their times tell their order.
+            own[log.CLOCK] = np.searchsorted(self._times, times).repeat(len(episodes)) + self._clock
             numbers = [self._problems.setdefault(one, len(self._problems)) for one in problems]
             own[log.PROBLEM] = np.take(numbers, own[log.PROBLEM].astype(int))
             own[log.HOST] += hosts
             hosts += len(episodes)
-        current = np.concatenate([episodes for _, episodes, _ in logs]).reshape(-1, self._cells)
+        current = np.concatenate([episodes for _, episodes, *_ in logs]).reshape(-1, self._cells)
         under_way = np.where(to_numpy(self._truncated).reshape(-1, 1), -1, current).ravel()
         finished, self._unfinished = split_finished(records, under_way, self._cells)
         self._episodes.append(episodes_in(finished, [*self._problems]))
-        self._truncated, self._steps = False, 0
+        self._truncated, self._clock, self._times = False, self._clock + len(self._times), []
 
 
 def split_finished(records: Floats, under_way: Ints, cells: int = 1) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class StepLog:
     """A listener to a base env of `size` hosts."""
 
     def __init__(self, encoding: Encoding, size: int, key: object) -> None:
-        self.size, self.key, self._clock = size, key, 0
+        self.size, self.key, self._times = size, key, list[float]()
         self._problems: dict[Encoding, int] = {}  # each that was in force, and its number
         self._episodes = np.zeros(size, np.int64)
         self._steps: list[Any] = []
@@ -39,24 +40,24 @@ class StepLog:
     def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
         if encoding is not self._encoding:
             self._note(encoding)
-        self._clock += 1
+        self._times.append(perf_counter())  # which all processes of a machine share
         if isinstance(p, float):
             self._steps.append(
-                (0, self._episodes.item(), self._clock, self._problem, p, cost, *state, *next_state)
+                (0, self._episodes.item(), 0, self._problem, p, cost, *state, *next_state)
             )
             return
         step = np.empty((FIELDS, self.size))
-        head: Any = np.arange(self.size), self._episodes, self._clock, self._problem
+        head: Any = np.arange(self.size), self._episodes, 0, self._problem
         for row, values in zip(step, (*head, p, cost, *state, *next_state), strict=True):
             row[:] = values
         self._steps.append(step)
 
-    def take(self) -> tuple[list[Encoding], Ints, list[Floats]]:
-        """The problems by their numbers, each host's episode now, and the new records."""
-        steps, self._steps = self._steps, []
+    def take(self) -> tuple[list[Encoding], Ints, list[float], list[Floats]]:
+        """The problems by their numbers, each host's episode now, and new steps, with times."""
+        steps, times, self._steps, self._times = self._steps, self._times, [], []
         is_batched = steps and isinstance(steps[0], np.ndarray)
         records = steps if is_batched else [np.reshape(steps, (-1, FIELDS)).T]
-        return [*self._problems], self._episodes.copy(), records
+        return [*self._problems], self._episodes.copy(), times, records
 
     def _note(self, encoding: Encoding) -> None:
         self._encoding, self._rates, model = encoding, None, encoding.model

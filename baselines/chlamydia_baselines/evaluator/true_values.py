@@ -281,6 +281,8 @@ def true_values(
         1.0
     """
     gamma, entropy = positive_share("gamma", gamma), real_number("entropy", entropy)
+    if cost not in (True, False):
+        raise TypeError(f"cost is True or False here, got {cost!r}; the env says which cost it is")
     checked = CheckedPolicy(policy, env, deterministic)
     if entropy and not checked.is_stochastic:
         raise ValueError("an entropy bonus needs a distribution; pass deterministic=False")

@@ -50,7 +50,7 @@ class NoisyPolicy(PolicyWrapper):
         view = view_of(env)
         if view.encoding.cells > 1:
             raise ValueError(
-                "a NoisyPolicy is for one cell; estimate_regret takes a function that adds its own noise"
+                "a NoisyPolicy is for one cell; give estimate_regret a function that adds the noise"
             )
         self.encoding, self.action_space = view.encoding, view.action_space
         self.std, self.epsilon = real_number("std", std), real_number("epsilon", epsilon, 0, 1)

@@ -17,7 +17,7 @@ from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.costs import exact_cost
-from chlamydia_env.support.argument_checks import real_number
+from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.progress import progress_if_slow
@@ -111,7 +111,7 @@ class ParetoFront:
 
     def policy(self, i: int) -> ConstrainedSolution:
         """The policy of point i, which is solved again for this."""
-        point = self._points[i]
+        point = self._points[whole_number("i", i, -len(self.costs), len(self.costs) - 1)]
         ceiling = point.ceiling + point.multiplier * point.cost
         if point.multiplier == math.inf:
             beside = np.interp(point.cost + self.cost_error_bound, self.costs, self.returns)

@@ -435,3 +435,14 @@ def test_the_interval_of_a_cost_covers_one_that_few_samples_show(price):
     assert np.mean([estimate.expected_cost == 0 for estimate in estimates]) > 0.2
     low, high = np.transpose([estimate.cost_interval for estimate in estimates])
     assert np.mean((low < exact) & (exact < high)) >= 0.95
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_episodes_are_in_order_though_members_spend_steps_on_resets(mode):
+    keywords = {"scenario": "threshold", "capacity": 30, "cost": "time"}
+    envs, lengths = RecordRegret(gym.make_vec("Chlamydia-v0", 2, mode, **keywords)), []
+    envs.reset(seed=0)
+    for _ in range(100):
+        lengths += np.array([1, 5])[envs.step(np.array([[0.0], [1.0]]))[2]].tolist()
+    assert envs.estimate(last=20).expected_cost == np.mean(lengths[-20:]) == 2
+    envs.close()

@@ -209,3 +209,19 @@ def test_the_vector_reward_and_its_front():
         true_values(constant(0.8), summed)
     with pytest.raises(ValueError, match="known for gamma=1"):
         env.unwrapped.pareto_front(0.99)
+
+
+@pytest.mark.parametrize("cost", ["time", "no-ebs"])
+def test_a_missing_mask_is_named_in_a_cost_critic(cost):
+    envs = gym.make_vec("Chlamydia-v0", 64, **TINY, cost=cost, autoreset_mode="SameStep")
+    truth, (seen, _), rows = true_values(constant(0.85), envs, cost=True), envs.reset(seed=0), []
+    for _ in range(60):
+        after, _, ended, _, info = envs.step(actions := np.full((64, 1), 0.85))
+        rows.append(
+            (seen, actions, info["cost"], ended, info["cost"] + truth.critic(seen := after))
+        )
+    seen, actions, costs, ended, targets = map(np.array, zip(*rows, strict=True))
+    report = truth.check(seen, actions, value_targets=targets, rewards=costs, terminated=ended)
+    assert "bootstraps after termination" in report.causes[0]
+    with pytest.raises(TypeError, match="True or False"):
+        true_values(constant(0.85), envs, cost=cost)
