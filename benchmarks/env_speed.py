@@ -9,13 +9,13 @@ import gymnasium as gym
 
 import chlamydia_env  # noqa: F401
 
-REPEATS = 7
+REPEATS = 5
 NUM_ENVS = 4096
 
 
-def single_rate(env_id: str, policy: Any = None, steps: int = 30_000) -> float:
+def single_rate(env_id: str, policy: Any = None, steps: int = 10_000, **keywords: Any) -> float:
     """Resets are timed; choosing actions is not."""
-    env = gym.make(env_id)
+    env = gym.make(env_id, **keywords)
     env.action_space.seed(0)
     observation, _ = env.reset(seed=0)
     actions = []
@@ -33,8 +33,11 @@ def single_rate(env_id: str, policy: Any = None, steps: int = 30_000) -> float:
     return steps / (time.perf_counter() - start)
 
 
-def vector_rate(env_id: str, policy: Any = None, steps: int = 300) -> float:
-    envs = gym.make_vec(env_id, NUM_ENVS, vectorization_mode="vector_entry_point")
+def vector_rate(env_id: str, policy: Any = None, steps: int = 300, **keywords: Any) -> float:
+    """In hosts a second."""
+    envs = gym.make_vec(
+        env_id, NUM_ENVS // keywords.get("cells", 1), "vector_entry_point", **keywords
+    )
     envs.action_space.seed(0)
     observations, _ = envs.reset(seed=0)
     seconds = 0.0
@@ -46,11 +49,13 @@ def vector_rate(env_id: str, policy: Any = None, steps: int = 300) -> float:
     return steps * NUM_ENVS / seconds
 
 
-def compare(title: str, rate: Callable[..., float], optimal: Any) -> None:
+def compare(title: str, rate: Callable[..., float], optimal: Any, of_cells: Any) -> None:
     cases = {
         "CartPole-v1, random": partial(rate, "CartPole-v1"),
         "Chlamydia-v0, random": partial(rate, "Chlamydia-v0"),
         "Chlamydia-v0, optimal": partial(rate, "Chlamydia-v0", optimal),
+        "16 cells, random": partial(rate, "Chlamydia-v0", cells=16),
+        "16 cells, optimal": partial(rate, "Chlamydia-v0", of_cells, cells=16),
     }
     # Interleaved, so that a busy moment does not fall on one case alone.
     rounds = [[case() for case in cases.values()] for _ in range(REPEATS)]
@@ -63,6 +68,6 @@ def compare(title: str, rate: Callable[..., float], optimal: Any) -> None:
 if __name__ == "__main__":
     from chlamydia_baselines import solve
 
-    solution = solve("balanced")
-    compare("gym.make", single_rate, solution)
-    compare(f"gym.make_vec, {NUM_ENVS} envs", vector_rate, solution)
+    solutions = solve("balanced"), solve("tissue")
+    compare("gym.make", single_rate, *solutions)
+    compare(f"gym.make_vec, {NUM_ENVS} hosts", vector_rate, *solutions)

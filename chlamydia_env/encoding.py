@@ -1,6 +1,7 @@
 """How states, actions and rewards look to an agent. Nothing here knows the solution."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def finite_actions(actions: Any) -> Floats:
     if given.dtype.kind not in "fiub":
         raise TypeError(f"an action must be a number, got {actions!r}")
     finite = np.isfinite(given)
-    if not finite.all():
+    if np.count_nonzero(finite) < finite.size:
         raise ValueError(f"an action must be finite, got {given[~finite].flat[0]}")
     return given.astype(np.float64)
 
@@ -55,7 +56,7 @@ class Encoding:
             if self.action != "probability":
                 raise ValueError(f"action={self.action!r} has no effect with action_levels")
 
-    @property
+    @cached_property
     def hides_rbs(self) -> bool:
         """The generation is then hidden too, since it gives x away while all RBs divide."""
         return self.observation.endswith("ebs")
@@ -175,7 +176,20 @@ class Encoding:
         if self.action != "probability":
             offset, slope = self.action_map
             values = offset + slope * values
-        return values.clip(0.0, 1.0, out=values)
+        return np.minimum(np.maximum(values, 0.0, out=values), 1.0, out=values)
+
+    def probabilities_of_cells(self, actions: Any, x: Ints) -> Floats:
+        """The p of each host, from a row of actions for each env. If x = 0, it is ignored."""
+        given, shape = np.asarray(actions), (len(x) // self.cells, self.cells)
+        if given.shape != shape:
+            raise ValueError(
+                f"expected actions of shape {shape}, one for each cell of each env, "
+                f"got shape {given.shape}"
+            )
+        flat = given.ravel()
+        return self.probabilities(
+            np.where(x > 0, flat, 0) if flat.dtype.kind in "fi" else flat, len(x)
+        )
 
     def probability(self, action: Any) -> float:
         """`probabilities` for one action, with a short cut for what agents usually send."""

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, WITHOUT_RBS, Encoding
-from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model import scenarios
-from chlamydia_env.model.costs import Cost, costs_of
-from chlamydia_env.model.transition import START, State, start_state, successor
+from chlamydia_env.model.costs import Cost, costs_of, step_costs
+from chlamydia_env.model.death import DeathModel
+from chlamydia_env.model.transition import START, start_state, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.rendering.style import RENDER_FPS, RENDER_MODES
@@ -22,6 +22,13 @@ from chlamydia_env.support.argument_checks import one_of, suggestion
 
 Observation = NDArray[np.float32]
 _AFTER_THE_END = "step() after the end of an episode does nothing; call reset()"
+
+
+class _Default(str):
+    """A value that was not asked for, so that a scenario's own can take its place."""
+
+
+_COUNTS = _Default("counts")
 
 
 class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
@@ -64,7 +71,6 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
-    _hosts: EpisodeBatch | None = None  # if there are several
 
     def __init__(
         self,
@@ -76,7 +82,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         capacity: int | None = None,
         death_rate: Callable[..., Any] | None = None,
         death_time_pmf: Sequence[float] | None = None,
-        observation: str | None = None,
+        observation: str = _COUNTS,
         action: str = "probability",
         reward: str = "terminal",
         action_levels: int | None = None,
@@ -100,7 +106,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             death_time_pmf=death_time_pmf,
         )
         own = scenarios.own_keywords(scenario)
-        if observation is None:
+        if isinstance(observation, _Default):
             observation = own.get("observation", "counts")
         elif "observation" in own and isinstance(observation, str):  # no encoding shows its RBs
             observation = WITHOUT_RBS.get(observation, observation)
@@ -111,47 +117,44 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         if render_mode is not None:
             one_of("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
-        self.state: State = START
+        self.state: Any = START
         self._started = False
         self._paid = 0
         self._renderer = Renderer(self.model, render_mode) if render_mode else None
-        if self.encoding.cells > 1:
-            self._hosts = EpisodeBatch(self.encoding, 1)
-            self._hosts.renderers = self._renderers()
         self.step_listeners = first_listeners()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        encoding = self.encoding
         self.state = x, y, generation = start_state(self.model, options)
+        for listener in self.step_listeners:
+            listener.on_reset(0 if encoding.cells == 1 else np.arange(encoding.cells), self.state)
         super().reset(seed=seed)
         self._started, self._paid = True, 0
-        info = {} if self.encoding.hides_rbs else {"generation": generation}
-        if self._hosts:
-            self._current_hosts().reset(np.zeros(1, np.intp), self.state)
-            return self._observe_hosts(), info
-        for listener in self.step_listeners:
-            listener.on_reset(0, self.state)
         if self._renderer:
-            self._renderer.record(FrameData(x, y, generation))
-        return self.encoding.observe(x, y, generation), info
+            self._renderer.record(
+                FrameData.of_hosts([FrameData(x, y, generation)] * encoding.cells)
+            )
+        info = {} if encoding.hides_rbs else {"generation": generation}
+        if encoding.cells == 1:
+            return encoding.observe(x, y, generation), info
+        self.state = np.full(encoding.cells, x), np.full(encoding.cells, y), generation
+        return encoding.observe(*self.state).ravel(), info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if self._hosts:
-            return self._step_hosts(action)
         encoding = self.encoding
-        p = encoding.probability(action)
+        if encoding.cells > 1:
+            return self._step_hosts(action)
+        p, died = encoding.probability(action), False
         x, y, generation = self.state
         if x:
-            rng = self.np_random
-            x, y = successor(x, y, rng.binomial(x, p))
             generation += 1
-            died = x > 0 and rng.random() < encoding.model.rate_at(x, y, generation)
+            x, y, died = _advance(encoding.model, self.np_random, x, y, generation, p)
         else:
             gym.logger.warn(_AFTER_THE_END)
-            died = False
         next_state = 0 if died else x, y, generation
         info: dict[str, Any] = {} if encoding.hides_rbs else {"generation": generation}
         cost = math.nan
@@ -170,23 +173,40 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         return encoding.observe(x, y, generation), reward, x == 0, False, info
 
     def _step_hosts(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        hosts = self._current_hosts()
-        if not np.count_nonzero(hosts.x):
+        """Host by host, since for a few dozen that is faster than NumPy's calls on arrays."""
+        encoding, rng, (earlier_x, earlier_y, generation) = (
+            self.encoding,
+            self.np_random,
+            self.state,
+        )
+        p = encoding.probabilities_of_cells(np.asarray(action).reshape(1, -1), earlier_x)
+        running = earlier_x.nonzero()[0].tolist()
+        if not running:
             gym.logger.warn(_AFTER_THE_END)
-        reward, is_over = hosts.step(np.asarray(action).reshape(1, -1), self.np_random)
-        info = {name: values.item() for name, values in hosts.info().items()}
-        return self._observe_hosts(), reward.item(), is_over.item(), False, info
+        generation += bool(running)
+        grown, living, y, each_p = earlier_x.tolist(), [0] * len(p), earlier_y.tolist(), p.tolist()
+        for i in running:
+            grown[i], y[i], died = _advance(
+                encoding.model, rng, grown[i], y[i], generation, each_p[i]
+            )
+            living[i] = 0 if died else grown[i]
+        next_state = np.array(living), np.array(y), generation
 
-    def _current_hosts(self) -> EpisodeBatch:
-        """With the model and the listeners that this env has now."""
-        assert self._hosts
-        self._hosts.encoding, self._hosts.step_listeners = self.encoding, self.step_listeners
-        return self._hosts
+        info: dict[str, Any] = {} if encoding.hides_rbs else {"generation": generation}
+        costs: Any = math.nan
+        if encoding.cost is not None:
+            costs = step_costs(encoding.cost, earlier_x, *next_state[:2])
+            info["cost"] = costs.sum().item()
+        for listener in self.step_listeners:
+            listener.on_step(encoding, self.state, p, next_state, costs)
+        if self._renderer and running:
+            self._renderer.record(FrameData.after_step(generation, earlier_x, p, grown, living, y))
+        self.state = next_state
 
-    def _observe_hosts(self) -> Observation:
-        assert self._hosts
-        self.state = self._hosts.state_of(0)
-        return self._hosts.observe()[0]
+        is_dense = encoding.reward == "dense"
+        due = sum(ebs for rbs, ebs in zip(living, y, strict=True) if is_dense or not rbs)
+        reward, self._paid = float(due - self._paid), due
+        return encoding.observe(*next_state).ravel(), reward, not any(living), False, info
 
     def render(self) -> Any:
         if self._renderer is None:
@@ -200,6 +220,14 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 
     def _renderers(self) -> list[Any]:
         return [self._renderer] if self._renderer else []
+
+
+def _advance(
+    model: DeathModel, rng: np.random.Generator, x: int, y: int, generation: int, p: float
+) -> tuple[int, int, bool]:
+    """A living host's counts on arriving in this generation, and whether it dies there."""
+    x, y = successor(x, y, rng.binomial(x, p))
+    return x, y, x > 0 and rng.random() < model.rate_at(x, y, generation)
 
 
 def make_env(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.listeners import Listener, first_listeners
-from chlamydia_env.model.costs import costs_of
+from chlamydia_env.model.costs import step_costs
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
@@ -51,30 +51,35 @@ class EpisodeBatch:
         for listener in self.step_listeners if len(rows) else ():
             listener.on_reset(rows, state)
         for i in envs[envs < len(self.renderers)] if self.renderers else ():
-            self._draw(i, self.x)
+            rows = self.rows_of(np.array([i]))
+            hosts = np.column_stack([self.x[rows], self.y[rows], self.generation[rows]]).tolist()
+            self.renderers[i].record(FrameData.of_hosts([FrameData(*host) for host in hosts]))
 
     def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, NDArray[np.bool_]]:
         """Advance every running episode. Returns the rewards, and which episodes are over."""
         from chlamydia_env.binomial_sampling import sample_divisions  # loads numba
 
-        encoding, running = self.encoding, self.x > 0
+        encoding = self.encoding
         if encoding.cells > 1:
-            actions = self._by_host(actions, running)
-        p = encoding.probabilities(actions, len(running))
+            p = encoding.probabilities_of_cells(actions, self.x)
+        else:
+            p = encoding.probabilities(actions, self.size)
         x, y = successor(self.x, self.y, sample_divisions(rng, self.x, p))
-        env_is_running = self._by_env(np.logical_or, running)
-        generation = self.generation + self._for_each_host(env_is_running)
+        running = self._by_env(np.logical_or, self.x > 0)
+        generation = self.generation + self._for_each_host(running)
         # A user's death rate need not be defined where there are no RBs.
-        at_risk = x.nonzero()[0]
+        at_risk = (x > 0).nonzero()[0]
         rate = encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
         living = x.copy()
         living[at_risk[rng.random(len(at_risk)) < rate]] = 0
 
         if self.step_listeners or encoding.cost is not None:
             self._charge_and_tell(p, (living, y, generation))
+        for i in running[: len(self.renderers)].nonzero()[0] if self.renderers else ():
+            rows = self.rows_of(np.array([i]))
+            columns = (values[rows] for values in (self.x, p, x, living, y))
+            self.renderers[i].record(FrameData.after_step(int(generation[rows[0]]), *columns))
         self.x, self.y, self.generation = living, y, generation
-        for i in env_is_running[: len(self.renderers)].nonzero()[0] if self.renderers else ():
-            self._draw(i, x, np.where(running, p, np.nan))
 
         over = living == 0
         due = y - self.paid
@@ -82,15 +87,6 @@ class EpisodeBatch:
             due *= over
         self.paid += due
         return self._by_env(np.add, due).astype(np.float64), self._by_env(np.logical_and, over)
-
-    def _by_host(self, actions: Any, running: NDArray[np.bool_]) -> Any:
-        given, cells = np.asarray(actions), self.encoding.cells
-        if given.shape != (self.size, cells):
-            raise ValueError(
-                f"expected actions of shape ({self.size}, {cells}), one for each cell of each env, "
-                f"got shape {given.shape}"
-            )
-        return np.where(running, given.ravel(), 0) if given.dtype.kind in "fi" else given.ravel()
 
     def _by_env(self, combine: np.ufunc, values: Any) -> Any:
         cells = self.encoding.cells
@@ -104,26 +100,10 @@ class EpisodeBatch:
         x = np.where(self._for_each_host(self.is_cut_short), 0, self.x)
         costs: Any = np.nan
         if self.encoding.cost is not None:
-            rows, costs = x.nonzero()[0], np.zeros(len(x))
-            if len(rows):
-                costs[rows] = costs_of(self.encoding.cost, after[0][rows], after[1][rows])
+            costs = step_costs(self.encoding.cost, x, *after[:2])
             self.costs = self._by_env(np.add, costs)
         for listener in self.step_listeners:
             listener.on_step(self.encoding, (x, self.y, self.generation), p, after, costs)
-
-    def _draw(self, env: int, x: Ints, p: Floats | None = None) -> None:
-        """`x` still counts the RBs of hosts that have just died. `p` is NaN where none acted."""
-        hosts = [
-            FrameData(
-                int(x[i]),
-                int(self.y[i]),
-                int(self.generation[i]),
-                None if p is None or np.isnan(p[i]) else float(p[i]),
-                bool(x[i] > self.x[i]),
-            )
-            for i in self.rows_of(np.array([env]))
-        ]
-        self.renderers[env].record(FrameData.of_hosts(hosts))
 
     def observe(self, envs: Any = None) -> NDArray[np.float32]:
         rows = slice(None) if envs is None else self.rows_of(envs)

@@ -43,6 +43,14 @@ def costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
     return costs
 
 
+def step_costs(cost: Cost, earlier_x: Ints, x: Ints, y: Ints) -> Floats:
+    """For hosts side by side. One that had ended before this step costs nothing."""
+    rows, costs = earlier_x.nonzero()[0], np.zeros(len(x))
+    if len(rows):
+        costs[rows] = costs_of(cost, x[rows], y[rows])
+    return costs
+
+
 def repeatable_costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
     """For exact results. A function is asked again, in another order and in other company."""
     costs = costs_of(cost, x, y)

@@ -1,7 +1,9 @@
 """What every render mode shows of one generation."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from chlamydia_env.model.death import DeathModel
 
@@ -22,6 +24,19 @@ class FrameData(NamedTuple):
             return hosts[0]
         x, y = sum(host.x for host in hosts if not host.died), sum(host.y for host in hosts)
         return cls(x, y, hosts[0].generation, _mean(host.p for host in hosts), hosts=tuple(hosts))
+
+    @classmethod
+    def after_step(
+        cls, generation: int, earlier_x: Any, p: Any, x: Any, living: Any, y: Any
+    ) -> "FrameData":
+        """From a row for each host. `living` is x, but 0 where the host has just died."""
+        columns = (np.asarray(one).tolist() for one in (earlier_x, p, x, living, y))
+        return cls.of_hosts(
+            [
+                cls(rbs, ebs, generation, own_p if acted else None, rbs > left)
+                for acted, own_p, rbs, left, ebs in zip(*columns, strict=True)
+            ]
+        )
 
     @property
     def status(self) -> str:

@@ -24,6 +24,7 @@ class MultiObjectiveEnv(ChlamydiaEnv):
         ValueError: If a value is not valid.
 
     Examples:
+        >>> import gymnasium as gym
         >>> env = gym.make("MOChlamydia-v0", scenario="threshold", capacity=20)
         >>> env.unwrapped.pareto_front(gamma=1)[1].round(6).tolist()
         [16.0, -5.0]
