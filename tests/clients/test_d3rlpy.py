@@ -66,3 +66,13 @@ def test_refusals():
         evaluate(d3rlpy.algos.DecisionTransformerConfig().create(), env)
     with pytest.raises(ValueError, match="random"):  # it picks among actions that it samples
         evaluate(build("BCQ", env, scaled=True)[0], env)
+
+
+def test_the_offline_study_weights_episodes_rightly(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    import off_policy_evaluation as script
+
+    names, exact, estimates = script.study(episodes=1000, iql_updates=50, fqe_updates=50)
+    near = names.index("hold 160")  # it resembles the behaviour policy
+    assert estimates["weighted importance sampling"][near] == pytest.approx(exact[near], rel=0.2)
+    assert len(script.draw(names, exact, estimates).axes) == 3

@@ -66,3 +66,26 @@ def test_a_librarys_own_policy_is_played_as_it_is_scored():
     policy = ddpg(env.action_space)
     low, high = estimate_regret(policy, env, 400, deterministic=False).interval
     assert low < evaluate(policy, env, deterministic=False).regret < high
+
+
+def test_skrl(tmp_path, monkeypatch):
+    import gymnasium as gym
+    from skrl.agents.torch.ppo import PPO
+    from skrl.envs.wrappers.torch import wrap_env
+    from skrl.memories.torch import RandomMemory
+    from skrl.trainers.torch import SequentialTrainer
+    from skrl.utils.model_instantiators.torch import deterministic_model, gaussian_model
+
+    monkeypatch.chdir(tmp_path)
+    envs = gym.make_vec("Chlamydia-v0", 16, **TINY, observation="scaled", action="symmetric")
+    counted = gym.wrappers.vector.RecordEpisodeStatistics(recorded := RecordRegret(envs), 10_000)
+    env = wrap_env(counted)
+    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+    network = [{"name": "net", "input": "OBSERVATIONS", "layers": [64], "activations": "tanh"}]
+    models = {
+        "policy": gaussian_model(**spaces, network=network, output="ACTIONS"),
+        "value": deterministic_model(**spaces, network=network, output="ONE"),
+    }
+    agent = PPO(models=models, memory=RandomMemory(memory_size=16, num_envs=16), **spaces)
+    SequentialTrainer(env=env, agents=agent, cfg={"timesteps": 320, "headless": True}).train()
+    assert_fits_its_returns(counted.return_queue, recorded.episode_regrets)
