@@ -51,6 +51,7 @@ nav:
       - agents.md
       - experiments.md
       - suite.md
+      - harder-tasks.md
       - jax.md
       - offline.md
       - risk.md

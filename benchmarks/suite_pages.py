@@ -24,7 +24,8 @@ def ranking(board: Leaderboard) -> str:
 
 
 def headline(boards: list[Leaderboard]) -> str:
-    header, rows = ["agent"], {}
+    """The agents that are among the first three on a track, and the best that has no rank."""
+    header, rows, best = ["agent"], {}, set()
     for i, board in enumerate(boards):
         track = Suite(board.suite).track
         header += [f"{track} steps: rank", *MEANS[:1], "seeds"]
@@ -32,8 +33,10 @@ def headline(boards: list[Leaderboard]) -> str:
         for entry, own in zip(board.entries, table, strict=True):
             key = entry.uses != SAMPLES, charts.label(entry, track)
             rows.setdefault(key, ["–"] * 3 * len(boards))[3 * i : 3 * i + 3] = own
+        others = [entry for entry in board.entries if entry.uses != SAMPLES]
+        best |= {charts.label(entry, track) for entry in [*board.ranked[:3], *others[:1]]}
     ordered = sorted(rows.items(), key=lambda row: row[0][0])
-    return as_markdown([header, *([name, *cells] for (_, name), cells in ordered)])
+    return as_markdown([header, *([name, *cells] for (_, name), cells in ordered if name in best)])
 
 
 def write_pages() -> None:

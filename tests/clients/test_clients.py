@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 
@@ -86,17 +88,18 @@ def test_minari(chlamydia, workdir, monkeypatch, python, policy):
     assert "relative path" in chlamydia(line, "lab/test-v2").err
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", "clone"])
 def test_the_main_job_runs_from_an_install(tmp_path, repository, source):
-    """Into a new venv. The git URL installs the last commit."""
-    requirement = (
-        f"chlamydia-env[agents] @ git+file://localhost{repository}"  # old pips need a host
-    )
+    """Into a new venv. A clone of the last commit is installed by the README's own line."""
+    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", tmp_path, cwd=repository)
-        requirement = f"{next(tmp_path.glob('*.whl'))}[agents]"
-    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-    run("venv/bin/pip", "install", "-c", repository / "constraints.txt", requirement, cwd=tmp_path)
+        wheel, constraints = next(tmp_path.glob("*.whl")), repository / "constraints.txt"
+        run("venv/bin/pip", "install", "-c", constraints, f"{wheel}[agents]", cwd=tmp_path)
+    else:
+        run("git", "clone", repository, "clone", cwd=tmp_path)
+        line = re.search("^pip (install .*)", (repository / "README.md").read_text("utf-8"), re.M)
+        run(tmp_path / "venv/bin/pip", *shlex.split(line[1]), cwd=tmp_path / "clone")
     command = ["venv/bin/chlamydia", "compare", "--seeds=1", "--steps=1500000", "--json"]
     results = json.loads(run(*command, cwd=tmp_path))
     assert results["optimal_returns"]["balanced"] == pytest.approx(OPTIMA["balanced"])

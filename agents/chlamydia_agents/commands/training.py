@@ -69,7 +69,7 @@ def train(
     return print(f"{run.score_in_words.capitalize()} of the optimum. The run is in {out}")
 
 
-@console.env_options(*MODEL_KEYWORDS)
+@console.env_options(*MODEL_KEYWORDS, "cells")
 def compare(
     env: dict[str, Any],
     file: Annotated[list[Path] | None, typer.Argument(help="An experiment in TOML.")] = None,
