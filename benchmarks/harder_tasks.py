@@ -58,14 +58,15 @@ def save(name, figure, ax, table):
 
 
 def memory():
-    found = curves("memory", Experiment([*MEMORIES, "exact-gradient"], ["memory"], SEEDS))
+    compare(Experiment(["exact-gradient"], ["memory"], seeds=1), ROOT / "runs/harder/memory")
+    found = curves("memory", Experiment([*MEMORIES], ["memory"], SEEDS))
     figure, (ax,) = plotting.new_figure(1, 1, (7, 4.4))
     table = [["agent", "memory", "steps", "mean regret in % (95%)"]]
     for number, (agent, kind) in enumerate(MEMORIES.items()):
         steps, regrets = found[agent, 1]
         draw_seeds(ax, steps, regrets, f"{agent}: {kind}", number)
         table.append([agent, kind, f"{steps[-1]:,}", mean([regrets[:, -1]]).in_words()])
-    best = found["exact-gradient", 1][1][:, -1].min()
+    best = found["exact-gradient", 1][1].min()
     ax.axhline(
         best,
         color="#555555",

@@ -11,6 +11,7 @@ import optuna
 from pages import ROOT
 
 from chlamydia_agents import Suite, tune
+from chlamydia_agents.learners.presets import agent_settings
 from chlamydia_agents.learners.settings import current_name
 from chlamydia_agents.tuning.search_spaces import chosen_values
 from chlamydia_baselines.presentation.tables import as_csv
@@ -38,6 +39,6 @@ if __name__ == "__main__":
     for agent in agents:
         folder = ROOT / "runs/tuning" / Suite(track).name / agent
         best = tune(agent, out=folder, track=track, trials=TRIALS, seeds=SEEDS)
-        table = as_csv(trials_table(folder / "study.db", best["settings"]["algorithm"]))
+        table = as_csv(trials_table(folder / "study.db", agent_settings(agent).algorithm))
         write_text(ROOT / f"benchmarks/suite-tuning/{agent}-{track}.csv", table)
         print(agent, json.dumps(best))

@@ -1,0 +1,58 @@
+"""The parts of the factored critic learn what they stand for."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+from chlamydia_agents import load, train
+from chlamydia_agents.learners.factored_critic.learner import FactoredCritic
+from chlamydia_agents.learners.factored_critic.network import FactoredQ
+from chlamydia_baselines import evaluate, true_values
+from references import SMALL
+
+
+@pytest.mark.parametrize("factored", [True, False])
+def test_q_is_the_mean_target_over_steps_that_go_on_and_that_end(factored):
+    torch.manual_seed(0)
+    network = FactoredQ(gym.spaces.Box(-1, 1, (1,)), [16], [1], factored)
+    seen, actions = 2 * torch.rand(2, 150_000, 1) - 1
+    ended = (torch.rand_like(seen) > torch.sigmoid(1 - 3 * actions)).float()
+    optimiser = torch.optim.Adam(network.parameters())
+    losses = network.losses(seen, actions, ended, torch.where(ended > 0, -1, 1 + seen), 500)
+    for step, loss in enumerate(losses):
+        optimiser.param_groups[0]["lr"] = 0.01 * (1 - step / 300)
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+    grid = torch.linspace(-0.8, 0.8, 5)[:, None]
+    chance = torch.sigmoid(1 - 3 * grid.T)
+    errors = network(grid, grid) - (chance * (1 + grid) - (1 - chance))
+    assert errors.abs().max() < (0.1 if factored else 0.3)
+
+
+@pytest.mark.slow
+def test_it_learns_a_policy_and_its_values_in_any_encoding(tmp_path):
+    settings = {"hyperparameters": {"steps_an_update": 8}, "env": {"action": "symmetric"}}
+    train("factored-critic", out=tmp_path, steps=12_000, settings=settings, checkpoints=1, **SMALL)
+    agent = load(tmp_path)
+    env = agent.make_env()
+    assert agent.run.score == pytest.approx(evaluate(agent, env).share_of_optimum)
+    assert agent.run.score > 0.9 and agent.run.steps == 12_000
+    seen = env.unwrapped.encoding.observe(np.array([1, 4, 16]), np.zeros(3, int), 0)
+    actions, q = agent.learner.greedy(seen)
+    assert q == pytest.approx(true_values(agent, env).q_of(seen, actions), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "settings", "cause"),
+    [
+        ({"action_levels": 3}, {}, "one continuous action"),
+        ({"cells": 2}, {}, "one continuous action"),
+        ({}, {"tau": 0}, "tau"),
+        ({}, {"batch_size": 1e12}, "batch_size"),
+    ],
+)
+def test_bad_settings(keywords, settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        FactoredCritic(keywords, 0, **settings)
