@@ -81,6 +81,11 @@ class Encoding:
     def keywords(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ENCODING_KEYWORDS}
 
+    def interface(self) -> dict[str, Any]:
+        """The keywords that a policy depends on."""
+        names = "observation", "action", "action_levels", "cells"
+        return {name: getattr(self, name) for name in names}
+
     def observation_space(self) -> spaces.Space[Any]:
         if self.observation.startswith("scaled"):
             return spaces.Box(-1, 1, (self.cells * self.observation_size,), np.float32)
@@ -183,7 +188,7 @@ class Encoding:
         given, shape = np.asarray(actions), (len(x) // self.cells, self.cells)
         if given.shape != shape:
             raise ValueError(
-                f"expected actions of shape {shape}, one for each cell of each env, "
+                f"expected {self.cells} actions, one for each cell, for each of {shape[0]} envs; "
                 f"got shape {given.shape}"
             )
         flat = given.ravel()

@@ -111,6 +111,8 @@ def test_a_policy_without_memory_is_scored_exactly():
     score = evaluate(lambda seen: 0.9 - 0.1 * seen, make_env(**TINY, observation="ebs"))
     assert score.expected_return == pytest.approx(value_of(lambda x, y: max(0.9 - 0.1 * y, 0)))
     assert score.optimal_return == pytest.approx(OPTIMUM)
+    score = evaluate(Rule("constant", 0.7, env := make_env("memory", **TINY)), env)
+    assert score.expected_return == pytest.approx(value_of(lambda x, y: 0.7))
 
 
 @pytest.mark.parametrize("limit", [None, 4])
@@ -139,6 +141,25 @@ def test_the_regret_of_cells_is_the_sum_of_their_exact_ones():
     one = evaluate(constant(0.8), make_env(**TINY, cost="time"))
     assert estimate.interval[0] < 4 * one.regret < estimate.interval[1] < 4.5 * one.regret
     assert estimate.cost_interval[0] < 4 * one.expected_cost < estimate.cost_interval[1]
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"observation": "ebs"}, {"cells": 3}, {"cells": 2, "action_levels": 3}]
+)
+def test_noise_costs_each_host_what_it_costs_a_plain_one(keywords):
+    envs, cells = gym.make_vec("Chlamydia-v0", 500, **TINY | keywords), keywords.get("cells", 1)
+    plain = make_env(**TINY, action_levels=keywords.get("action_levels"))
+    noise = {"epsilon": 0.3} if "action_levels" in keywords else {"std": 0.3}
+    exact = evaluate(baselines.NoisyPolicy(solve(plain), plain, **noise), plain).regret
+    low, high = estimate_regret(
+        baselines.NoisyPolicy(solve(envs), envs, **noise), envs, 4000
+    ).interval
+    assert 2 * low - high < cells * exact < 2 * high - low < 1.3 * cells * exact
+
+
+def test_a_policy_for_another_encoding_brings_a_warning():
+    with pytest.warns(UserWarning, match="made for observation='counts'"):
+        estimate_regret(Rule("hold", 10, make_env(**TINY)), make_env("memory", **TINY), 10)
 
 
 def test_a_torch_distribution_over_all_cells():
@@ -248,6 +269,8 @@ def test_training_on_both(chlamydia, workdir):
             assert run.result["optimal_return"] == pytest.approx(cells * OPTIMUM)
             low, high = estimate_regret(agent, agent.make_env(), 100).interval
             assert 2 * low - high < run.result["regret"] < 2 * high - low
+    assert "both counts" in chlamydia("train fitted-q --scenario memory").err
+    assert "one cell" in chlamydia("dataset optimal lab/cells-v0 --cells 2 --capacity 20").err
     assert chlamydia("solve tissue --cells 2 --json").json["optimal_return"] == pytest.approx(
         647.918
     )

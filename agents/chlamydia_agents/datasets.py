@@ -134,6 +134,8 @@ def _envs_for(scenario: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
     defaults = Encoding(encoding.model).keywords()
     changes = {key: value for key, value in encoding.keywords().items() if value != defaults[key]}
     changes |= {"cost": encoding.cost} if encoding.cost else {}
+    if encoding.cells > 1:
+        raise ValueError("a data set needs its policy's exact value, and so an env with one cell")
     base_env = make_env(**shortest_keywords(encoding.model, scenario), **changes)
     return given or base_env, base_env
 

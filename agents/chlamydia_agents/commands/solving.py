@@ -61,7 +61,7 @@ def solve(
         "continuous_optimal_return": continuous.optimal_return,
         "error_bound": solution.error_bound,
         "state": state,
-        "value": solution.value(*state),
+        "value": solution.value(*state),  # of one cell
         "p": solution.action(*state),
     }
     if cvar and cautious:
@@ -72,6 +72,8 @@ def solve(
     if as_json:
         return console.print_json(result)
     rows = [("optimal return", f"{continuous.optimal_return:.6f}")]
+    if solution.encoding.cells > 1:
+        rows.append(("of one cell, as V* and p are", f"{continuous.value(1, 0):.6f}"))
     if levels:
         rows.append((f"optimal return with {levels} levels", f"{solution.optimal_return:.6f}"))
     rows.append(("error bound", f"{solution.error_bound:.1e}"))

@@ -216,6 +216,6 @@ def export(
         return console.print_json(
             {"path": str(path), "algorithm": algorithm, "env_keywords": keywords}
         )
-    return print(
-        f"{algorithm}.load({str(path)!r}) gives the agent. Its env is make_env(**{keywords})"
-    )
+    frames = spec.settings.hyperparameters.get("frame_stack", 1)
+    env = f"make_env(**{keywords})" + f", inside VecFrameStack(envs, {frames})" * (frames > 1)
+    return print(f"{algorithm}.load({str(path)!r}) gives the agent. Its env is {env}")

@@ -11,9 +11,10 @@ def raw_observation_envs(
     """Envs that reset only when asked to, so that every step counts; and their capacity."""
     envs = gym.make_vec("Chlamydia-v0", size, autoreset_mode="Disabled", **env_keywords)
     sees, does = envs.single_observation_space, envs.single_action_space
-    if not isinstance(sees, gym.spaces.Box) or sees.shape != (2,) or does != gym.spaces.Box(0, 1):
+    has_counts = isinstance(sees, gym.spaces.Box) and sees.shape == (2,) and not sees.low.any()
+    if not (has_counts and does == gym.spaces.Box(0, 1)):
         raise ValueError(
             f"{learner} needs a death rate that depends on (x, y), "
-            "counts as observations, and p as the action"
+            "one cell, both counts as observations, and p as the action"
         )
-    return envs, round(float(sees.high[0]))
+    return envs, round(float(sees.high[0]))  # type: ignore[attr-defined]

@@ -44,7 +44,7 @@ class Player:
                 if to_numpy(self._actor.policy(observations[:1])).size == shape[0] > 1:
                     del self._ways[0]
         try:
-            actions = to_numpy(self._ways[0](observations, **extras)).reshape(shape)
+            actions = _shaped(to_numpy(self._ways[0](observations, **extras)), shape)
         except Exception:
             for way in self._ways[1:]:  # a function may take one observation, and no batch
                 with suppress(Exception):
@@ -68,6 +68,12 @@ class Player:
             except NoDistribution:  # so it samples by itself
                 self._rng = None
         return self._actor.act(observations, **extras)
+
+
+def _shaped(actions: Any, shape: tuple[int, ...]) -> Any:
+    if actions.size != np.prod(shape):
+        raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
+    return actions.reshape(shape)
 
 
 def _is_named_predict(policy: Any) -> bool:

@@ -199,11 +199,11 @@ class ObjectActor(FunctionActor):
     def check_fit(self, view: EnvView) -> None:
         own = getattr(self.policy, "encoding", None)
         if isinstance(own, Encoding) and not (view.hides_state or view.action_maps):
-            for key in ("observation", "action", "action_levels", "cells"):
-                if getattr(own, key) != getattr(view.encoding, key):
+            for key, value in view.encoding.interface().items():
+                if getattr(own, key) != value:
                     raise Refusal(
                         f"the policy was made for {key}={getattr(own, key)!r}, "
-                        f"and this env has {key}={getattr(view.encoding, key)!r}"
+                        f"and this env has {key}={value!r}"
                     )
         if self._inner is not None:
             self.check_space(self._inner.space)

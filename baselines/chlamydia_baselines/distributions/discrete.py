@@ -30,7 +30,7 @@ class Categorical(Distribution):
 
     def parameters(self, space: Any, count: int) -> Floats:
         if not isinstance(space, gym.spaces.Discrete):
-            raise ValueError("a Categorical policy needs an env with action_levels")
+            raise ValueError("a Categorical policy needs an env with action_levels, and one cell")
         table = finite_actions(to_numpy(self.probabilities))
         if table.shape != (count, space.n):
             raise ValueError(

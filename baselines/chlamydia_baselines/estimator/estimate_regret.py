@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.base_env import BaseEnv
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.transition import START
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import arrays_in, as_kind_of, map_arrays, take, to_numpy
@@ -26,6 +26,7 @@ from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.random_state import own_torch_generator
 from chlamydia_env.support.signals import interruptible
+from chlamydia_env.support.user_warnings import warn
 
 MAX_EPISODES = 10_000_000
 _VEC_ENV = "stable_baselines3.common.vec_env:VecEnv"
@@ -75,6 +76,7 @@ def estimate_regret(
     rng = None if deterministic else np.random.default_rng([seed, 1])
     with ExitStack() as stack:
         stack.callback((recorder := Recorder(played)).detach)
+        _warn_if_made_for_another(policy, played)
         each_base_env(played, partial(_pause_other_listeners, True))
         stack.callback(each_base_env, played, partial(_pause_other_listeners, False))
         if rng and "torch" in sys.modules:
@@ -93,6 +95,20 @@ def estimate_regret(
                 if step % _STEPS_UNCHECKED == 0 and known == (known := counts.min()):
                     raise ValueError(f"no episode has finished in {_STEPS_UNCHECKED:,} steps")
     return estimate_of(first_of_each_member(finished, each), step_costs=recorder.step_costs)
+
+
+def _warn_if_made_for_another(policy: Any, env: Any) -> None:
+    """No more than a warning, since wrappers may translate for it."""
+    if isinstance(own := getattr(policy, "encoding", None), Encoding):
+        made_for, given = own.interface(), each_base_env(env, _interface_of)[0]
+        for key in (key for key in given if made_for[key] != given[key]):
+            warn(
+                f"the policy was made for {key}={made_for[key]!r}, and this env has {given[key]!r}"
+            )
+
+
+def _interface_of(env: BaseEnv) -> dict[str, Any]:
+    return env.encoding.interface()
 
 
 def _pause_other_listeners(is_paused: bool, env: Any) -> None:
@@ -163,7 +179,11 @@ def _mask_source(env: Any) -> Any:
 
 def _playable(view: EnvView) -> gym.Env[Any, Any]:
     """For what cannot be stepped itself."""
-    replace(view, encoding=replace(view.encoding, cells=1)).require_exact()
+    if obstacle := view.unknown_process or next(iter(view.obstacles), None):
+        cure = "pass a Gymnasium env itself, and stop its normalisers yourself"
+        raise ValueError(
+            f"cannot play a stand-in for this env: {obstacle.partition(';')[0]}; {cure}"
+        )
     base = ChlamydiaEnv(cells=view.encoding.cells)
     base.encoding, base.action_space = view.encoding, view.encoding.action_space()
     return base if view.encoding.cells > 1 else _AsViewed(base, view)

@@ -1,8 +1,10 @@
 """Exploration on top of any policy."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
@@ -48,13 +50,11 @@ class NoisyPolicy(PolicyWrapper):
         seed: int = 0,
     ) -> None:
         view = view_of(env)
-        if view.encoding.cells > 1:
-            raise ValueError(
-                "a NoisyPolicy is for one cell; give estimate_regret a function that adds the noise"
-            )
+        if view.encoding.cells > 1 and view.action_maps:
+            raise ValueError("with several cells, noise needs an env without action wrappers")
         self.encoding, self.action_space = view.encoding, view.action_space
         self.std, self.epsilon = real_number("std", std), real_number("epsilon", epsilon, 0, 1)
-        if self.std and (self.epsilon or view.is_discrete):
+        if self.std and (self.epsilon or isinstance(self._space_of_a_cell, Discrete)):
             raise ValueError(f"std={std} cannot go with epsilon or with discrete actions")
         if policy is None and (self.std or self.epsilon):
             raise ValueError("std and epsilon have no effect on the uniformly random policy")
@@ -77,11 +77,21 @@ class NoisyPolicy(PolicyWrapper):
         """What `predict` draws from, for a batch. `extras` go to the policy, as masks do."""
         if self._actor is None:
             return Uniform()
-        actions = self._actor.act(observations, **extras)
+        return self._around(
+            self._actor.act(observations, **extras), self._actor.masks(observations, **extras)
+        )
+
+    @property
+    def _space_of_a_cell(self) -> Any:
+        is_one = self.encoding.cells == 1
+        return self.action_space if is_one else replace(self.encoding, cells=1).action_space()
+
+    def _around(self, actions: Any, masks: Any = None) -> Distribution:
+        """Each cell gets noise of its own."""
+        actions = actions if self.encoding.cells == 1 else actions.ravel()
         if self.std:
             return Gaussian(actions, self.std)
-        masks = self._actor.masks(observations, **extras)
-        return epsilon_greedy(self.epsilon, actions, self.action_space, masks)
+        return epsilon_greedy(self.epsilon, actions, self._space_of_a_cell, masks)
 
     def predict(
         self,
@@ -90,7 +100,7 @@ class NoisyPolicy(PolicyWrapper):
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """Always samples: the noise is what this policy is."""
         if action_masks is not None and "action_masks" not in self._extra_inputs:
             raise TypeError("this policy takes no action masks, or was made for an env without any")
@@ -103,9 +113,18 @@ class NoisyPolicy(PolicyWrapper):
         extras = {} if action_masks is None else {"action_masks": np.atleast_2d(action_masks)}
         if episode_start is not None and "episode_start" in self._extra_inputs:
             extras["episode_start"] = np.ravel(episode_start)
-        drawn = self.action_distribution(batch, **extras)
-        actions = drawn.sample(self._rng, self.action_space, batch_size(batch))
-        return (actions[0] if is_single else actions), None
+        inner: Any = self._actor and self._actor.policy
+        if getattr(inner, "has_memory", False) is True:
+            greedy, state = inner.predict(
+                batch, state=state, episode_start=episode_start, deterministic=True
+            )
+            drawn = self._around(greedy)
+        else:
+            drawn, state = self.action_distribution(batch, **extras), None
+        cells = self.encoding.cells
+        actions = drawn.sample(self._rng, self._space_of_a_cell, batch_size(batch) * cells)
+        actions = actions if cells == 1 else actions.reshape(-1, cells)
+        return (actions[0] if is_single else actions), state
 
     def _inner_actor(self) -> Actor | None:
         return self._actor

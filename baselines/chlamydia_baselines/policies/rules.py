@@ -40,6 +40,11 @@ class Rule(StatePolicy):
         else:
             self.parameter = whole_number(RULES[name], parameter, 0, 62 if name != "hold" else None)
 
+    @property
+    def has_memory(self) -> bool:
+        """Where RBs are hidden, every rule but the constant one has."""
+        return super().has_memory and self.name != "constant"
+
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         if self.name == "constant":
             return np.full(len(x), self.parameter)

@@ -47,8 +47,13 @@ class StatePolicy(PolicyWrapper):
                 "and cannot undo that; make it for env.unwrapped and use it there"
             )
         observation = to_numpy(observation)
-        memory = self._recalled(observation, state, episode_start) if self.has_memory else None
-        states = self.encoding.states(observation) if memory is None else memory
+        states: Any
+        if self.has_memory:
+            states = memory = self._recalled(observation, state, episode_start)
+        elif self.encoding.hides_rbs:  # and this policy does not read them
+            states, memory = [self.encoding.ebs(observation)] * 3, None
+        else:
+            states, memory = self.encoding.states(observation), None
         actions = self._view.actions(self._probability(*states))
         if self.encoding.cells > 1:
             actions = actions.reshape(-1, self.encoding.cells)

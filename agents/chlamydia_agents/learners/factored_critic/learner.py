@@ -59,7 +59,9 @@ class FactoredCritic:
         sees: Any = self._envs.single_observation_space
         self._does: Any = self._envs.single_action_space
         if not isinstance(self._does, gym.spaces.Box) or self._does.shape != (1,):
-            raise ValueError(f"factored-critic needs one continuous action, got {self._does}")
+            raise ValueError(
+                f"factored-critic needs one continuous action, got {self._does}; take ppo"
+            )
         self._steps_an_update = whole_number("steps_an_update", steps_an_update, 1)
         self._batch_size = whole_number("batch_size", batch_size, 1)
         self._rate, self._noise = (

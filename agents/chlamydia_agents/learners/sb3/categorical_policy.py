@@ -137,7 +137,7 @@ class CategoricalPolicy(ActorCriticPolicy):
         if not (is_box and action_space.shape == (1,) and action_space.is_bounded()):  # type: ignore[attr-defined]
             raise ValueError(
                 f"CategoricalPolicy needs one bounded continuous action, got {action_space}; "
-                "leave out action_levels, since it has levels of its own"
+                "leave out cells, and action_levels, since it has levels of its own"
             )
         if keywords.get("use_sde"):
             raise ValueError("CategoricalPolicy samples levels, so it cannot explore with gSDE")

@@ -197,8 +197,15 @@ class SB3Learner(PolicyWrapper):
         """As `VecFrameStack` shows them: the latest come last, and an episode begins with zeros."""
         count, size = np.shape(observations)
         stack = np.zeros((count, size * self._frames), np.float32)
+        if earlier is None and not np.all(episode_start):
+            raise ValueError(
+                "this agent stacks frames; call predict(observation, state, episode_start), "
+                "with the state that it last returned"
+            )
         if earlier is not None:
-            stack[:, :-size] = np.where(np.reshape(episode_start, (-1, 1)), 0, earlier[:, size:])
+            stack[:, :-size] = np.where(
+                np.reshape(episode_start, (-1, 1)).astype(bool), 0, earlier[:, size:]
+            )
         stack[:, -size:] = observations
         return stack
 
