@@ -164,7 +164,7 @@ def test_features_that_cannot_work_are_refused_before_training(features, cause):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"env": {"action_levels": 5}}, "leave out action_levels"),
+        ({"env": {"action_levels": 5}}, "leave out cells, and action_levels"),
         ({"noise": [0.3, 0.1]}, "noise has no effect"),
         ({"initial_action": 0.5}, "initial_action has no effect"),
         ({"hyperparameters": {"ent_coef": [0.1, 0]}}, "each end of ent_coef"),
