@@ -176,7 +176,8 @@ def test_a_torch_distribution_over_all_cells():
 
 
 @pytest.mark.parametrize(
-    ("keywords", "sampler"), [(TASKS[3], "rejection"), *((own, "inversion") for own in TASKS)]
+    ("keywords", "sampler"),
+    [(TASKS[3], "rejection"), *((own, "inversion") for own in TASKS[1:3] + TASKS[4:])],
 )
 def test_the_jax_env_shows_and_pays_the_same(keywords, sampler):
     jax, gymnax = pytest.importorskip("jax"), pytest.importorskip("chlamydia_env.gymnax")

@@ -1,5 +1,6 @@
 """Where runs execute: here, in local processes or on a Dask cluster. Results return by value."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -196,6 +197,7 @@ def worker_pool(count: int) -> Any:
 
 
 def _prepare_worker(parent_pid: int) -> None:
+    gc.set_threshold(20_000)  # by default, collecting takes a quarter of the time to import torch
     # loky makes its own way of starting processes the default, and an AsyncVectorEnv fails on it.
     multiprocessing.set_start_method(multiprocessing.get_all_start_methods()[0], force=True)
     _exit_with_parent(parent_pid)
