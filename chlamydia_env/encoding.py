@@ -58,8 +58,16 @@ class Encoding:
 
     @cached_property
     def hides_rbs(self) -> bool:
-        """The generation is then hidden too, since it gives x away while all RBs divide."""
         return self.observation.endswith("ebs")
+
+    @property
+    def shows_one_state(self) -> bool:
+        """Whether an observation is one host's whole state, as it is not in the harder tasks."""
+        return self.cells == 1 and not self.hides_rbs
+
+    def info(self, generation: Any) -> dict[str, Any]:
+        """The generation is hidden with the RBs, since it gives x away while all of them divide."""
+        return {} if self.hides_rbs else {"generation": generation}
 
     @property
     def observation_size(self) -> int:
@@ -85,6 +93,13 @@ class Encoding:
         """The keywords that a policy depends on."""
         names = "observation", "action", "action_levels", "cells"
         return {name: getattr(self, name) for name in names}
+
+    def misfit(self, interface: dict[str, Any]) -> str | None:
+        """Why a policy for this encoding does not suit an env with that interface."""
+        for key, value in interface.items():
+            if (own := getattr(self, key)) != value:
+                return f"the policy was made for {key}={own!r}, and this env has {key}={value!r}"
+        return None
 
     def observation_space(self) -> spaces.Space[Any]:
         if self.observation.startswith("scaled"):
@@ -163,6 +178,13 @@ class Encoding:
             generation = np.zeros(len(generation))
         x, y, generation = np.rint([*counts, generation]).astype(np.int64)
         return x, y, generation
+
+    def look_alike_states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
+        """States with these observations. What an observation hides is arbitrary in them."""
+        if not self.hides_rbs:
+            return self.states(observations)
+        y = self.ebs(observations)
+        return y, y, y
 
     def probabilities(self, actions: Any, count: int) -> Floats:
         """The p that each of `count` actions stands for."""

@@ -96,6 +96,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             known += ["cost", "cells", "render_mode"]
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
             raise TypeError(f"unexpected keyword argument {key!r}; {suggestion(key, known)}")
+        scenario = scenarios.resolve_scenario(scenario)
         model = scenarios.build_model(
             scenario,
             alpha=alpha,
@@ -136,7 +137,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             self._renderer.record(
                 FrameData.of_hosts([FrameData(x, y, generation)] * encoding.cells)
             )
-        info = {} if encoding.hides_rbs else {"generation": generation}
+        info = encoding.info(generation)
         if encoding.cells == 1:
             return encoding.observe(x, y, generation), info
         self.state = np.full(encoding.cells, x), np.full(encoding.cells, y), generation
@@ -156,7 +157,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         else:
             gym.logger.warn(_AFTER_THE_END)
         next_state = 0 if died else x, y, generation
-        info: dict[str, Any] = {} if encoding.hides_rbs else {"generation": generation}
+        info = encoding.info(generation)
         cost = math.nan
         if encoding.cost is not None:
             costs = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
@@ -174,11 +175,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 
     def _step_hosts(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Host by host, since for a few dozen that is faster than NumPy's calls on arrays."""
-        encoding, rng, (earlier_x, earlier_y, generation) = (
-            self.encoding,
-            self.np_random,
-            self.state,
-        )
+        encoding, rng = self.encoding, self.np_random
+        earlier_x, earlier_y, generation = self.state
         p = encoding.probabilities_of_cells(np.asarray(action).reshape(1, -1), earlier_x)
         running = earlier_x.nonzero()[0].tolist()
         if not running:
@@ -192,7 +190,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             living[i] = 0 if died else grown[i]
         next_state = np.array(living), np.array(y), generation
 
-        info: dict[str, Any] = {} if encoding.hides_rbs else {"generation": generation}
+        info = encoding.info(generation)
         costs: Any = math.nan
         if encoding.cost is not None:
             costs = step_costs(encoding.cost, earlier_x, *next_state[:2])

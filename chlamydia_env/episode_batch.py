@@ -112,10 +112,7 @@ class EpisodeBatch:
 
     def info(self, with_cost: bool = True) -> dict[str, Any]:
         """Each entry has a row for each env."""
-        encoding = self.encoding
-        info = (
-            {} if encoding.hides_rbs else {"generation": self.generation[:: encoding.cells].copy()}
-        )
+        info = self.encoding.info(self.generation[:: self.encoding.cells].copy())
         return info | {"cost": self.costs} if with_cost and self.costs is not None else info
 
     def state_of(self, env: int) -> Any:

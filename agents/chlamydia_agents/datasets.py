@@ -209,7 +209,7 @@ def _steps(played: list[_Episode], checked: CheckedPolicy) -> tuple[Any, dict[st
     states = np.concatenate([episode.states for episode in played])
     distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
     observations = take(map_arrays(to_numpy, checked.view.observe(*distinct.T)), copy_of)
-    infos = {} if checked.view.encoding.hides_rbs else {"generation": states[:, 2]}
+    infos = checked.view.encoding.info(states[:, 2])
     is_running = distinct[:, 0] > 0
     if cost := checked.view.encoding.cost:  # an episode's first info is that of its reset
         infos["cost"] = costs_of(cost, states[:, 0], states[:, 1]) * (states[:, 2] > 0)

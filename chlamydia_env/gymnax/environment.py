@@ -107,7 +107,7 @@ class ChlamydiaGymnax(environment.Environment):
         reward = jnp.where(is_valid, ebs.astype(jnp.float32), jnp.nan)  # traced code cannot raise
         if not _STEP_TRUNCATES:
             done |= generation >= params.max_steps_in_episode
-        info = {} if self._encoding.hides_rbs else {"generation": generation}
+        info = self._encoding.info(generation)
         info["discount"] = self.discount(next_state, params)
         if self._encoding.cost is not None:
             info["cost"] = jnp.where(is_valid, (self._cost(next_state) * running).sum(), jnp.nan)

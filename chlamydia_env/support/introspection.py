@@ -14,6 +14,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 UNKNOWN = "?"
+OUR_PACKAGES = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
 _MOST_IN_REACH, _MOST_OF_A_CONTAINER = 500, 16
 _POLICY_METHODS = ("__call__", "predict", "forward")
 

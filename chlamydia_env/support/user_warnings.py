@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-_OURS = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents", "contextlib", "functools")
+from chlamydia_env.support.introspection import OUR_PACKAGES
+
+_NOT_THE_USERS = (*OUR_PACKAGES, "contextlib", "functools")
 
 
 def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

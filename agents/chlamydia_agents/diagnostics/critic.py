@@ -137,7 +137,7 @@ def measure_critic(
     model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
     if isinstance(agent, Agent) and agent.run.uses_model:
         return CriticError("it was trained without a critic")
-    if view.encoding.cells > 1 or view.encoding.hides_rbs:
+    if not view.encoding.shows_one_state:
         return CriticError("it is known only for one host whose RBs are seen")
     reason = sb3_critics.why_no_target(model)
     if reason:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.sb3_zip import write_sb3_zip
 from chlamydia_agents.runs.scoring import score_of_learner
 from chlamydia_agents.runs.training_run import WEIGHTS, Run, read_run
-from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper, episode_starts
 from chlamydia_baselines.adapters.dispatch import actor_for
 from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.distributions.base import Distribution
@@ -83,20 +84,13 @@ class Agent(PolicyWrapper):
         """
         seen = np.atleast_2d(observation)
         if self.run.is_estimate:
-            player = Player(
-                self.learner,
-                self.encoding.action_space(),
-                False,
-                None if deterministic else np.random.default_rng(),
-            )
-            player.memory, starts = (
-                state,
-                np.resize(episode_start is not None and episode_start, len(seen)),
-            )
+            rng = None if deterministic else np.random.default_rng()
+            player = Player(self.learner, self._action_space, False, rng)
+            player.memory, starts = state, episode_starts(episode_start, len(seen))
             actions, state = player(seen, lambda name: starts), player.memory
         else:
             actions, state = self._act(seen, deterministic), None
-        actions = np.reshape(actions, (-1, *(self.encoding.action_space().shape or ())))
+        actions = np.reshape(actions, (-1, *(self._action_space.shape or ())))
         return (actions[0] if np.ndim(observation) == 1 else actions), state
 
     def action_distribution(self, observations: Any) -> Distribution:
@@ -118,6 +112,10 @@ class Agent(PolicyWrapper):
             )
         write_sb3_zip(self.model, self.run, path)
 
+    @cached_property
+    def _action_space(self) -> gym.Space[Any]:
+        return self.encoding.action_space()
+
     def _act(self, observations: np.ndarray, deterministic: bool) -> Any:
         actor = self._inner_actor()
         if deterministic:
@@ -132,7 +130,7 @@ class Agent(PolicyWrapper):
 
     def _inner_actor(self) -> Actor:
         if vars(self).get("_actor") is None or self._actor.policy is not self.learner:
-            self._actor: Actor = actor_for(self.learner, self.encoding.action_space())
+            self._actor: Actor = actor_for(self.learner, self._action_space)
         return self._actor
 
     def _copy_if_slow(self) -> "Agent | None":

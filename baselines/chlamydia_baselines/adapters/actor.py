@@ -141,6 +141,11 @@ def checked_actions(actions: np.ndarray, observations: Any) -> np.ndarray:
     return actions
 
 
+def episode_starts(given: Any, count: int) -> np.ndarray:
+    """The `episode_start` of a call of `predict`, with an entry for each row."""
+    return np.resize(given is not None and given, count).astype(bool)
+
+
 def one_number(values: Any) -> float:
     array = to_numpy(values).ravel()
     if (array != array[0]).any():

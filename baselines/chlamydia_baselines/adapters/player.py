@@ -1,5 +1,6 @@
 """Any policy as a library's own loop plays it: step by step, with its memory."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -71,7 +72,7 @@ class Player:
 
 
 def _shaped(actions: Any, shape: tuple[int, ...]) -> Any:
-    if actions.size != np.prod(shape):
+    if actions.size != math.prod(shape):
         raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
     return actions.reshape(shape)
 

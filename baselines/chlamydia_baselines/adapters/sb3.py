@@ -211,10 +211,6 @@ def _are_plain(observations: Any, view: EnvView) -> bool:
     if np.shape(observations)[1:] != (encoding.observation_size,):
         return False
     with np.errstate(all="ignore"):
-        states = (
-            (encoding.ebs(observations),) * 3
-            if encoding.hides_rbs
-            else encoding.states(observations)
-        )
+        states = encoding.look_alike_states(observations)
         again = encoding.observe(*states)
     return bool(np.min(states) >= 0) and np.allclose(again, observations, atol=1e-5)

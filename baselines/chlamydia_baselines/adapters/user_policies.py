@@ -24,11 +24,16 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
-from chlamydia_env.support.introspection import is_a, origin, referenced_objects, replaced_method
+from chlamydia_env.support.introspection import (
+    OUR_PACKAGES,
+    is_a,
+    origin,
+    referenced_objects,
+    replaced_method,
+)
 from chlamydia_env.support.user_warnings import warn
 
 _ANY_KEYWORD = "**"
-_OURS = ("chlamydia_baselines", "chlamydia_agents")
 
 
 class NoDistribution(Refusal):
@@ -197,14 +202,10 @@ class ObjectActor(FunctionActor):
             self.gets_history, self.failure_advice = like.gets_history, like.failure_advice
 
     def check_fit(self, view: EnvView) -> None:
-        own = getattr(self.policy, "encoding", None)
-        if isinstance(own, Encoding) and not (view.hides_state or view.action_maps):
-            for key, value in view.encoding.interface().items():
-                if getattr(own, key) != value:
-                    raise Refusal(
-                        f"the policy was made for {key}={getattr(own, key)!r}, "
-                        f"and this env has {key}={value!r}"
-                    )
+        own: Any = getattr(self.policy, "encoding", None)
+        is_comparable = isinstance(own, Encoding) and not (view.hides_state or view.action_maps)
+        if is_comparable and (misfit := own.misfit(view.encoding.interface())):
+            raise Refusal(misfit)
         if self._inner is not None:
             self.check_space(self._inner.space)
             self._inner.check_fit(view)
@@ -252,8 +253,9 @@ class ObjectActor(FunctionActor):
 
     @cached_property
     def _is_ours(self) -> bool:
-        is_delegating = isinstance(self.policy, actor.PolicyWrapper)
-        return is_delegating and not replaced_method(self.policy, (*self._signatures,), _OURS)
+        policy, methods = self.policy, (*self._signatures,)
+        is_delegating = isinstance(policy, actor.PolicyWrapper)
+        return is_delegating and not replaced_method(policy, methods, OUR_PACKAGES)
 
     def _call_method(self, name: str, observations: Any, extras: Any, **options: Any) -> Any:
         parameters = self._signatures[name]

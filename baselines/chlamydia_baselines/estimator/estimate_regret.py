@@ -99,12 +99,9 @@ def estimate_regret(
 
 def _warn_if_made_for_another(policy: Any, env: Any) -> None:
     """No more than a warning, since wrappers may translate for it."""
-    if isinstance(own := getattr(policy, "encoding", None), Encoding):
-        made_for, given = own.interface(), each_base_env(env, _interface_of)[0]
-        for key in (key for key in given if made_for[key] != given[key]):
-            warn(
-                f"the policy was made for {key}={made_for[key]!r}, and this env has {given[key]!r}"
-            )
+    own = getattr(policy, "encoding", None)
+    if isinstance(own, Encoding) and (misfit := own.misfit(each_base_env(env, _interface_of)[0])):
+        warn(misfit)
 
 
 def _interface_of(env: BaseEnv) -> dict[str, Any]:
@@ -179,7 +176,7 @@ def _mask_source(env: Any) -> Any:
 
 def _playable(view: EnvView) -> gym.Env[Any, Any]:
     """For what cannot be stepped itself."""
-    if obstacle := view.unknown_process or next(iter(view.obstacles), None):
+    if obstacle := view.first_obstacle:
         cure = "pass a Gymnasium env itself, and stop its normalisers yourself"
         raise ValueError(
             f"cannot play a stand-in for this env: {obstacle.partition(';')[0]}; {cure}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
+from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper, episode_starts
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.views.env_view import EnvView
@@ -50,10 +50,8 @@ class StatePolicy(PolicyWrapper):
         states: Any
         if self.has_memory:
             states = memory = self._recalled(observation, state, episode_start)
-        elif self.encoding.hides_rbs:  # and this policy does not read them
-            states, memory = [self.encoding.ebs(observation)] * 3, None
         else:
-            states, memory = self.encoding.states(observation), None
+            states, memory = self.encoding.look_alike_states(observation), None
         actions = self._view.actions(self._probability(*states))
         if self.encoding.cells > 1:
             actions = actions.reshape(-1, self.encoding.cells)
@@ -62,9 +60,7 @@ class StatePolicy(PolicyWrapper):
     def _recalled(self, observation: Any, memory: Any, episode_start: Any) -> Ints:
         """Each host's x, y and generation. The new EBs are the RBs that did not divide."""
         y, cells = self.encoding.ebs(observation), self.encoding.cells
-        starts = np.resize(episode_start is not None and episode_start, len(y) // cells).astype(
-            bool
-        )
+        starts = episode_starts(episode_start, len(y) // cells)
         if memory is None and not starts.all():
             raise Refusal(
                 "this policy works out the RBs from the episode so far; call predict(observation, "

@@ -34,7 +34,7 @@ def values_hash(model: DeathModel) -> str:
 
 
 def save(path: PathLike, encoding: Encoding, gamma: float, tables: Tables | None) -> None:
-    is_harder_task = encoding.cells > 1 or encoding.hides_rbs
+    is_harder_task = not encoding.shows_one_state
     header = {
         "format": FORMAT,
         "version": 3 if is_harder_task else 2 if gamma < 1 else 1,  # the earliest that holds it

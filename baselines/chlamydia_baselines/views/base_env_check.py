@@ -11,10 +11,9 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.costs import costs_of
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Ints
-from chlamydia_env.support.introspection import replaced_method
+from chlamydia_env.support.introspection import OUR_PACKAGES, replaced_method
 
-_OURS = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
-_TRUSTED = (*_OURS, "gymnasium", "stable_baselines3")
+_TRUSTED = (*OUR_PACKAGES, "gymnasium", "stable_baselines3")
 _ENV_METHODS = ("step", "step_async", "step_wait", "reset", "_restart", "np_random", "model")
 _PART_METHODS = ("step", "reset", "observe", "_features", "probability", "probabilities")
 _LARGEST_COMPARED = 20_000

@@ -61,15 +61,19 @@ class EnvView:
     def is_discrete(self) -> bool:
         return isinstance(self.action_space, gym.spaces.Discrete)
 
+    @property
+    def first_obstacle(self) -> str | None:
+        return self.unknown_process or next(iter(self.obstacles), None)
+
     def require_exact(self) -> None:
-        obstacle = self.unknown_process or next(iter(self.obstacles), None)
+        obstacle = self.first_obstacle
         if self.encoding.cells > 1:
             obstacle = "an action may depend on all of its cells, which have too many states"
         if obstacle:
             raise ValueError(f"cannot score a policy exactly on this env: {obstacle}")
 
     def require_one_seen_host(self, what: str) -> None:
-        if self.encoding.cells > 1 or self.encoding.hides_rbs:
+        if not self.encoding.shows_one_state:
             raise ValueError(
                 f"{what} needs one host whose RBs are seen, as make_env('balanced') has; "
                 "with several cells or hidden RBs, use solve and estimate_regret"
@@ -151,8 +155,8 @@ class EnvView:
 
     def info(self, x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
         """The entries of the info that follow from the state."""
-        states, hidden = self.as_rows(x, y, generation), self.encoding.hides_rbs
-        info = {"generation": states[:, 2]} if self.model.timed and not hidden else {}
+        states = self.as_rows(x, y, generation)
+        info = self.encoding.info(states[:, 2]) if self.model.timed else {}
         if self.mask_reader and self.is_stepped:
             info |= self.mask_reader.show("info", states)
         return info

@@ -179,7 +179,7 @@ class ProbeEnv:
         def show() -> tuple[Any, dict[str, int]]:
             base_env.state = tuple(self._states[row].tolist())
             base_env._paid = base_env.state[1] if base_env.encoding.reward == "dense" else 0
-            info = {} if base_env.encoding.hides_rbs else {"generation": base_env.state[2]}
+            info = base_env.encoding.info(base_env.state[2])
             return base_env.encoding.observe(*base_env.state), info
 
         def reset(*, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, int]]:

@@ -1,5 +1,6 @@
 """From observations back to the states that they stand for."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -44,11 +45,10 @@ class StateLookup:
 
         Behind wrappers it knows only small states, and only those that look like no other.
         """
-        try:
-            self._view.require_one_seen_host("this")
+        rows, count = None, batch_size(observations)
+        with suppress(LookupError, TypeError, ValueError):  # they are another env's
             rows = _as_rows(self.checked(observations))
-        except (LookupError, TypeError, ValueError):  # they are another env's
-            count = batch_size(observations)
+        if rows is None or not self._view.encoding.shows_one_state:
             return np.zeros((3, count), np.int64), np.zeros(count, bool)
         if self._view.hides_state:
             states, tree, scale = self._table(2, _SMALL)
