@@ -13,10 +13,10 @@ from chlamydia_baselines.presentation.fonts import drawable, use_fallback_fonts
 from chlamydia_env.rendering.style import EB_COLOUR, RB_COLOUR
 from chlamydia_env.support.files import atomic_write
 
-# Okabe and Ito's palette, which stays distinct under colour blindness, then a grey and a brown.
+# Okabe and Ito's palette, which stays distinct under colour blindness, and then four more.
 PALETTE = [RB_COLOUR, EB_COLOUR, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-PALETTE += ["#999999", "#8C510A"]
-MARKERS = "osD^vPX<>"
+PALETTE += ["#999999", "#8C510A", "#8E44E8", "#7FCC00"]
+MARKERS = "osD^vPX<>pd"
 P_COLOURS = "viridis"
 
 
