@@ -79,11 +79,9 @@ class FactoredSAC(SAC):
             polyak_update(self.critic.parameters(), self.critic_target.parameters(), self.tau)
 
     def _losses(self, batch):
-        seen, later, weight = (
-            batch.observations,
-            batch.next_observations,
-            self.log_ent_coef.detach().exp(),
-        )
+        seen = batch.observations
+        later = batch.next_observations
+        weight = self.log_ent_coef.detach().exp()
         actions, log_probs = self.actor.action_log_prob(seen)
         yield -(self.log_ent_coef * (log_probs + self.target_entropy).detach()).mean()
 

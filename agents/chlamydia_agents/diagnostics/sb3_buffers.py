@@ -95,10 +95,8 @@ def _from_replay(model: Any, buffer: Any) -> tuple[float, Transitions | None]:
     if is_a(buffer, "stable_baselines3:HerReplayBuffer"):
         raise UnknownTarget(f"{_named(buffer)} pays rewards for goals that it makes up")
     sums_steps = is_a(buffer, "stable_baselines3.common.buffers:NStepReplayBuffer")
-    gamma, normaliser = (
-        float((buffer if sums_steps else model).gamma),
-        model.get_vec_normalize_env(),
-    )
+    gamma = float((buffer if sums_steps else model).gamma)
+    normaliser = model.get_vec_normalize_env()
     if buffer is None or buffer.size() < 2:
         return gamma, None
     if replaced_method(buffer, _HANDING_OUT, _LIBRARIES):

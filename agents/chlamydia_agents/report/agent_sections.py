@@ -49,12 +49,10 @@ class Section:
 
 class AgentSections:
     def __init__(self, results: Results, scenario: str, figures: Path, cache: Cache) -> None:
-        self._results, self._scenario, self._figures, self._cache = (
-            results,
-            scenario,
-            figures,
-            cache,
-        )
+        self._results = results
+        self._scenario = scenario
+        self._figures = figures
+        self._cache = cache
         self._optimal: Curves | None = None
 
     def section(self, name: str) -> Section:

@@ -163,10 +163,8 @@ def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) 
     draw = partial(charts.scenario_curves, results, scenario)
     shown = sorted((agent.on(scenario) for agent in results.agents), key=lambda agent: agent.name)
     critics = [run.critic_curve for run in results.runs.values() if run.spec.scenario == scenario]
-    draw_critics, stem = (
-        partial(charts.critic_curves, results, scenario),
-        f"critic-{slug(scenario)}",
-    )
+    draw_critics = partial(charts.critic_curves, results, scenario)
+    stem = f"critic-{slug(scenario)}"
     return {
         "critics": any(critics) and _chart(results, draw_critics, figures / stem, shown, critics),
         "name": scenario,

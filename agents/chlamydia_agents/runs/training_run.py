@@ -71,10 +71,8 @@ class RunSpec:
 
     def difference(self, other: "RunSpec", ignore: tuple[str, ...] = ()) -> str | None:
         """The first setting in which `other` differs, in words."""
-        mine, theirs = (
-            dict(flattened_settings(self.as_json())),
-            dict(flattened_settings(other.as_json())),
-        )
+        mine = dict(flattened_settings(self.as_json()))
+        theirs = dict(flattened_settings(other.as_json()))
         for key in mine | theirs:
             is_ignored = key.partition(".")[0] in ignore or key == "settings.device"
             if not is_ignored and mine.get(key, ...) != theirs.get(key, ...):

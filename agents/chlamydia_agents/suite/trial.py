@@ -144,10 +144,8 @@ class Trial:
         cure = "pass the env that the policy trained on, with its wrappers"
         if self._counter.stepped_only_others(encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
-        summary, has_stepped = (
-            score(policy, view, lambda: env, self.seed),
-            self._counter.has_stepped(encoding),
-        )
+        summary = score(policy, view, lambda: env, self.seed)
+        has_stepped = self._counter.has_stepped(encoding)
         if steps == self.steps_taken > 0 and not (has_stepped or is_estimate(summary)):
             warn(f"this env took no step; unless it is alike, {cure}")
         if has_stepped and is_estimate(summary) and not is_last:

@@ -140,10 +140,8 @@ def tune(
         ):
             for again in [*failed, *[None] * (trials - done)]:
                 parameters = study.propose() if again is None else again
-                result, notes = (
-                    None if again else study.earlier(parameters),
-                    dict[str, Any](seconds=0.0),
-                )
+                result = None if again else study.earlier(parameters)
+                notes = dict[str, Any](seconds=0.0)
                 if result is None:
                     result, notes = _trial(plan, chosen_values(parameters), executor)
                 study.record(parameters, result, notes, again is not None)

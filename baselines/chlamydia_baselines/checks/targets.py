@@ -149,11 +149,9 @@ class TargetCheck:
         """There a right target is known exactly: it is the reward, and nowhere else."""
         rows, rewards, own = self._rows, self._rewards, self._expected
         is_known = rows.is_live & ~np.isnan(targets)
-        ended, cut, stops = (
-            self._ended & is_known,
-            self._cut & is_known,
-            self._equal(targets, rewards),
-        )
+        ended = self._ended & is_known
+        cut = self._cut & is_known
+        stops = self._equal(targets, rewards)
         if not self._rewards_fit:
             factor = rewards.sum() / own.reward[rows.is_live].sum()
             if abs(factor) > 1e-9 and rows.bias(rewards / factor - own.reward).excess < 1:

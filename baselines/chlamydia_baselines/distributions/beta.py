@@ -139,10 +139,8 @@ class Beta(Stretched):
         return alpha, beta
 
     def _columns(self, count: int, most: float = 1e300) -> tuple[Floats, Floats]:
-        alpha, beta = (
-            column("concentration", self.alpha, count),
-            column("concentration", self.beta, count),
-        )
+        alpha = column("concentration", self.alpha, count)
+        beta = column("concentration", self.beta, count)
         if min(alpha.min(), beta.min()) <= 0:
             raise ValueError(
                 f"a Beta's concentrations must be positive, got {min(alpha.min(), beta.min())}"

@@ -135,11 +135,9 @@ class Gaussian(Continuous):
         if len(mixture.gaussian):
             centre, spread, _ = mixture.gaussian[:, 0].T
             first, last, sign = -centre / spread, (1 - centre) / spread, np.sign(slope)
-            at_first, at_last, total = (
-                normal_density(first),
-                normal_density(last),
-                of_q.gaussians[:, 0].T,
-            )
+            at_first = normal_density(first)
+            at_last = normal_density(last)
+            total = of_q.gaussians[:, 0].T
             by_mean = total[1] - value * (at_first - at_last)
             by_std = total[2] - total[0] - value * (first * at_first - last * at_last)
         else:

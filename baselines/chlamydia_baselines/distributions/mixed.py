@@ -95,10 +95,8 @@ class Mixed(Continuous):
         )
         if any((np.ptp(own, axis=1) <= _LEAST_SPAN * abs(own).max(axis=1)).any() for own in points):
             raise Refusal("a component is too narrow for float64 to give a mixture's entropy")
-        edges, (nodes, node_weights) = (
-            np.sort(np.hstack(points), axis=1).T[:, :, None],
-            legendre(12),
-        )
+        edges = np.sort(np.hstack(points), axis=1).T[:, :, None]
+        nodes, node_weights = legendre(12)
         for low, high in pairwise(edges):
             logs = np.array([density(low + (high - low) * nodes) for density in densities])
             logs = logs.clip(-700)

@@ -101,11 +101,9 @@ def episodes_in(records: Floats, problems: Sequence[Encoding]) -> Any:
         sums[0, moved] += best.value(*next_states[:, moved]) - then
     starts, ends = np.flatnonzero(is_first), np.flatnonzero(is_last)
     cells, totals = problems[0].cells, np.add.reduceat(sums, starts, axis=1)
-    steps, members, clock = (
-        ends - starts + 1,
-        records[log.HOST, ends] // cells,
-        records[log.CLOCK, ends],
-    )
+    steps = ends - starts + 1
+    members = records[log.HOST, ends] // cells
+    clock = records[log.CLOCK, ends]
     if cells > 1:
         keys = members * (records[log.IS_LAST].max() + 1) + records[log.IS_LAST, ends]
         order = keys.argsort(kind="stable")

@@ -101,10 +101,8 @@ def backward_induction(
     tolerance, stop = state_tolerance(capacity), np.zeros(1, np.int64)
     problem = _Problem(new_table(capacity), new_table(capacity), *paid, capacity, tolerance)
     threads = min(usable_cpus(), _MAX_THREADS)
-    gaps, spaces = (
-        np.zeros((threads, capacity)),
-        [new_workspace(capacity, stop) for _ in range(threads)],
-    )
+    gaps = np.zeros((threads, capacity))
+    spaces = [new_workspace(capacity, stop) for _ in range(threads)]
     g_rows = np.empty((LANES, capacity))
 
     def is_solved(high: int, low: int, methods: _Methods) -> bool:

@@ -64,10 +64,8 @@ class FactoredCritic:
             )
         self._steps_an_update = whole_number("steps_an_update", steps_an_update, 1)
         self._batch_size = whole_number("batch_size", batch_size, 1)
-        self._rate, self._noise = (
-            real_number("learning_rate", learning_rate),
-            real_number("action_noise", action_noise),
-        )
+        self._rate = real_number("learning_rate", learning_rate)
+        self._noise = real_number("action_noise", action_noise)
         self._tau, self._gamma = positive_share("tau", tau), positive_share("gamma", gamma)
         self._hottest = real_number("temperature", temperature, _COLDEST)
         layers = [whole_number("each of layers", width, 1, 4096) for width in layers]
