@@ -6,7 +6,6 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from scipy.stats import wasserstein_distance
 
 from chlamydia_agents.diagnostics import sb3_critics
 from chlamydia_agents.diagnostics.reward_scale import RewardScale, training_rewards
@@ -175,6 +174,8 @@ def _measured(
         sb3_critics.check_trained_values(model, observations)
         quantiles, distance = sb3_critics.first_quantiles(model, observations), None
         if quantiles is not None and gamma == 1:
+            from scipy.stats import wasserstein_distance  # slow to import
+
             shares = checked.forward().run().returns
             ebs = np.arange(len(shares))
             distance = float(wasserstein_distance(scale.unit * quantiles, ebs, v_weights=shares))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -105,10 +106,15 @@ class ScoreTable(ABC):
         An agent whose seeds vary much may be shown worse than none. It does not pass those with a
         lower mean for that, and shares the rank of the one above it.
         """
-        if entry not in self.ranked:
-            return None
-        above = self.ranked[: self.ranked.index(entry) + 1]
-        return 1 + max(sum(_is_better(other, own) for other in above) for own in above)
+        return self._ranks[self.ranked.index(entry)] if entry in self.ranked else None
+
+    @cached_property
+    def _ranks(self) -> list[int]:
+        ranked = self.ranked
+        ahead = (
+            sum(_is_better(other, own) for other in ranked[:i]) for i, own in enumerate(ranked)
+        )
+        return [1 + count for count in accumulate(ahead, max)]
 
     @cached_property
     def improvements(self) -> dict[tuple[str, str], Estimate]:

@@ -11,7 +11,7 @@ from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # loads `stats` when it is first used, which a worker never does
 
 from chlamydia_env.support.arrays import Floats
 
@@ -42,7 +42,7 @@ def _bootstrap(samples: Sequence[Floats], statistic: Callable[..., Any]) -> Esti
     if min(map(len, samples)) < 2:
         return Estimate(value)
     # SciPy resamples each sample on its own, which is the stratified bootstrap.
-    interval = stats.bootstrap(
+    interval = scipy.stats.bootstrap(
         samples, statistic, n_resamples=RESAMPLES, method="percentile", batch=500, rng=0
     ).confidence_interval
     return Estimate(value, float(interval.low), float(interval.high))
@@ -58,7 +58,7 @@ def _welch(value: float, samples: Sequence[Floats], weight: float) -> Estimate:
     if not total:
         return Estimate(value, value, value)
     degrees = max(_CAUTION / ((variances / total) ** 2 / (sizes - 1)).sum(), sizes.min() - 1)
-    half_width = float(stats.t.ppf(0.975, degrees) * np.sqrt(total))
+    half_width = float(scipy.stats.t.ppf(0.975, degrees) * np.sqrt(total))
     return Estimate(value, value - half_width, value + half_width)
 
 
@@ -86,7 +86,7 @@ def interquartile_mean(scores: Sequence[Floats]) -> Estimate:
     """The mean of all runs without the best and the worst quarter, rounded down."""
 
     def statistic(*samples: Floats, axis: int) -> Any:
-        return stats.trim_mean(np.concatenate(samples, axis), 0.25, axis=axis)
+        return scipy.stats.trim_mean(np.concatenate(samples, axis), 0.25, axis=axis)
 
     return _bootstrap(scores, statistic)
 
@@ -95,7 +95,7 @@ def interquartile_mean_of_tasks(scores: Sequence[Floats]) -> Estimate:
     """With one seed a task, each counts four times, which trims exactly a quarter as many would."""
     if max(map(len, scores)) > 1:
         return interquartile_mean(scores)
-    return Estimate(float(stats.trim_mean(np.repeat(np.concatenate(scores), 4), 0.25)))
+    return Estimate(float(scipy.stats.trim_mean(np.repeat(np.concatenate(scores), 4), 0.25)))
 
 
 def _share_of_wins(*samples: Floats, axis: int = -1) -> Any:
@@ -120,7 +120,7 @@ def wilson_improvement(first: Sequence[Floats], second: Sequence[Floats]) -> Est
     """
     share = float(_share_of_wins(*first, *second))
     trials = len(first) * min(map(len, [*first, *second]))
-    width = stats.norm.ppf(0.975) ** 2 / trials
+    width = scipy.stats.norm.ppf(0.975) ** 2 / trials
     spread = np.sqrt(width * share * (1 - share) + width**2 / 4)
     ends = (share + width / 2 + np.array([-spread, spread])) / (1 + width)
     return Estimate(share, *ends.clip(0, 1).tolist())
