@@ -138,6 +138,13 @@ def without_workers(monkeypatch):
 
 
 @pytest.fixture
+def blank_figures(monkeypatch):
+    """For speed, figures are built and written, but nothing is painted on them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
 def python(tmp_path):
     """Runs code in a fresh process, and returns what it printed."""
 

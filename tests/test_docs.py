@@ -18,6 +18,7 @@ from types import ModuleType
 import pytest
 
 from chlamydia_agents import Experiment
+from chlamydia_agents.suite import protocol
 from chlamydia_agents.training import run_specs
 from chlamydia_env import make_env
 
@@ -48,6 +49,7 @@ def brief_training(monkeypatch):
 
     monkeypatch.setattr(run_specs, "agent_settings", brief)
     monkeypatch.setattr(Experiment, "_seeds", lambda self: [0])
+    monkeypatch.setattr(protocol, "first_seeds", lambda count: (0,))
 
 
 @pytest.mark.slow
@@ -61,7 +63,7 @@ def brief_training(monkeypatch):
         if blocks(page, tag)
     ],
 )
-@pytest.mark.usefixtures("brief_training", "without_workers")
+@pytest.mark.usefixtures("brief_training", "without_workers", "blank_figures")
 def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
     shutil.copytree(ROOT / "examples", workdir / "examples")
@@ -106,6 +108,8 @@ def test_the_tutorial_runs_and_draws_a_picture_at_each_step(workdir):
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     for cell in notebook.cells:
         cell.source = cell.source.replace("40_960", "2048")
+    one_seed = "from chlamydia_agents.suite import protocol; protocol.first_seeds = lambda _: (0,)"
+    notebook.cells[1].source = f"{one_seed}\n{notebook.cells[1].source}"
     nbclient.NotebookClient(notebook, timeout=600).execute()
     shown = []
     for cell in notebook.cells:

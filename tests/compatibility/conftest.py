@@ -72,13 +72,6 @@ def published_then(release, monkeypatch):
 
 
 @pytest.fixture
-def blank_figures(monkeypatch):
-    """For speed, figures are built and written, but nothing is painted on them."""
-    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-
-
-@pytest.fixture
 def own_temporary_folder(tmp_path, monkeypatch):
     """A trial's env that is stepped in another process leaves a note there."""
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))

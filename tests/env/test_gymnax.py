@@ -53,7 +53,7 @@ def striped(x, y):
 @pytest.mark.parametrize(
     ("keywords", "act", "steps"),
     [
-        ({}, lambda seen: 0.97 - seen[..., 0] / 1500, 30),
+        *(({"sampler": name}, lambda seen: 0.97 - seen[..., 0] / 1500, 30) for name in SAMPLERS),
         (
             {"scenario": "independent", "observation": "scaled", "reward": "dense"},
             lambda seen: 0.9 + seen[..., 4] / 2,
@@ -66,10 +66,9 @@ def striped(x, y):
         ),
     ],
 )
-@pytest.mark.parametrize("sampler", SAMPLERS)
-def test_returns_have_the_exact_distribution(keywords, act, steps, sampler):
-    env, params = gymnax.make(sampler=sampler, **keywords)
-    exact = evaluate(act, make_env(**keywords))
+def test_returns_have_the_exact_distribution(keywords, act, steps):
+    env, params = gymnax.make(**{"sampler": "inversion"} | keywords)  # it is quicker to compile
+    exact = evaluate(act, make_env(**{k: v for k, v in keywords.items() if k != "sampler"}))
     assert evaluate(act, env).summary() == exact.summary() and exact.expected_return > 5
     assert_distributed_as(sampled_returns(env, params, act, 20_000, steps), exact)
 

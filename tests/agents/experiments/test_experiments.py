@@ -14,7 +14,7 @@ from toy_learners import GUESS, guesses, scores, stamps, wait_for
 
 WITH_TOYS = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_figures")]
 
 
 def test_failures_and_crashes_stop_no_other_run(tmp_path):

@@ -123,6 +123,7 @@ class Mine(Guess):
     ],
     ids=["class", "helper", "harmless", "death rate", "gone", "exits"],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_changed_code_is_named_and_never_drawn_under_the_old_score(
     chlamydia, workdir, monkeypatch, file, old, new, said, is_drawn
 ):
@@ -147,6 +148,7 @@ def test_changed_code_is_named_and_never_drawn_under_the_old_score(
     ("options", "said"),
     [("--capacity 30 --set use_sde=true", "gSDE"), (f"--death-time-pmf {'0,' * 14}1", "limit")],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_a_panel_that_cannot_be_drawn_costs_no_other(
     chlamydia, workdir, monkeypatch, options, said
 ):
@@ -179,6 +181,7 @@ def test_adding_a_run_redraws_only_what_changed(tmp_path):
     assert again == page and third.keys() == second.keys()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_figures_of_runs_that_are_gone_or_damaged_go_too(tmp_path):
     for name in "abcd":
         compare(guesses(1, name), tmp_path)
@@ -199,7 +202,5 @@ def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
     monkeypatch.setattr(parallel_drawing, "_SECTIONS_A_WORKER", 1)
     monkeypatch.setattr(parallel_drawing, "usable_cpus", lambda: 2)
     monkeypatch.setattr(Future, "cancel", lambda self: False)
-    monkeypatch.setattr(
-        "chlamydia_agents.report.policy_panels.overview", None
-    )  # so not in this process
+    monkeypatch.setattr("chlamydia_agents.report.policy_panels.overview", None)  # so not here
     assert write_report(results, tmp_path / "shared").read_text("utf-8") == alone

@@ -13,6 +13,8 @@ from toy_learners import Guess, guesses, stamps
 
 SMALL = "instance-1042"
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.mark.parametrize(
     ("given", "steps", "counted", "breaches"),

@@ -1,7 +1,9 @@
 import pytest
+from stable_baselines3 import PPO
 
 from chlamydia_agents import Suite, train
 from chlamydia_agents.learners.presets import agent_settings
+from chlamydia_agents.learners.registry import build_learner
 from chlamydia_baselines import best_rule, evaluate
 from chlamydia_env import make_env
 from references import SMALL
@@ -13,6 +15,8 @@ STEPS = {
     "categorical-ppo-1m": 40_000,
     "dqn-100k": 10_000,
     "dqn-1m": 60_000,
+    "factored-critic-100k": 4000,
+    "factored-critic-1m": 30_000,
     "fitted-q-100k": 10_000,
     "fitted-q-1m": 20_000,
     "inverting-td3-100k": 16_000,
@@ -20,17 +24,17 @@ STEPS = {
     "learned-model": 5000,
     "ppo-100k": 30_000,
     "ppo-1m": 120_000,
-    "ppo-default": 14_336,
     "sac-100k": 10_000,
     "sac-1m": 70_000,
     "td3-100k": 32_000,
     "td3-1m": 150_000,
 }
+CONTROLS = {"ppo-default": {}, "ppo-untuned": {"observation": "scaled", "action": "symmetric"}}
 
 
 def test_no_published_agent_is_left_out():
     entries = [entry for track in ("100k", "1m") for entry in Suite(track).leaderboard().entries]
-    assert {entry.name for entry in entries if entry.uses != "model"} <= STEPS.keys()
+    assert {entry.name for entry in entries if entry.uses != "model"} <= {*STEPS, *CONTROLS}
 
 
 @pytest.mark.parametrize(("agent", "steps"), STEPS.items())
@@ -41,6 +45,19 @@ def test_it_learns_more_than_any_constant_on_a_small_host(agent, steps):
     assert train(agent, out="run", **keywords).run.score > 0.65
     env = make_env(**SMALL)
     assert evaluate(best_rule("constant", env), env).share_of_optimum < 0.5
+
+
+@pytest.mark.parametrize(("agent", "encoding"), CONTROLS.items())
+def test_a_control_is_ppo_with_its_librarys_defaults(agent, encoding):
+    def settings(model):
+        own = {k: v for k, v in vars(model).items() if isinstance(v, int | float | dict)}
+        return own | {"seed": 0, "clip": model.clip_range(1), "network": str(model.policy)}
+
+    ours = build_learner(agent_settings(agent), SMALL | agent_settings(agent).env, 0)
+    plain = PPO("MlpPolicy", env := make_env(**SMALL, **encoding), device="cpu")
+    assert settings(ours.model) == settings(plain) | {"_custom_logger": True}
+    assert ours.model.policy.log_std.requires_grad
+    assert (ours.env.encoding, ours.env.reward_unit) == (env.unwrapped.encoding, 1)
 
 
 def test_a_published_score_comes_out_of_its_preset():

@@ -165,7 +165,11 @@ def test_gymnasiums_envs_in_other_processes():
 
 
 @pytest.mark.slow
-def test_a_frame_that_is_dropped_again_does_no_harm():
+def test_a_frame_that_is_dropped_again_does_no_harm(monkeypatch):
+    def quick_picture(model, history):
+        return np.full((2, 2, 3), len(history), np.uint8)
+
+    monkeypatch.setattr("chlamydia_env.rendering.picture.draw", quick_picture)
     env = make_env("threshold", capacity=6, render_mode="rgb_array")
     both = wrappers.AddRenderObservation(env, render_only=False)
     result = evaluate(
