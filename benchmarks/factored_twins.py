@@ -161,9 +161,11 @@ def table(rows, tasks):
         more = "{:+.2f} ({:+.2f} to {:+.2f})".format(*mean_difference(regrets, twin))
         error = mean(by_task(design, 5)).in_words()
         lines.append([*design, mean(regrets).in_words(), "–" if "plain" in design else more, error])
-    ahead = mean_difference(by_task(("Q-learning", "factored"), 4), by_task(("SAC", "plain"), 4))
-    print("factored-critic-100k less sac-100k:", ahead)
-    return as_markdown(lines, text_columns=2)
+    lead = mean_difference(by_task(("SAC", "plain"), 4), by_task(("Q-learning", "factored"), 4))
+    return (
+        f"{as_markdown(lines, text_columns=2)}\nThe first row is `factored-critic-100k`, "
+        f"and the last is `sac-100k`, which loses {lead.in_words()} points more.\n"
+    )
 
 
 if __name__ == "__main__":
