@@ -97,3 +97,13 @@ def as_kind_of(example: Any, array: NDArray[Any]) -> Any:
     library = getattr(example, "__array_namespace__", lambda: np)()
     are_floats = array.dtype.kind == "f" and "float" in str(getattr(example, "dtype", ""))
     return library.asarray(array, dtype=example.dtype if are_floats else None)
+
+
+def finite_rows(observations: Any, width: int) -> NDArray[Any]:
+    """A network would broadcast a narrower batch, and choose an action for NaN."""
+    rows = np.asarray(observations)
+    if rows.shape[1:] != (width,):
+        raise ValueError(f"observations must have the shape (n, {width}), got {rows.shape}")
+    if not np.isfinite(rows).all():
+        raise ValueError("observations must be finite")
+    return rows

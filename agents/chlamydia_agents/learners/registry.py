@@ -39,16 +39,16 @@ class Algorithm:
         """Whether it takes these settings, whatever their values. Nothing of it is run."""
         if self.declares("takes_settings"):
             return self.learner_class.check_names(settings)
+        signature = inspect.signature(self.learner_class)
+        own = f"its hyperparameters are: {', '.join([*signature.parameters][2:]) or 'none'}"
         for name in SB3_SETTING_NAMES:
             if getattr(settings, name) != getattr(AgentSettings(self.name), name):
-                raise ValueError(
-                    f"{name} has no effect on {self.name}; put it in its hyperparameters"
-                )
+                raise ValueError(f"the setting {name} has no effect on {self.name}; {own}")
         try:
-            inspect.signature(self.learner_class).bind({}, 0, **settings.keywords())
+            signature.bind({}, 0, **settings.keywords())
         except TypeError as error:
             form = "Class(env_keywords, seed, **hyperparameters)"
-            raise TypeError(f"{self.name} is built as {form}: {error}") from None
+            raise TypeError(f"{self.name} is built as {form}: {error}; {own}") from None
         return None
 
     def step_needs(self, build: Callable[[], Any]) -> StepNeeds:

@@ -28,7 +28,7 @@ def checked_budget(spec: RunSpec) -> RunSpec:
     check_steps(suite, steps)
 
     def check_rollout(rollout: int) -> None:
-        cure = f"; a rollout takes {rollout:,} steps, so lower num_envs, or set fewer steps"
+        cure = f"; a rollout takes {rollout:,} steps, so take fewer envs, or set fewer steps"
         check_steps(suite, -(-steps // rollout) * rollout, cure)
 
     return checked_run(spec, check_rollout)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from chlamydia_agents import load, train
+from chlamydia_agents import benchmark, load, train
 from chlamydia_agents.learners.factored_critic.learner import FactoredCritic
 from chlamydia_agents.learners.factored_critic.network import FactoredQ
+from chlamydia_agents.learners.fitted_q.learner import FittedQ
 from chlamydia_baselines import evaluate, true_values
 from references import SMALL
 
@@ -51,8 +52,31 @@ def test_it_learns_a_policy_and_its_values_in_any_encoding(tmp_path):
         ({"cells": 2}, {}, "one continuous action"),
         ({}, {"tau": 0}, "tau"),
         ({}, {"batch_size": 1e12}, "batch_size"),
+        ({}, {"factored": "no"}, "factored must be True or False"),
+        ({}, {"layers": 64}, "layers must be a list"),
+        ({}, {"envs": 0}, "^envs"),
     ],
 )
 def test_bad_settings(keywords, settings, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
         FactoredCritic(keywords, 0, **settings)
+
+
+@pytest.mark.parametrize("learner", [FactoredCritic, FittedQ])
+@pytest.mark.parametrize(("seen", "cause"), [([[1.0]], "shape"), ([[1, np.nan]], "finite")])
+def test_malformed_observations_get_no_action(learner, seen, cause):
+    with pytest.raises(ValueError, match=cause):
+        learner({}, 0).predict(np.array(seen))
+
+
+def test_a_budget_that_does_not_fit_its_rounds_is_named_before_training(tmp_path):
+    with pytest.warns(UserWarning, match="least budget for these settings is 20,000"):
+        train("factored-critic-1m", out=tmp_path / "a", steps=250, checkpoints=1, **SMALL)
+    with pytest.raises(ValueError, match="a rollout takes 40,000"):
+        benchmark("factored-critic", out=tmp_path, settings={"hyperparameters": {"envs": 40_000}})
+
+
+def test_a_setting_that_it_lacks_brings_the_list_of_its_own(tmp_path):
+    for settings in {"num_envs": 4}, {"hyperparameters": {"lr": 0.1}}:
+        with pytest.raises((TypeError, ValueError), match="are: envs, steps_an_update, "):
+            train("factored-critic", out=tmp_path, settings=settings)

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from chlamydia_agents.learners.factored_critic.network import FactoredQ
+from chlamydia_agents.learners.interface import StepNeeds
 from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_env.support.argument_checks import positive_share, real_number, whole_number
+from chlamydia_env.support.arrays import finite_rows
 
 _GRID, _FINE_GRID = torch.linspace(-1, 1, 33)[:, None], torch.linspace(-1, 1, 129)[:, None]
 _UPDATES_A_ROUND = 20  # they share one target network, so their targets are computed at once
@@ -27,7 +29,7 @@ class FactoredCritic:
 
     Args:
         envs: How many are stepped side by side.
-        steps_an_update: Env steps for each gradient step.
+        steps_an_update: Env steps for each gradient step. These come in whole rounds of twenty.
         batch_size: The rows of a gradient step.
         learning_rate: It falls to 0 along a cosine.
         tau: How far the target network moves in each round.
@@ -55,6 +57,11 @@ class FactoredCritic:
         frequencies: Sequence[float] = (1, 2, 4, 8, 16),
         factored: bool = True,
     ) -> None:
+        if not isinstance(factored, bool):
+            raise TypeError(f"factored must be True or False, got {factored!r}")
+        if np.ndim(layers) != 1:
+            raise TypeError(f"layers must be a list of widths, got {layers!r}")
+        envs = whole_number("envs", envs, 1)
         self._envs = gym.make_vec("Chlamydia-v0", envs, autoreset_mode="SameStep", **env_keywords)
         sees: Any = self._envs.single_observation_space
         self._does: Any = self._envs.single_action_space
@@ -70,7 +77,7 @@ class FactoredCritic:
         self._hottest = real_number("temperature", temperature, _COLDEST)
         layers = [whole_number("each of layers", width, 1, 4096) for width in layers]
         check_memory({f"batch_size={batch_size:g}": 1000.0 * _UPDATES_A_ROUND * batch_size})
-        self._online = FactoredQ(sees, layers, frequencies, bool(factored))
+        self._online = FactoredQ(sees, layers, frequencies, factored)
         self._target = copy.deepcopy(self._online).requires_grad_(False)  # it is the final policy
         self._rng, self._seen = np.random.default_rng(seed), self._envs.reset(seed=seed)[0]
         self._returns, self._unit = np.zeros(len(self._seen)), 0.0
@@ -93,6 +100,11 @@ class FactoredCritic:
             rows = buffer[(done * places).astype(np.int64).clip(0, done - 1)]
             self._fit(optimiser, *rows.split([width, 1, 1, 1, width], dim=1))
             report(done)
+
+    def step_needs(self) -> StepNeeds:
+        size = len(self._seen)
+        steps = max(size, self._steps_an_update * _UPDATES_A_ROUND)
+        return StepNeeds(size, 10 * steps, f"a round of updates takes {steps:,}")
 
     def _step(self, temperature: float) -> Tensor:
         """A row for each env: what it saw, did and got, whether that ended it, and what it sees."""
@@ -140,7 +152,8 @@ class FactoredCritic:
 
     def greedy(self, observations: Any) -> tuple[np.ndarray, np.ndarray]:
         """The best action for each observation, and its Q in the env's rewards."""
-        q, best = self._q(torch.tensor(observations, dtype=torch.float32), _FINE_GRID).max(dim=1)
+        seen = torch.tensor(finite_rows(observations, self._seen.shape[1]), dtype=torch.float32)
+        q, best = self._q(seen, _FINE_GRID).max(dim=1)
         return self._in_space(_FINE_GRID[best].numpy()), self._unit * q.numpy()
 
     def predict(self, observations: Any, deterministic: bool = True) -> np.ndarray:

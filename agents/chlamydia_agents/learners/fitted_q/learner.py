@@ -20,7 +20,7 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import MAX_ENVS
 from chlamydia_env.model.death import ThresholdDeath
 from chlamydia_env.support.argument_checks import real_number, whole_number
-from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.arrays import Floats, Ints, finite_rows
 from chlamydia_env.support.moved_names import loading_renamed
 
 _FITS_A_ROUND, _BATCH_SIZE = 3, 256
@@ -164,7 +164,7 @@ class FittedQ:
         return torch.cat([ask(batch) for batch in self._scaled(states).split(size)]).numpy()
 
     def predict(self, observations: Any, deterministic: bool = True) -> Any:
-        best = self._candidates(self._numbered(observations))[0][:, -1:]
+        best = self._candidates(self._numbered(finite_rows(observations, 2)))[0][:, -1:]
         return (best / LEVELS).astype(np.float32)
 
     def get_weights(self) -> dict[str, np.ndarray]:
