@@ -277,7 +277,7 @@ def test_training_on_both(chlamydia, workdir):
     )
 
 
-def test_a_stack_of_frames_is_played_as_it_was_trained():
+def test_a_stack_of_frames_is_played_as_it_was_trained_and_can_be_copied():
     pytest.importorskip("stable_baselines3")
     from chlamydia_agents.learners.presets import agent_settings
     from chlamydia_agents.learners.registry import build_learner
@@ -290,3 +290,5 @@ def test_a_stack_of_frames_is_played_as_it_was_trained():
         actions, memory = learner.predict(stacked[:, -2:], False, memory, starts)
         assert np.array_equal(memory, stacked)
         stacked, _, starts, _ = envs.step(actions)
+    copied = copy.deepcopy(learner).model.get_env()
+    assert np.array_equal(copied.step(actions)[0], envs.step(actions)[0])

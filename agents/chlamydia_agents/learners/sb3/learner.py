@@ -44,6 +44,13 @@ class _Noise(VectorizedActionNoise):
         return self._rng.normal(0, self.std, (self.n_envs, self._cells))
 
 
+class _FrameStack(VecFrameStack):
+    """SB3's own can be neither pickled nor copied, and then neither could the agent."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.venv, self.stacked_obs.n_stack), {"stacked_obs": self.stacked_obs}
+
+
 class _Hooks(BaseCallback):
     def __init__(self, before_rollout: Callable[[], None]) -> None:
         super().__init__()
@@ -104,7 +111,7 @@ class SB3Learner(PolicyWrapper):
                 "features_extractor_kwargs": settings.features,
             }
         device = algorithms.torch_device(settings.device)
-        envs = VecFrameStack(self.env, self._frames) if self._frames > 1 else self.env
+        envs = _FrameStack(self.env, self._frames) if self._frames > 1 else self.env
         try:
             self.model = algorithm(
                 algorithms.policy_name(algorithm), envs, device=device, **keywords
