@@ -32,6 +32,11 @@ def play_trial(trial, **stated):
     return trial.finish(lambda seen: ((20 + trial.seed) / seen[:, :1]).clip(0, 1), env, **stated)
 
 
+def estimated_regret(policy, env):
+    """From fixed episodes, so that it is the same in every release."""
+    return baselines.estimate_regret(policy, env, 20, seed=3).regret
+
+
 def preset_settings(agent, scenario):
     (spec,) = agents.Experiment([agent], [scenario], seeds=1).plan().values()
     return spec.settings
@@ -114,6 +119,10 @@ OBJECTS = {
     "suite-run": lambda: agents.load(f"suite-parts/100k-v0/{SMALLEST_TASK}/fitted-q/seed-0").run,
     "suite": lambda: agents.Suite("1m"),
     "entry": _own_entry,
+    "estimate": lambda: baselines.estimate_regret(_rule(), tiny_env(cost="time"), 20),
+    "estimated-results": lambda: agents.Results.read("suite-estimated", "recurrent-run"),
+    "constrained": lambda: baselines.solve_constrained(tiny_env(cost="time"), 4),
+    "front": lambda: baselines.pareto_front(make_env("threshold", capacity=6, cost="time")),
 }
 
 
@@ -133,6 +142,7 @@ QUESTIONS = {
     "solution": lambda it: [it.value(np.arange(12), 1), it.q(4, 1, 0.5)],
     "true-values": lambda it: [it.value(4, 1), it.q(4, 1, 0.5)],
     "risk-solution": lambda it: it.action(1, 0),
+    "front": lambda it: it.hypervolume((0, 10)),
     "critic": lambda it: [it.summary(), it.in_words()],
     "experiment": lambda it: [*it.plan()],
     "results": _ask_results,

@@ -17,6 +17,7 @@ from chlamydia_env import ENV_IDS, make_env
 PACKAGES = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
 TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
 TINY_OPTIONS = " ".join(f"--{key} {value}" for key, value in TINY.items())
+HARDER_IDS = {"memory": "ChlamydiaMemory-v0", "tissue": "ChlamydiaTissue-v0"}
 ENCODINGS = {
     "default": {},
     "for networks": {"observation": "scaled", "action": "symmetric", "reward": "dense"},
@@ -24,20 +25,20 @@ ENCODINGS = {
 }
 
 
-def _action(keywords, step, count):
+def _action(keywords, step, shape):
     """Mostly dividing, so that counts grow large enough for both binomial samplers."""
-    p = np.resize([1.0, 0.9, 1.0, 0.8, 0.9], step + count)[step:]
+    p = np.resize(np.roll([1.0, 0.9, 1.0, 0.8, 0.9], -step), shape)
     if "action_levels" in keywords:
         return np.rint(10 * p).astype(int)
-    return np.float32((p - 0.5) / 0.6 if "action" in keywords else p)[:, None]
+    return np.float32((p - 0.5) / 0.6 if "action" in keywords else p)
 
 
 def continue_episodes(env, keywords, steps=30):
     """(x, y, generation, reward) after each step of a single env."""
     rows = []
     for step in range(steps):
-        _, reward, terminated, _, _ = env.step(_action(keywords, step, 1)[0])
-        rows.append([*map(int, env.unwrapped.state), reward])
+        _, reward, terminated, _, _ = env.step(_action(keywords, step, env.action_space.shape))
+        rows.append(np.hstack([*env.unwrapped.state, reward]))
         if terminated:
             env.reset()
     return rows
@@ -45,7 +46,8 @@ def continue_episodes(env, keywords, steps=30):
 
 def continue_vector(envs, keywords, steps=20):
     """Observations, rewards and ends after each step of a vector env of either kind."""
-    results = [envs.step(_action(keywords, step, envs.num_envs))[:3] for step in range(steps)]
+    shape = envs.num_envs, envs.action_space.shape[-1]
+    results = [envs.step(_action(keywords, step, shape))[:3] for step in range(steps)]
     return np.array([np.column_stack(parts) for parts in results], float)
 
 
@@ -61,7 +63,7 @@ def draws(policy, env):
 
 def seeded_episodes():
     episodes = {}
-    for scenario, env_id in ENV_IDS.items():
+    for scenario, env_id in (ENV_IDS | HARDER_IDS).items():
         for name, keywords in ENCODINGS.items():
             env = gym.make(env_id, **keywords)
             env.reset(seed=7)

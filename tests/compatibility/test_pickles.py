@@ -7,7 +7,7 @@ import stable_baselines3
 from chlamydia_agents import CategoricalPPO, critic_error, load
 from chlamydia_baselines import best_rule, evaluate, solve
 from compatibility import released
-from compatibility.programs import run_folder
+from compatibility.programs import estimated_regret, run_folder
 from compatibility.releases import FLOAT32, RELEASES, each_name, each_release, require_frozen_python
 
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
@@ -60,7 +60,17 @@ def test_a_pickled_env_plays_on(release, name):
     env, then = release.unpickle(f"env-{name}"), release.frozen("figures", "envs")[name]
     # Scaled observations hold a logarithm.
     np.testing.assert_allclose(released.play_on(env, 12), then, rtol=0, atol=1e-6)
-    assert evaluate(solve(env), env).regret < 1e-6
+    if name in ("memory", "cells"):
+        assert estimated_regret(solve(env), env) < 1e-6
+    else:
+        assert evaluate(solve(env), env).regret < 1e-6
+
+
+@each_name("figures", "estimated")
+def test_an_agent_whose_score_is_estimated(release, name, reading):
+    loaded, then = load(f"{name}-run"), release.frozen("figures", "estimated")[name]
+    for pair in release.unpickle(f"estimated-{name}"), (loaded, loaded.make_env()):
+        assert estimated_regret(*pair) == pytest.approx(then, rel=10 * FLOAT32)
 
 
 @each_name("figures", "policies")

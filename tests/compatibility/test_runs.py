@@ -30,8 +30,9 @@ def test_each_run_scores_as_it_did(release, reading):
     for record in records:
         agent, then = load(record.parent), json.loads(record.read_text())
         assert (agent.run.result, agent.run.curve) == (then["result"], then["curve"])
-        now = evaluate(agent, agent.make_env()).expected_return
-        assert now == pytest.approx(then["result"]["expected_return"], rel=FLOAT32), record
+        if not agent.run.is_estimate:  # the others are played in test_pickles.py
+            now = evaluate(agent, agent.make_env()).expected_return
+            assert now == pytest.approx(then["result"]["expected_return"], rel=FLOAT32), record
 
 
 @each_name("figures", "runs")

@@ -10,7 +10,6 @@ def test_every_env_plays_its_released_episodes():
     now = released.seeded_episodes()
     for release in RELEASES:
         with np.load(release.folder / "episodes.npz") as then:
-            assert sorted(now) == sorted(then)
-            for name, episodes in now.items():  # scaled observations hold a logarithm
+            for name, episodes in then.items():  # scaled observations hold a logarithm
                 where = f"{name}, in {release}"
-                np.testing.assert_allclose(episodes, then[name], rtol=0, atol=1e-6, err_msg=where)
+                np.testing.assert_allclose(now[name], episodes, rtol=0, atol=1e-6, err_msg=where)

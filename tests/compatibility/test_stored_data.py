@@ -6,9 +6,9 @@ import json
 import numpy as np
 import pytest
 
-from chlamydia_baselines import Solution, evaluate, solve
+from chlamydia_baselines import Solution, estimate_regret, evaluate, solve
 from chlamydia_env import generate_instance, make_env
-from compatibility.released import TINY_OPTIONS, tiny_env
+from compatibility.released import TINY, TINY_OPTIONS, tiny_env
 from compatibility.releases import RELEASES, each_release
 from compatibility.snapshots import assert_holds
 
@@ -28,6 +28,13 @@ def test_a_solution(release, name, env):
     for loaded in Solution.load(path), Solution.load(path, env):
         assert loaded.value(x, 1) == pytest.approx(fresh.value(x, 1), abs=1e-7)
         assert evaluate(loaded, env).regret < 1e-7
+
+
+@each_release("solution-hidden.npz")
+def test_a_solution_for_hidden_rbs_in_two_cells(release):
+    loaded = Solution.load(release.folder / "solution-hidden.npz")
+    assert loaded.optimal_return == pytest.approx(2 * solve(tiny_env()).optimal_return)
+    assert estimate_regret(loaded, make_env("memory", cells=2, **TINY), 20).regret < 1e-6
 
 
 @pytest.mark.slow

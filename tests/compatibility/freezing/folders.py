@@ -9,6 +9,8 @@ from contextlib import redirect_stdout
 from itertools import islice
 from pathlib import Path
 
+from gymnasium.wrappers import FrameStackObservation
+
 from chlamydia_agents import Suite, benchmark
 from chlamydia_agents.cli import main
 from compatibility import programs
@@ -19,6 +21,7 @@ from compatibility.released import TINY_OPTIONS as TINY
 SMALL_Q = "--set envs=10 --set rounds=2 --set updates=12"
 SMALL_SB3 = '--set num_envs=8 --set batch_size=32 --set policy_kwargs={"net_arch":[8]}'
 OFF_POLICY = f"{SMALL_SB3} --set learning_starts=32 --set buffer_size=64"
+ESTIMATED = f"--steps 128 --checkpoints 1 {SMALL_SB3} --set n_steps=8"
 
 # The command that makes each folder. The tests give it again, and then nothing may be trained.
 RUNS = {
@@ -30,6 +33,12 @@ RUNS = {
     f"--out inverting-run {TINY}",
     "gradient-run": f"train exact-gradient --steps 2 --checkpoints 1 --out gradient-run {TINY}",
     "preset-run": f"train learned-model --steps 200 --set rounds=2 --out preset-run {TINY}",
+    "factored-run": "train factored-critic --steps 400 --checkpoints 1 --set layers=[8] "
+    f"--set steps_an_update=2 --set batch_size=16 --out factored-run {TINY}",
+    "recurrent-run": f"train recurrent-ppo {ESTIMATED} --scenario memory "
+    f"--set policy_kwargs.lstm_hidden_size=4 --out recurrent-run {TINY}",
+    "frames-run": f"train ppo-frame-stack {ESTIMATED} --scenario memory --out frames-run {TINY}",
+    "cells-run": f"train ppo {ESTIMATED} --scenario tissue --cells 2 --out cells-run {TINY}",
 }
 STUDIES = {
     "study": f"tune own_code:Constant --search p=0.1..0.9 {TINY}",
@@ -77,6 +86,7 @@ def store_exact():
     assert main(["instance", "1", "--out", "instance.json"]) == 0
     run(f"solve {TINY} --save solution.npz")
     run("solve independent --save solution-independent.npz")
+    run(f"solve memory --cells 2 {TINY} --save solution-hidden.npz")
     run(f"dataset hold=8 lab/hold-v0 --noise 0.1 --episodes 3 {TINY}")
     run("reproduce --out paper")
     names = sorted(path.name for path in Path("paper").iterdir())
@@ -97,6 +107,9 @@ def store_suite():
         programs.play_trial(trial)
     for trial in islice(Suite("1m").trials(**programs.STATED_LOOP), 2):
         programs.play_trial(trial, steps=5000)
+    trial = next(Suite("100k").trials("estimated", "suite-estimated", tasks=[SMALLEST_TASK]))
+    stacked = FrameStackObservation(trial.make_env(), 2)
+    trial.finish(lambda seen: (20 / seen[:, 0, :1]).clip(0, 1), stacked, steps=0)
     for keywords in ENTRIES.values():
         assert not benchmark(**keywords).failures
 

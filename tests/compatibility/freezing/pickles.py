@@ -17,7 +17,7 @@ from chlamydia_baselines import NoisyPolicy, frozen
 from chlamydia_env import make_env
 from compatibility import released
 from compatibility.freezing import paths
-from compatibility.programs import run_folder
+from compatibility.programs import estimated_regret, run_folder
 from compatibility.released import TINY, tiny_env
 
 
@@ -59,6 +59,11 @@ def store_envs():
         "vector": gym.make_vec("Chlamydia-v0", 3),
         "same-step": gym.make_vec("Chlamydia-v0", 3, autoreset_mode="SameStep", **TINY),
         "sb3": agents.ChlamydiaVecEnv("independent", 3),
+        "cost": tiny_env(cost="no-ebs"),
+        "objectives": gym.make("MOChlamydia-v0", **TINY),
+        "memory": gym.make("ChlamydiaMemory-v0", **TINY),
+        "cells": gym.make_vec("ChlamydiaTissue-v0", 3, cells=2, **TINY),
+        "recorded": baselines.RecordRegret(tiny_env()),
     }
     sequels = {}
     for name, env in envs.items():
@@ -71,6 +76,7 @@ def _agents():
     folders = {name: run_folder(name) for name in ("fitted-q", "learned-model", "own")}
     folders |= {"agent": run_folder("ppo"), "sac": "sac-run", "exact-gradient": "gradient-run"}
     folders |= {"categorical-ppo": "categorical-run", "inverting-td3": "inverting-run"}
+    folders |= {"factored-critic": "factored-run"}
     loaded = {name: agents.load(folder) for name, folder in folders.items()}
     return {name: (agent, agent.make_env()) for name, agent in loaded.items()}
 
@@ -144,10 +150,15 @@ def _views():
     return {name: (own_code.squashed, view) for name, view in views.items()}
 
 
-def _store(kind, pairs):
+def _estimated_agents():
+    loaded = {name: agents.load(f"{name}-run") for name in ("recurrent", "frames", "cells")}
+    return {name: (agent, agent.make_env()) for name, agent in loaded.items()}
+
+
+def _store(kind, pairs, score=lambda *pair: baselines.evaluate(*pair).expected_return):
     for name, pair in pairs.items():
         Path(f"{kind}-{name}.pickle").write_bytes(paths.dumps(pair))
-    return {name: baselines.evaluate(*pair).expected_return for name, pair in pairs.items()}
+    return {name: score(*pair) for name, pair in pairs.items()}
 
 
 def store_policies():
@@ -156,5 +167,6 @@ def store_policies():
     return {
         "policies": _store("policy", _exact_policies() | _agents() | noisy),
         "views": _store("view", _views()),
+        "estimated": _store("estimated", _estimated_agents(), estimated_regret),
         "draws": {name: released.draws(*pair) for name, pair in noisy.items()},
     }
