@@ -1,5 +1,6 @@
 """Any policy as a library's own loop plays it: step by step, with its memory."""
 
+import inspect
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,12 +22,13 @@ class Player:
         """Without a generator, it plays the deterministic policy."""
         self._space, self._rng, self.memory = space, rng, None
         policy = getattr(policy, "__self__", policy) if _is_named_predict(policy) else policy
-        parameters = parameters_of(getattr(policy, "predict", None))
+        predict: Any = policy if _takes_memory(policy) else getattr(policy, "predict", None)
+        parameters = parameters_of(predict)
         self._ways: list[Callable[..., Any]]
         if "state" in list(parameters)[1:] and not isinstance(policy, type):
             self._names = {"episode_start", *["action_masks"] * has_masks} & parameters.keys()
             options = {"deterministic": rng is None} if "deterministic" in parameters else {}
-            self._ways = [partial(self._remembering, partial(policy.predict, **options))]
+            self._ways = [partial(self._remembering, partial(predict, **options))]
             if rng is None or options or not hasattr(policy, "action_distribution"):
                 return
         self._actor = actor = actor_for(policy, space)
@@ -79,6 +81,11 @@ def _shaped(actions: Any, shape: tuple[int, ...]) -> Any:
 
 def _is_named_predict(policy: Any) -> bool:
     return getattr(policy, "__name__", None) == "predict"
+
+
+def _takes_memory(policy: Any) -> bool:
+    """Both names are needed, since a function's `state` alone may be its weights."""
+    return inspect.isroutine(policy) and {"state", "episode_start"} <= parameters_of(policy).keys()
 
 
 def _one_by_one(policy: Any, observations: Any, **extras: Any) -> Any:

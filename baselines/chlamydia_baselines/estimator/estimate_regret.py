@@ -46,7 +46,8 @@ def estimate_regret(
     """Estimate the regret of any policy from real episodes, with memory, noise or any wrappers.
 
     The env is reset and stepped as in any loop. Nothing is frozen or put back, so a normaliser
-    that still learns goes on learning. To keep it as it is, pass `frozen(env)`.
+    that still learns goes on learning. To keep it as it is, stop it yourself, or pass `frozen(env)`
+    if `evaluate` takes that env.
 
     Args:
         policy: As for `evaluate`, or any `predict(observations, state, episode_start,
@@ -177,7 +178,10 @@ def _mask_source(env: Any) -> Any:
 def _playable(view: EnvView) -> gym.Env[Any, Any]:
     """For what cannot be stepped itself."""
     if obstacle := view.first_obstacle:
-        cure = "pass a Gymnasium env itself, and stop its normalisers yourself"
+        cure = (
+            "pass the env itself, of Gymnasium or Stable-Baselines3, and stop its normalisers "
+            "with update_running_mean = False or training = False"
+        )
         raise ValueError(
             f"cannot play a stand-in for this env: {obstacle.partition(';')[0]}; {cure}"
         )

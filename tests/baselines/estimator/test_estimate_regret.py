@@ -98,6 +98,14 @@ def test_policies_with_memory(make):
         assert_covers(estimate_regret(policy, make(), 400), right)
 
 
+def test_a_plain_function_keeps_its_memory_as_a_method_does():
+    def late(observations, state, episode_start, deterministic):
+        assert deterministic
+        return OneStepLate().predict(observations, state, episode_start)
+
+    assert_covers(estimate_regret(late, many(400, **SMALL), 400), 20.768697)
+
+
 def test_each_member_plays_the_same_number_so_short_episodes_do_not_count_more():
     estimate = estimate_regret(hold, many(20_000), 20_000)
     assert estimate.episodes == 20_000
