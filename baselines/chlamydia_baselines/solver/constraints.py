@@ -26,6 +26,7 @@ from chlamydia_env.support.user_warnings import warn
 
 MAX_CAPACITY = 8200  # each of the dozen tables of a search then takes 134 MB
 _FIGURES = ("optimum", "expected_cost", "multiplier", "error_bound")
+_NEARLY_ALL = 0.999
 _SOLVER_ERROR = 1e-5  # in EBs: about what any front is unsure by
 
 
@@ -33,7 +34,7 @@ class ConstrainedSolution(StatePolicy):
     """The policy from `solve_constrained`. It reaches its figures with `deterministic=False`.
 
     It draws between the actions of two deterministic policies. With `deterministic=True` it plays
-    the one that stays within the limit, whose return can be lower.
+    the one that stays within the limit, and warns if that loses over 0.1% of the optimum.
 
     Attributes:
         optimum: The best expected return within the limit, in EBs.
@@ -50,6 +51,7 @@ class ConstrainedSolution(StatePolicy):
         self._cheap, self._costly, self._chances = problem.markov_policy(blend)
         self.optimum, self.expected_cost = blend.expected_return, blend.cost
         self.multiplier, self.error_bound = blend.multiplier, max(blend.ceiling - self.optimum, 0.0)
+        self._deterministic_return = blend.cheap.expected_return
         self.seed(0)
 
     def seed(self, seed: int) -> None:
@@ -72,6 +74,11 @@ class ConstrainedSolution(StatePolicy):
     ) -> tuple[Any, None]:
         """The action for one observation or a batch. It samples by default."""
         if deterministic:
+            if self._deterministic_return < _NEARLY_ALL * self.optimum:
+                warn(
+                    f"this policy has to randomise to reach {self.optimum:.4g} EBs, and without "
+                    f"that it gets {self._deterministic_return:.4g}; pass deterministic=False"
+                )
             return super().predict(observation)
         seen = to_numpy(observation)
         batch = np.atleast_2d(seen)

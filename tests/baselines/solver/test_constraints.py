@@ -35,14 +35,18 @@ def crowded(x, y):
         (crowded, 0.5, 19.582635),
     ],
 )
-def test_known_optima_and_their_policies(cost, limit, optimum):
+def test_known_optima_and_their_policies(cost, limit, optimum, recwarn):
     env = make_env(**SMALL, cost=cost, observation="scaled", action="symmetric")
     best = solve_constrained(env, limit)
     assert best.optimum == pytest.approx(optimum, abs=1e-5) and best.error_bound < 1e-4
     score = evaluate(pickle.loads(pickle.dumps(best)), env, deterministic=False)
     assert score.expected_return == pytest.approx(best.optimum, abs=1e-5)
     assert score.expected_cost == pytest.approx(best.expected_cost, abs=1e-6)
-    assert max(best.expected_cost, evaluate(best, env).expected_cost) <= limit + 1e-6
+    assert not recwarn
+    plain = evaluate(best, env)
+    assert max(best.expected_cost, plain.expected_cost) <= limit + 1e-6
+    has_warned = any("deterministic=False" in str(one.message) for one in recwarn)
+    assert has_warned == (plain.expected_return < 0.999 * optimum)
 
 
 def linear_programme(cost, limit):
