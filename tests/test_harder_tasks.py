@@ -157,7 +157,9 @@ def test_noise_costs_each_host_what_it_costs_a_plain_one(keywords):
     assert 2 * low - high < cells * exact < 2 * high - low < 1.3 * cells * exact
 
 
-def test_a_policy_for_another_encoding_brings_a_warning():
+def test_a_policy_for_another_encoding_brings_an_error_or_a_warning():
+    with pytest.raises(ValueError, match=r"pass the env that it was made for$"):
+        evaluate(Rule("hold", 10, make_env(**TINY)), make_env(**TINY, observation="scaled"))
     with pytest.warns(UserWarning, match="made for observation='counts'"):
         estimate_regret(Rule("hold", 10, make_env(**TINY)), make_env("memory", **TINY), 10)
 

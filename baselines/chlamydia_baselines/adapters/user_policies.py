@@ -205,7 +205,8 @@ class ObjectActor(FunctionActor):
         own: Any = getattr(self.policy, "encoding", None)
         is_comparable = isinstance(own, Encoding) and not (view.hides_state or view.action_maps)
         if is_comparable and (misfit := own.misfit(view.encoding.interface())):
-            raise Refusal(misfit)
+            # Not a Refusal, since an estimate would not help.
+            raise ValueError(f"{misfit}; pass the env that it was made for")
         if self._inner is not None:
             self.check_space(self._inner.space)
             self._inner.check_fit(view)
