@@ -116,7 +116,10 @@ class Leaderboard(ScoreTable):
             [self.rank(own) or "–", own.label, own.uses, own.mean.in_words(), own.seeds]
             for own in self.entries
         ]
-        return rows + [["–", x.label, x.uses, x.reasons[0], x.seeds] for x in self.unranked]
+        return rows + [
+            ["–", own.label, own.uses, own.reasons[0], len({run.seed for run in own.runs})]
+            for own in self.unranked
+        ]
 
 
 def _seed_count(runs: list[ScoredRun]) -> int:

@@ -161,3 +161,4 @@ def test_a_printed_leaderboard_says_why_an_entry_has_no_rank():
     lines = str(Leaderboard("100k-v0", entry("begun", lambda *_: 0.5)[:2])).splitlines()
     assert lines[2].startswith("| 1 | steady | samples | 2.90 (")
     assert lines[3].startswith("| – | begun | samples | it has 2 of the 36 runs")
+    assert lines[3].endswith("| 2 |")
