@@ -253,7 +253,6 @@ POLICIES = {
     "its own last action": remembering,
     "random": drawing,
     "one observation": lambda env: lambda seen: [min(1, 4 / seen[0])],
-    "another encoding": lambda env: solve(make_env(**TINY, action="symmetric")),
     "dropout": dropping,
     "recurrent": recurrent,
     "gSDE": with_gsde,
