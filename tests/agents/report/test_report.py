@@ -195,6 +195,7 @@ def test_figures_of_runs_that_are_gone_or_damaged_go_too(tmp_path):
     assert {path.name for path in tmp_path.glob("figures/*/*.png")} == {"a.png", "c.png"}
 
 
+@pytest.mark.usefixtures("without_workers")
 def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
     scenarios = [{"scenario": "threshold", "capacity": capacity} for capacity in (10, 12)]
     results = compare(Experiment(["a2c"], scenarios, 1, 10), tmp_path, workers=1)
