@@ -24,7 +24,7 @@ def ranking(board: Leaderboard) -> str:
 
 
 def headline(boards: list[Leaderboard]) -> str:
-    """The agents that are among the first three on a track, and the best that has no rank."""
+    """The agents with a rank of three or better on a track, and the best that has no rank."""
     header, rows, best = ["agent"], {}, set()
     for i, board in enumerate(boards):
         track = Suite(board.suite).track
@@ -34,7 +34,8 @@ def headline(boards: list[Leaderboard]) -> str:
             key = entry.uses != SAMPLES, charts.label(entry, track)
             rows.setdefault(key, ["–"] * 3 * len(boards))[3 * i : 3 * i + 3] = own
         others = [entry for entry in board.entries if entry.uses != SAMPLES]
-        best |= {charts.label(entry, track) for entry in [*board.ranked[:3], *others[:1]]}
+        first = [entry for entry in board.ranked if board.rank(entry) <= 3]
+        best |= {charts.label(entry, track) for entry in [*first, *others[:1]]}
     ordered = sorted(rows.items(), key=lambda row: row[0][0])
     return as_markdown([header, *([name, *cells] for (_, name), cells in ordered if name in best)])
 
