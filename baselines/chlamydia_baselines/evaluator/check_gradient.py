@@ -119,9 +119,8 @@ def _fits(rows: Floats, right: Floats) -> bool:
     errors, slack = rows - right, 0.01 * np.linalg.norm(right)
     tests = [(errors, right)]
     for one, other in (errors[::2], errors[1::2]), (errors[1::2], errors[::2]):
-        tests.append(
-            (other, one.mean(axis=0) / (one.var(axis=0) + one.var(axis=0).mean() / 100 + 1e-300))
-        )
+        variance = one.var(axis=0)
+        tests.append((other, one.mean(axis=0) / (variance + (variance.mean() / 100 or 1))))
     for own, direction in tests:
         mean, margin = _projection(own, direction / (np.linalg.norm(direction) or 1))
         if abs(mean) > margin + slack:

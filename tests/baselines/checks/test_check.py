@@ -1,11 +1,13 @@
 """Planted bugs fail and are named, and right code passes, ours and that of Stable-Baselines3."""
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import planted_bugs as planted
 import pytest
 
-from chlamydia_baselines import check_gradient, solve, true_values
+from chlamydia_baselines import Gaussian, check_gradient, evaluate, solve, true_values
 from chlamydia_env import make_env
 from references import SMALL, TINY, constant
 
@@ -186,6 +188,19 @@ def test_stable_baselines3s_replay_buffer_and_sac_targets_pass(n_steps, monkeypa
     assert truth.check(
         batch.observations, unscaled(batch.actions.numpy()), **given, terminated=batch.dones
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("bias", "passes"), [(0, True), (1, False)])
+def test_estimates_without_noise_are_checked_across_the_gradient_too(bias, passes):
+    def policy(parameters, seen):  # the second parameter has a gradient of 0
+        return Gaussian(parameters[:1], 0.2)
+
+    env = make_env(**TINY)
+    below, above = (evaluate(partial(policy, [p]), env, deterministic=False) for p in (0.59, 0.61))
+    slope = np.float32((above.expected_return - below.expected_return) / 0.02)
+    estimates = [[slope, bias * slope]] * 32  # whose variance is exactly 0
+    assert check_gradient(policy, env, estimates, parameters=np.array([0.6, 0])).passed == passes
 
 
 def test_the_gradient_of_a_torch_network():
