@@ -72,6 +72,17 @@ def large_solves(figures: dict[Path, dict[str, float]], scratch: Path) -> None:
         own["C = 15000, GiB"] = float(gigabytes)
 
 
+def env_steps(figures: dict[Path, dict[str, float]], scratch: Path) -> None:
+    """In turn and often, since a difference of a few percent matters here."""
+    code = f"import sys; sys.path.append({str(ROOT / 'benchmarks')!r}); import env_speed; "
+    for name, rate in ("one env", "single_rate"), ("4096 envs", "vector_rate"):
+        best = f"print(max(env_speed.{rate}('Chlamydia-v0') for _ in range(5)))"
+        label = f"a million steps of {name}"
+        for tree, own in [*figures.items()] * 10:
+            seconds = 1e6 / float(python_with(tree, scratch, "-c", code + best))
+            own[label] = min(seconds, own.get(label, seconds))
+
+
 def first_calls(figures: dict[Path, dict[str, float]], scratch: Path) -> None:
     """The README's first example, with an empty cache of compiled code."""
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
@@ -112,8 +123,8 @@ if __name__ == "__main__":
         for tree, figures in (ROOT, now), (scratch / "old", then):  # the machine's pace drifts
             again = with_code(tree, None, scratch)
             figures |= {name: min(figure, figures[name]) for name, figure in again.items()}
-        first_calls({ROOT: now, scratch / "old": then}, scratch)
-        large_solves({ROOT: now, scratch / "old": then}, scratch)
+        for comparison in env_steps, first_calls, large_solves:
+            comparison({ROOT: now, scratch / "old": then}, scratch)
     for name, figure in now.items():
         before = f", released {then[name]:.3g}: {then[name] / figure:.2f}x" if name in then else ""
         print(f"{name}: {figure:.3g}{before}")
