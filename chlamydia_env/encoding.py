@@ -1,7 +1,6 @@
 """How states, actions and rewards look to an agent. Nothing here knows the solution."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 ENCODING_KEYWORDS = ("observation", "action", "reward", "action_levels")
 MAX_ACTION_LEVELS, MAX_CELLS = 1001, 1024
 WITHOUT_RBS = {"counts": "ebs", "scaled": "scaled-ebs"}  # each observation, with x left out
+_HIDING_RBS = frozenset(WITHOUT_RBS.values())
 
 # p = offset + slope·action. A tanh never reaches ±1, so the symmetric map saturates at ±5/6.
 _ACTION_MAPS = {"probability": (0.0, 1.0), "symmetric": (0.5, 0.6)}
@@ -56,9 +56,9 @@ class Encoding:
             if self.action != "probability":
                 raise ValueError(f"action={self.action!r} has no effect with action_levels")
 
-    @cached_property
+    @property
     def hides_rbs(self) -> bool:
-        return self.observation.endswith("ebs")
+        return self.observation in _HIDING_RBS
 
     @property
     def shows_one_state(self) -> bool:
@@ -67,7 +67,7 @@ class Encoding:
 
     def info(self, generation: Any) -> dict[str, Any]:
         """The generation is hidden with the RBs, since it gives x away while all of them divide."""
-        return {} if self.hides_rbs else {"generation": generation}
+        return {} if self.observation in _HIDING_RBS else {"generation": generation}
 
     @property
     def observation_size(self) -> int:
@@ -203,7 +203,7 @@ class Encoding:
         if self.action != "probability":
             offset, slope = self.action_map
             values = offset + slope * values
-        return np.minimum(np.maximum(values, 0.0, out=values), 1.0, out=values)
+        return values.clip(0.0, 1.0, out=values)
 
     def probabilities_of_cells(self, actions: Any, x: Ints) -> Floats:
         """The p of each host, from a row of actions for each env. If x = 0, it is ignored."""

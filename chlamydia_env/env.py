@@ -128,7 +128,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         encoding = self.encoding
-        self.state = x, y, generation = start_state(self.model, options)
+        self.state = x, y, generation = start_state(encoding.model, options)
         for listener in self.step_listeners:
             listener.on_reset(0 if encoding.cells == 1 else np.arange(encoding.cells), self.state)
         super().reset(seed=seed)

@@ -70,7 +70,7 @@ class EpisodeBatch:
         # A user's death rate need not be defined where there are no RBs.
         at_risk = (x > 0).nonzero()[0]
         rate = encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
-        living = x.copy()
+        living = x.copy() if self.renderers else x  # only a picture shows the RBs that die
         living[at_risk[rng.random(len(at_risk)) < rate]] = 0
 
         if self.step_listeners or encoding.cost is not None:

@@ -95,7 +95,7 @@ class ThresholdDeath(StateDeath):
 
 def _library_of(number: Any) -> Any:
     """NumPy, or JAX's copy of it for a traced value."""
-    return np if isinstance(number, int | float | np.ndarray) else number.__array_namespace__()
+    return np if isinstance(number, (float, int, np.ndarray)) else number.__array_namespace__()
 
 
 CURVES: dict[str, Callable[[Any], Any]] = {
