@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -175,7 +176,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 
     def _step_hosts(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Host by host, since for a few dozen that is faster than NumPy's calls on arrays."""
-        encoding, rng = self.encoding, self.np_random
+        encoding, model, rng = self.encoding, self.encoding.model, self.np_random
         earlier_x, earlier_y, generation = self.state
         p = encoding.probabilities_of_cells(np.asarray(action).reshape(1, -1), earlier_x)
         running = earlier_x.nonzero()[0].tolist()
@@ -184,9 +185,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         generation += bool(running)
         grown, living, y, each_p = earlier_x.tolist(), [0] * len(p), earlier_y.tolist(), p.tolist()
         for i in running:
-            grown[i], y[i], died = _advance(
-                encoding.model, rng, grown[i], y[i], generation, each_p[i]
-            )
+            grown[i], y[i], died = _advance(model, rng, grown[i], y[i], generation, each_p[i])
             living[i] = 0 if died else grown[i]
         next_state = np.array(living), np.array(y), generation
 
@@ -201,8 +200,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             self._renderer.record(FrameData.after_step(generation, earlier_x, p, grown, living, y))
         self.state = next_state
 
-        is_dense = encoding.reward == "dense"
-        due = sum(ebs for rbs, ebs in zip(living, y, strict=True) if is_dense or not rbs)
+        in_living_hosts = sum(compress(y, living))
+        due = sum(y) if encoding.reward == "dense" else sum(y) - in_living_hosts
         reward, self._paid = float(due - self._paid), due
         return encoding.observe(*next_state).ravel(), reward, not any(living), False, info
 
