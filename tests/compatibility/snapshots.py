@@ -7,6 +7,7 @@ import dataclasses
 import importlib
 import inspect
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 
@@ -20,6 +21,7 @@ RENAMED_SETTINGS: dict[str, tuple[str, ...]] = {}
 
 _OPAQUE = ("encoding", "learner", "model")  # their insides are promised nowhere
 _PLAIN = (str, bool, int, float, type(None))
+_DECIMAL = re.compile(r"-?\d+\.\d+(e[-+]\d+)?")
 _ANY, _OBJECT, _ARRAY, _PAIRS, _PATH = "<any>", "<object>", "<array>", "<pairs>", "<path>"
 
 
@@ -127,6 +129,9 @@ def _assert_same_kind(new, old, where):
 
 
 def _is_same(new, old, tolerance):
+    # A table's cells are text, and their last digits depend on the processor.
+    if all(isinstance(text, str) and _DECIMAL.fullmatch(text) for text in (new, old)):
+        new, old = float(new), float(old)
     if isinstance(old, float) and isinstance(new, int | float | np.number):
         is_close = math.isclose(new, old, rel_tol=tolerance, abs_tol=tolerance / 10)
         return is_close or (math.isnan(new) and math.isnan(old))

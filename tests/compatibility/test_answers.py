@@ -48,3 +48,10 @@ def test_the_check_itself_notices_a_loss(changed):
     assert_holds({"a": [1.0, 2.0], "more": 0}, then)
     with pytest.raises(AssertionError):
         assert_holds(changed, then)
+
+
+@pytest.mark.parametrize("changed", ["9.3363", "", "9", 9.336213442891939])
+def test_a_number_in_a_table_may_differ_only_in_its_last_digits(changed):
+    assert_holds("9.336213442891928", "9.336213442891939")
+    with pytest.raises(AssertionError):
+        assert_holds(changed, "9.336213442891939")
