@@ -82,20 +82,23 @@ def bootstrap_mean(scores: Sequence[Floats]) -> Estimate:
     return _bootstrap(scores, statistic)
 
 
+def _mean_of_middle_half(*samples: Floats, axis: int = -1) -> Any:
+    """Sorting so few runs is several times as fast as SciPy's `trim_mean`."""
+    runs = np.sort(np.concatenate(samples, axis))
+    quarter = runs.shape[-1] // 4
+    return runs[..., quarter : runs.shape[-1] - quarter].mean(axis=-1)
+
+
 def interquartile_mean(scores: Sequence[Floats]) -> Estimate:
     """The mean of all runs without the best and the worst quarter, rounded down."""
-
-    def statistic(*samples: Floats, axis: int) -> Any:
-        return scipy.stats.trim_mean(np.concatenate(samples, axis), 0.25, axis=axis)
-
-    return _bootstrap(scores, statistic)
+    return _bootstrap(scores, _mean_of_middle_half)
 
 
 def interquartile_mean_of_tasks(scores: Sequence[Floats]) -> Estimate:
     """With one seed a task, each counts four times, which trims exactly a quarter as many would."""
     if max(map(len, scores)) > 1:
         return interquartile_mean(scores)
-    return Estimate(float(scipy.stats.trim_mean(np.repeat(np.concatenate(scores), 4), 0.25)))
+    return Estimate(float(_mean_of_middle_half(np.repeat(np.concatenate(scores), 4))))
 
 
 def _share_of_wins(*samples: Floats, axis: int = -1) -> Any:
