@@ -15,6 +15,7 @@ from hypothesis import settings
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["PYTHONPATH"] = str(Path(__file__).parent)  # for sitecustomize and toy_learners
 gc.set_threshold(20_000)  # with torch and JAX loaded, a full collection takes a second
 # A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -60,6 +61,10 @@ def pytest_configure(config):
     """QuantEcon compiles on import, and workers that do so at once can corrupt numba's cache."""
     if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
         subprocess.run([sys.executable, "-c", "import quantecon"], capture_output=True, check=False)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what the test files import is never garbage
 
 
 @pytest.fixture(autouse=True, scope="module")

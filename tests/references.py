@@ -6,7 +6,7 @@ from math import comb
 
 import mpmath
 import numpy as np
-from scipy import stats
+import scipy  # loads `stats` when it is first used, which a worker never does
 
 SMALL = {"alpha": 2, "beta": 2, "c0": 0.0045, "capacity": 100}
 TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
@@ -115,7 +115,8 @@ def tabular_values(model, nodes_and_weights, gamma=1.0, reward=None, bonus=lambd
         return np.array(values)
 
     def q(x, y, p):
-        return stats.binom.pmf(np.arange(x + 1), x, np.asarray(p)[..., None]) @ outcomes(x, y)
+        chances = scipy.stats.binom.pmf(np.arange(x + 1), x, np.asarray(p)[..., None])
+        return chances @ outcomes(x, y)
 
     @functools.cache
     def value(x, y):

@@ -24,6 +24,11 @@ from chlamydia_env import make_env
 
 KINDS = ("python", "sh", "toml", "json")
 ROOT = Path(__file__).parent.parent
+SMALLER = {  # the tutorial's PPO
+    "40_960": "2048",
+    'make_env("balanced", ': 'make_env("balanced", capacity=100, ',
+    "np.arange(11)": "np.arange(7)",
+}
 PAGES = {
     page.stem: page
     for page in [
@@ -82,7 +87,7 @@ def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
                 program, *arguments = shlex.split(
                     re.sub(r"--trials \d+ --seeds \d+", "--trials 2 --seeds 1", line)
                 )
-                if arguments[0] == "train":  # an untrained agent is slow to diagnose at full size
+                if arguments[0] == "train" or "--agents" in arguments:  # a small host scores faster
                     arguments.append("--capacity=100")
                 if arguments[0] == "benchmark":
                     arguments.append("--tasks=instance-1042")
@@ -107,7 +112,8 @@ def test_the_tutorial_runs_and_draws_a_picture_at_each_step(workdir):
 
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     for cell in notebook.cells:
-        cell.source = cell.source.replace("40_960", "2048")
+        for written, smaller in SMALLER.items():
+            cell.source = cell.source.replace(written, smaller)
     one_seed = "from chlamydia_agents.suite import protocol; protocol.first_seeds = lambda _: (0,)"
     notebook.cells[1].source = f"{one_seed}\n{notebook.cells[1].source}"
     nbclient.NotebookClient(notebook, timeout=600).execute()

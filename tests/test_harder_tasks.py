@@ -250,7 +250,7 @@ def test_a_copy_and_a_curriculum_of_a_tissue():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_workers")
+@pytest.mark.usefixtures("without_workers", "blank_figures")
 def test_training_on_both(chlamydia, workdir):
     pytest.importorskip("stable_baselines3")
     from chlamydia_agents import Experiment, compare, load, write_report

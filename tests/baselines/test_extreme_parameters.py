@@ -4,6 +4,7 @@ The host dies at 4 bacteria, so a policy's score follows from the first two mome
 """
 
 from contextlib import nullcontext, suppress
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -76,6 +77,7 @@ def beta(a, b, offset, slope):
     own, a, b = Beta(a, b, offset=offset, slope=slope), mp.mpf(a), mp.mpf(b)
     peak = mp.log(a / b)
 
+    @cache
     def logs(t):
         rest = mp.log1p(mp.exp(-min(abs(t), 500)))
         return min(t, 0) - rest, min(-t, 0) - rest

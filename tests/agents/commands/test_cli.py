@@ -66,6 +66,7 @@ def test_train_evaluate_diagnose(chlamydia, workdir):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_compare_prints_all_side_by_side_and_fails_if_a_run_did(chlamydia):
     reply = chlamydia(
         f"compare --agents toy_learners:Guess --seeds 0,1 --steps 2e4 --set fail_on=1 {TINY}"

@@ -21,6 +21,7 @@ SIZE = 6
 KEYWORDS = {"alpha": 1, "beta": 1, "c0": 0.03, "capacity": SIZE}
 STATES = [(1, 0), *((x, y) for x in (2, 4) for y in range(SIZE - x))]
 DRAWS = 4000
+WAYS = torch.as_tensor(comb(*np.indices((SIZE, SIZE)))).float()
 
 
 class Tabular(nn.Module):
@@ -33,10 +34,8 @@ class Tabular(nn.Module):
 
     def q(self, seen, p):
         x, y, j = seen[:, 0].long(), seen[:, 1].long(), torch.arange(SIZE)
-        chances = (
-            comb(x[:, None], j) * (p**j * (1 - p) ** (x[:, None] - j).clamp(0)).detach().numpy()
-        )
-        return (torch.as_tensor(chances).float() * self.table[x, y]).sum(dim=1, keepdim=True)
+        chances = WAYS[x] * (p**j * (1 - p) ** (x[:, None] - j).clamp(0)).detach()
+        return (chances * self.table[x, y]).sum(dim=1, keepdim=True)
 
     def forward(self, seen, actions=None):
         if actions is not None:

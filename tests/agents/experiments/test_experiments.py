@@ -12,8 +12,6 @@ import pytest
 from chlamydia_agents import Results, compare, write_report
 from toy_learners import GUESS, guesses, scores, stamps, wait_for
 
-WITH_TOYS = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_figures")]
 
 
@@ -63,7 +61,7 @@ def is_gone(pid):
 def test_the_same_command_carries_on_after_an_interruption(tmp_path, chlamydia, interruption):
     command = [Path(sys.executable).with_name("chlamydia"), "compare", "--agents", GUESS, "--json"]
     command += ["--seeds=3", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
-    options = {"cwd": tmp_path, "env": WITH_TOYS, "stdout": subprocess.PIPE, "text": True}
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **options, stderr=subprocess.PIPE) as first:
         try:
             wait_for(lambda: list(tmp_path.glob("*.waiting")))
@@ -82,18 +80,62 @@ def test_the_same_command_carries_on_after_an_interruption(tmp_path, chlamydia, 
     assert finished.items() < stamps(tmp_path).items()
 
 
-@pytest.fixture
-def cluster(tmp_path):
+def test_two_commands_on_one_folder_share_the_work(tmp_path):
+    command = [Path(sys.executable).with_name("chlamydia"), "compare", "--agents", GUESS, "--json"]
+    command += ["--seeds=2,3,4", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
+    options = {"cwd": tmp_path, "env": os.environ | {"TOY_LOG": "log"}, "stdout": subprocess.PIPE}
+    with (
+        subprocess.Popen(command, **options) as first,
+        subprocess.Popen(command, **options) as second,
+    ):
+        try:
+            wait_for(lambda: len(list(tmp_path.glob("*.waiting"))) == 2)
+        finally:
+            (tmp_path / "open").touch()
+        assert [len(json.load(each.stdout)["runs"]) for each in (first, second)] == [3, 3]
+    assert sorted((tmp_path / "log").read_text().splitlines()) == ["2 0.7", "3 0.7", "4 0.7"]
+
+
+CELL = """
+import numpy as np
+from chlamydia_agents import Experiment, compare, load, train, tune, write_report
+
+GOAL = 0.8
+
+def ramp(x, y):
+    return np.minimum(x / 100, 1)
+
+class Fixed:
+    def __init__(self, env_keywords, seed, shift=0.0): self.p, self.shift = np.array(0.0), shift
+    def learn(self, steps, report): self.p = np.array(GOAL + self.shift)
+    def predict(self, seen, deterministic=True): return np.full((len(seen), 1), self.p)
+    def get_weights(self): return {"p": self.p}
+    def set_weights(self, weights): self.p = weights["p"]
+"""
+
+
+def test_a_script_can_be_edited_around_its_class_and_run_again(tmp_path):
+    for seeds in 1, 2:
+        script = (
+            f"{CELL}\nprint(len(compare(Experiment([Fixed], ['instance-1'], {seeds}), 'o').runs))"
+        )
+        (tmp_path / "job.py").write_text(script)
+        done = subprocess.run(
+            [sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.stdout == f"{seeds}\n", done.stderr
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
     """A scheduler and two workers, on loopback only. The workers start in a folder of their own."""
-    elsewhere, address_file = tmp_path / "elsewhere", tmp_path / "scheduler.json"
-    elsewhere.mkdir()
+    elsewhere = tmp_path_factory.mktemp("elsewhere")
+    address_file = elsewhere / "scheduler.json"
     local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
     local.append(f"--scheduler-file={address_file}")
     worker = ["worker", "--no-nanny", "--nthreads=1"]
     processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", "dask", *role, *local], cwd=elsewhere, env=WITH_TOYS
-        )
+        subprocess.Popen([sys.executable, "-m", "dask", *role, *local], cwd=elsewhere)
         for role in (["scheduler", "--port=0"], worker, worker)
     ]
     try:
@@ -123,40 +165,6 @@ def test_a_cluster_survives_a_killed_worker(tmp_path, cluster):
         killer.result()
     assert len(remote.failures) == 1 and len(set(scores(remote).values())) == 7
     assert scores(remote) == scores(compare(experiment, tmp_path / "local", workers=1))
-
-
-def test_two_commands_on_one_folder_share_the_work(tmp_path):
-    command = [Path(sys.executable).with_name("chlamydia"), "compare", "--agents", GUESS, "--json"]
-    command += ["--seeds=2,3,4", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
-    options = {"cwd": tmp_path, "env": WITH_TOYS | {"TOY_LOG": "log"}, "stdout": subprocess.PIPE}
-    with (
-        subprocess.Popen(command, **options) as first,
-        subprocess.Popen(command, **options) as second,
-    ):
-        try:
-            wait_for(lambda: len(list(tmp_path.glob("*.waiting"))) == 2)
-        finally:
-            (tmp_path / "open").touch()
-        assert [len(json.load(each.stdout)["runs"]) for each in (first, second)] == [3, 3]
-    assert sorted((tmp_path / "log").read_text().splitlines()) == ["2 0.7", "3 0.7", "4 0.7"]
-
-
-CELL = """
-import numpy as np
-from chlamydia_agents import Experiment, compare, load, train, tune, write_report
-
-GOAL = 0.8
-
-def ramp(x, y):
-    return np.minimum(x / 100, 1)
-
-class Fixed:
-    def __init__(self, env_keywords, seed, shift=0.0): self.p, self.shift = np.array(0.0), shift
-    def learn(self, steps, report): self.p = np.array(GOAL + self.shift)
-    def predict(self, seen, deterministic=True): return np.full((len(seen), 1), self.p)
-    def get_weights(self): return {"p": self.p}
-    def set_weights(self, weights): self.p = weights["p"]
-"""
 
 
 def test_a_notebooks_classes_and_death_rates_work_here_in_workers_and_on_dask(tmp_path, cluster):
@@ -199,15 +207,3 @@ def test_a_notebooks_classes_and_death_rates_work_here_in_workers_and_on_dask(tm
         results = Results.read(tmp_path / "remote")
         write_report(results, tmp_path / "remote")
     assert scores(results) == scores(Results.read(tmp_path / "local"))
-
-
-def test_a_script_can_be_edited_around_its_class_and_run_again(tmp_path):
-    for seeds in 1, 2:
-        script = (
-            f"{CELL}\nprint(len(compare(Experiment([Fixed], ['instance-1'], {seeds}), 'o').runs))"
-        )
-        (tmp_path / "job.py").write_text(script)
-        done = subprocess.run(
-            [sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True
-        )
-        assert done.stdout == f"{seeds}\n", done.stderr
