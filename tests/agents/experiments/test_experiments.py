@@ -80,8 +80,17 @@ def test_the_same_command_carries_on_after_an_interruption(tmp_path, chlamydia, 
     assert finished.items() < stamps(tmp_path).items()
 
 
+WITH_BLANK_FIGURES = """
+from matplotlib.figure import Figure
+from chlamydia_agents.commands.cli import main
+
+Figure.draw = Figure.savefig = lambda *_, **__: None
+raise SystemExit(main())
+"""
+
+
 def test_two_commands_on_one_folder_share_the_work(tmp_path):
-    command = [Path(sys.executable).with_name("chlamydia"), "compare", "--agents", GUESS, "--json"]
+    command = [sys.executable, "-c", WITH_BLANK_FIGURES, "compare", "--agents", GUESS, "--json"]
     command += ["--seeds=2,3,4", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
     options = {"cwd": tmp_path, "env": os.environ | {"TOY_LOG": "log"}, "stdout": subprocess.PIPE}
     with (

@@ -109,6 +109,7 @@ def test_a_run_in_anothers_place_fails_that_one_alone(tmp_path, folder):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not find_spec("stable_baselines3"), reason="this needs the agents extra")
+@pytest.mark.usefixtures("blank_figures")
 def test_a_changed_import_stops_new_seeds_and_is_named_in_a_study(workdir, chlamydia, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     (workdir / "mine.py").write_text(
