@@ -67,8 +67,7 @@ def pytest_collection_finish():
     gc.freeze()  # what the test files import is never garbage
 
 
-@pytest.fixture(autouse=True, scope="module")
-def one_torch_thread():
+def pytest_runtest_setup():
     """QuantEcon starts numba's thread pool, which gives torch more threads and other rounding."""
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(1)
