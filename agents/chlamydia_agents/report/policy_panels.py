@@ -16,8 +16,8 @@ from chlamydia_baselines.presentation import plotting
 from chlamydia_env.support.arrays import Floats
 
 _COLUMNS, _TILE, _TITLE = 3, (4.2, 3.2), 0.3  # of the overview; sizes are in inches
-_CELLS = 40  # along each axis of a map
-_RARELY = 1e-4  # a cell visited less often than this stays blank
+_BINS = 40  # along each axis of a map
+_RARELY = 1e-4  # a bin visited less often than this stays blank
 SMALLEST_REGRET = 1e-3  # in EBs: the foot of the log axes
 
 
@@ -26,8 +26,8 @@ def _root(count: Any) -> Any:
 
 
 def _edges(counts: Any) -> Floats:
-    """Even on a square-root axis, and between whole numbers, so each small count has a cell."""
-    return np.unique((np.linspace(0, np.sqrt(max(counts.max(), 8) + 1), _CELLS) ** 2).round()) - 0.5
+    """Even on a square-root axis, and between whole numbers, so each small count has a bin."""
+    return np.unique((np.linspace(0, np.sqrt(max(counts.max(), 8) + 1), _BINS) ** 2).round()) - 0.5
 
 
 def _ticks(highest: float) -> list[int]:
@@ -39,20 +39,20 @@ def _ticks(highest: float) -> list[int]:
 
 
 def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: Any) -> Any:
-    """States pooled into cells on square-root axes: the sum of `weights`, or their mean."""
+    """States pooled into bins on square-root axes: the sum of `weights`, or their mean."""
     seen = visits.probability > _RARELY / 1000
     edges = [_edges(visits.x[seen]), _edges(visits.y[seen])]
     often = np.histogram2d(visits.x, visits.y, edges, weights=visits.probability)[0]
     sums = np.histogram2d(visits.x, visits.y, edges, weights=weights)[0]
-    cells = np.ma.masked_where(often < _RARELY, sums / np.maximum(often, _RARELY) if mean else sums)
+    bins = np.ma.masked_where(often < _RARELY, sums / np.maximum(often, _RARELY) if mean else sums)
     if not mean:
-        cells = np.ma.maximum(cells, style["norm"].vmin)
-    mesh = ax.pcolormesh(*edges, cells.T, rasterized=True, **style)
+        bins = np.ma.maximum(bins, style["norm"].vmin)
+    mesh = ax.pcolormesh(*edges, bins.T, rasterized=True, **style)
     for name, limits in ("x", edges[0]), ("y", edges[1]):
         getattr(ax, f"set_{name}scale")("function", functions=(_root, lambda root: root**2 - 0.5))
         getattr(ax, f"set_{name}ticks")(_ticks(limits[-1]))
     ax.set(xlabel="RBs, x", ylabel="EBs, y", facecolor="#DDDDDD")
-    ax.spines[:].set_visible(False)  # they would cover the cells of y = 0
+    ax.spines[:].set_visible(False)  # they would cover the bins of y = 0
     return mesh
 
 
