@@ -2,6 +2,7 @@
 
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.estimator.estimate_regret import estimate_regret
 from chlamydia_baselines.estimator.from_arrays import regret_from_arrays
 from chlamydia_baselines.estimator.record_regret import RecordRegret
@@ -30,6 +31,7 @@ __all__ = [
     "Gaussian",
     "MultiObjectiveEnv",
     "NoisyPolicy",
+    "NotExact",
     "RecordRegret",
     "Rule",
     "Solution",

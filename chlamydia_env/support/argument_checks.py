@@ -58,7 +58,3 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 def known_keys(what: str, keys: Iterable[str], known: Collection[str]) -> None:
     for key in keys:
         one_of(what, key, known)
-
-
-class Refusal(ValueError):
-    """What cannot be scored exactly, as opposed to an error in the user's own code."""

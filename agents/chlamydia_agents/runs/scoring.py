@@ -5,8 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from chlamydia_baselines import estimate_regret, evaluate
-from chlamydia_baselines.policy_checks.checked_policy import ESTIMATE
+from chlamydia_baselines import NotExact, estimate_regret, evaluate
 from chlamydia_env import ChlamydiaEnv, make_env
 from chlamydia_env.support.user_warnings import warn
 
@@ -38,10 +37,8 @@ def score(
     if view and getattr(policy, "has_memory", False) is not True:
         try:
             return evaluate(policy, view(), deterministic=deterministic).summary()
-        except (TypeError, ValueError) as refusal:
-            cause, names_the_estimate, _ = str(refusal).partition(f". {ESTIMATE}")
-            if not names_the_estimate:
-                raise
+        except NotExact as refusal:
+            cause = refusal.reason
     else:
         cause = ""
     # Not the seed that it trains with, whose episodes it has seen.

@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.distributions.base import Distribution
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, take, to_numpy
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.moved_names import released_names
@@ -87,7 +87,7 @@ class Actor(ABC):
 
     def check_space(self, own: Any) -> None:
         if own != self.space:
-            raise Refusal(
+            raise NotExact(
                 f"the agent acts in {own}, and this env takes {self.space}; "
                 "pass an env with the action keywords and wrappers that it was made for"
             )
@@ -128,14 +128,14 @@ def is_from_the_policy(error: BaseException) -> bool:
 def checked_actions(actions: np.ndarray, observations: Any) -> np.ndarray:
     count = batch_size(observations)
     if actions.dtype == object and not actions.ndim:
-        raise Refusal(
+        raise NotExact(
             f"the policy returns a {type(actions.item()).__name__}, which is neither an array nor "
             f"a distribution that we know; return its mode, or {OWN_DISTRIBUTION}"
         )
     if actions.dtype.kind not in "fiub":
         raise TypeError(f"an action must be a number, got {actions!r}")
     if actions.shape[:1] != (count,):
-        raise Refusal(
+        raise NotExact(
             f"expected actions of shape ({count}, 1), got shape {actions.shape}; {FOR_A_BATCH}"
         )
     return actions
@@ -149,14 +149,14 @@ def episode_starts(given: Any, count: int) -> np.ndarray:
 def one_number(values: Any) -> float:
     array = to_numpy(values).ravel()
     if (array != array[0]).any():
-        raise Refusal(
+        raise NotExact(
             f"a range of actions that differs by state is not supported; {OWN_DISTRIBUTION}"
         )
     return float(array[0])
 
 
-def unsupported(thing: Any) -> Refusal:
-    return Refusal(
+def unsupported(thing: Any) -> NotExact:
+    return NotExact(
         f"{type(thing).__name__} is not supported; to score its mean or mode, pass a function "
         f"that returns that; or {OWN_DISTRIBUTION}"
     )

@@ -12,7 +12,7 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.continuous import UNBOUNDED
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_baselines.errors import NotExact
 from chlamydia_env.support.introspection import is_a, origin
 
 _TRANSFORMERS = ("d3rlpy.algos:TransformerAlgoBase", "d3rlpy.algos:StatefulTransformerWrapper")
@@ -25,13 +25,13 @@ class D3rlpyActor(Actor):
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
         if is_a(policy, *_TRANSFORMERS):
-            raise Refusal(RECURRENT)
+            raise NotExact(RECURRENT)
         if is_a(policy, "d3rlpy.algos:RandomPolicy", "d3rlpy.algos:DiscreteRandomPolicy"):
-            raise Refusal(
+            raise NotExact(
                 "to score random actions, pass chlamydia_baselines.NoisyPolicy(None, env)"
             )
         if policy.impl is None:
-            raise Refusal(
+            raise NotExact(
                 "this algorithm has no networks yet; call fit() or build_with_env() first"
             )
 

@@ -10,7 +10,7 @@ from chlamydia_baselines.adapters.jax_distributions import read_jax
 from chlamydia_baselines.adapters.torch_distributions import read_and_check
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
-from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_baselines.errors import NotExact
 from chlamydia_env.support.introspection import is_a
 
 _TORCH = "torch.distributions:Distribution"
@@ -29,11 +29,11 @@ def is_for_cells(thing: Any, space: gym.Space[Any]) -> bool:
 def read_distribution(thing: Any, space: gym.Space[Any]) -> Distribution:
     is_wide = isinstance(space, gym.spaces.Box) and math.prod(space.shape) > 1
     if is_wide and not isinstance(thing, Certain):
-        raise Refusal("for an action with several entries, pass a function that draws it itself")
+        raise NotExact("for an action with several entries, pass a function that draws it itself")
     if isinstance(thing, Distribution):
         return thing
     if is_a(thing, _TORCH):
         return read_and_check(thing, space)
     if is_a(thing, *_JAX):
         return read_jax(thing)
-    raise Refusal(f"a {type(thing).__name__} is no distribution that we know; {OWN_DISTRIBUTION}")
+    raise NotExact(f"a {type(thing).__name__} is no distribution that we know; {OWN_DISTRIBUTION}")

@@ -16,8 +16,8 @@ from chlamydia_baselines.distributions.discrete import Categorical, Certain, Lev
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.uniform import Uniform
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, referenced_objects, replaced_method
 from chlamydia_env.support.user_warnings import warn
@@ -52,7 +52,7 @@ class SB3Actor(actor.Actor):
         super().__init__(policy, space)
         self._network = actor.unwrapped(policy.policy) if is_a(policy, MODEL) else policy
         if is_a(self._network, "sb3_contrib.common.recurrent.policies:RecurrentActorCriticPolicy"):
-            raise Refusal(actor.RECURRENT)
+            raise NotExact(actor.RECURRENT)
         self._actor = actor.unwrapped(getattr(self._network, "actor", self._network))
         parts = [policy, self._network, self._actor, getattr(self._actor, "action_dist", None)]
         self._is_confirmed = False
@@ -107,7 +107,7 @@ class SB3Actor(actor.Actor):
         if any(
             getattr(part, "use_sde", False) for part in (self.policy, self._network, self._actor)
         ):
-            raise Refusal(
+            raise NotExact(
                 "gSDE keeps its noise from step to step, so it is no policy of the state; "
                 "score the agent with deterministic=True"
             )
@@ -131,7 +131,7 @@ class SB3Actor(actor.Actor):
             predict, observations, deterministic=deterministic, **extras
         )
         if memory is not None:
-            raise Refusal(f"predict() returns a state beside the actions, and {actor.RECURRENT}")
+            raise NotExact(f"predict() returns a state beside the actions, and {actor.RECURRENT}")
         return actions
 
     def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
@@ -174,7 +174,7 @@ class SB3Actor(actor.Actor):
 
     def _require_as_released(self) -> None:
         if not self._is_as_released:
-            raise Refusal(
+            raise NotExact(
                 f"{type(self.policy).__name__} has its own way to predict, "
                 f"so what it samples is unknown; {actor.OWN_DISTRIBUTION}"
             )

@@ -21,8 +21,8 @@ from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size
 from chlamydia_env.support.introspection import is_a, origin, replaced_method
 
@@ -93,7 +93,7 @@ class TianshouActor(Actor):
             if type(noise) is GaussianNoise and is_plain:
                 mean = output.act + noise._mu
                 return self._mapped(Gaussian(mean, noise._sigma, bounds=UNBOUNDED))
-        raise Refusal(
+        raise NotExact(
             "of Tianshou's exploration, only ε-greedy and GaussianNoise on a deterministic policy "
             f"can be scored; pass deterministic=True, or {OWN_DISTRIBUTION}"
         )
@@ -118,7 +118,7 @@ class TianshouActor(Actor):
         with self._playing(sampling):
             output = call_policy(self.policy, Batch(obs=observations, info=info))
         if output.get("state") is not None:
-            raise Refusal(RECURRENT)
+            raise NotExact(RECURRENT)
         return output
 
     @contextmanager

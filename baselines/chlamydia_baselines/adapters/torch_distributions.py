@@ -16,7 +16,7 @@ from chlamydia_baselines.distributions.discrete import Categorical, Certain, Lev
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
-from chlamydia_env.support.argument_checks import Refusal
+from chlamydia_baselines.errors import NotExact
 from chlamydia_env.support.arrays import to_numpy, tolerance_of
 from chlamydia_env.support.introspection import is_a, replaced_method
 from chlamydia_env.support.random_state import own_torch_generator
@@ -120,7 +120,7 @@ def checked_against_draws(
         for one in (np.clip(actions, *ends).ravel() for actions in candidates):
             if one.shape == real.shape and np.allclose(real, one, tolerance, tolerance):
                 return claim
-    raise Refusal(
+    raise NotExact(
         "the actions that the policy samples are not those of the distribution that it holds, "
         f"so something changes or adds to them; {actor.OWN_DISTRIBUTION}"
     )

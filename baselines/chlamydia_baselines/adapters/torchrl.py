@@ -25,9 +25,9 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.torchrl_envs import TorchRLView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
 
@@ -48,14 +48,14 @@ class TorchRLActor(Actor):
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
         if _ACTION not in policy.out_keys:
-            raise Refusal(
+            raise NotExact(
                 f'this module writes {policy.out_keys}; pass the one that writes "action"'
             )
         if is_a(policy, "torchrl.modules:MultiStepActorWrapper") or any(
             is_a(part, "torchrl.modules:LSTMModule", "torchrl.modules:GRUModule")
             for part in policy.modules()
         ):
-            raise Refusal(RECURRENT)
+            raise NotExact(RECURRENT)
         self._drifts = any(is_a(part, _DRIFTING) for part in policy.modules())
 
     @staticmethod
@@ -69,7 +69,7 @@ class TorchRLActor(Actor):
         self._masked_specs = view.masked_specs if isinstance(view, TorchRLView) else ()
         for part in self.policy.modules():
             if getattr(part, "safe", False) and self._follows_a_mask(_action_spec(part)):
-                raise Refusal(
+                raise NotExact(
                     f"with safe=True, {type(part).__name__} moves its action into a masked spec, "
                     "at random; give it the mask as an input, as action_mask_key does"
                 )
@@ -94,9 +94,9 @@ class TorchRLActor(Actor):
         modules = list(_sequence(self.policy))
         noisy = [i for i, m in enumerate(modules) if is_a(m, _PROBABILISTIC, _EPSILON, _ADDITIVE)]
         if self._drifts:
-            raise Refusal("Ornstein–Uhlenbeck noise lasts over steps; pass deterministic=True")
+            raise NotExact("Ornstein–Uhlenbeck noise lasts over steps; pass deterministic=True")
         if len(noisy) > 1:
-            raise Refusal(f"this policy adds noise to noise; {OWN_DISTRIBUTION}")
+            raise NotExact(f"this policy adds noise to noise; {OWN_DISTRIBUTION}")
         with without_graph():
             if not noisy:
                 claim: Distribution = Certain(self.act(observations, **extras))
@@ -119,11 +119,11 @@ class TorchRLActor(Actor):
             fits = _range(spec) == (space.low[0], space.high[0])  # type: ignore[attr-defined]
         is_last = not any(_ACTION in later.out_keys for later in after)
         if not (fits and is_last) or replaced_method(module, ("forward",), ("torchrl",)):
-            raise Refusal(f"its ε is not over all of this env's actions; {OWN_DISTRIBUTION}")
+            raise NotExact(f"its ε is not over all of this env's actions; {OWN_DISTRIBUTION}")
         shared = (key for masked, key in self._masked_specs if masked is spec)
         key = module.action_mask_key or next(shared, None)
         if key is None and self._follows_a_mask(spec):
-            raise Refusal(
+            raise NotExact(
                 "the spec of this EGreedyModule holds a mask that is not this env's; "
                 "give the module an action_mask_key, or a spec without a mask"
             )
@@ -167,7 +167,7 @@ class TorchRLActor(Actor):
         for key in wanted:
             # Ornstein–Uhlenbeck noise lists is_init, and does without it when it is off.
             if not _has(observations, key) and not (key == "is_init" and self._drifts):
-                raise Refusal(
+                raise NotExact(
                     f"the policy reads {key!r}, and only what follows from the current "
                     f"observation can be scored: here {list(observations)}"
                 )

@@ -20,9 +20,9 @@ from chlamydia_baselines.adapters.library_distributions import (
 from chlamydia_baselines.adapters.torch_inputs import TensorInputs, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import (
     OUR_PACKAGES,
@@ -36,7 +36,7 @@ from chlamydia_env.support.user_warnings import warn
 _ANY_KEYWORD = "**"
 
 
-class NoDistribution(Refusal):
+class NoDistribution(NotExact):
     def __init__(self) -> None:
         super().__init__(
             f"deterministic=False needs to know what is sampled; {actor.OWN_DISTRIBUTION}"
@@ -111,7 +111,7 @@ class FunctionActor(actor.Actor):
         if not self._is_module:
             return actor.call_policy(self.policy, observations, **options)
         if origin(self.policy, "forward") == "torch:":
-            raise Refusal(
+            raise NotExact(
                 f"{type(self.policy).__name__} has no forward(); pass the part of it that maps "
                 "observations to actions, such as agent.actor_mean"
             )
@@ -134,7 +134,7 @@ class FunctionActor(actor.Actor):
             )
         actions = actor.checked_actions(to_numpy(output), observations)
         if isinstance(self.space, gym.spaces.Discrete) and actions.shape[1:] == (self.space.n,):
-            raise Refusal(
+            raise NotExact(
                 f"expected one action a state, got shape {actions.shape}; if these are Q-values "
                 "or logits, pass a function that returns their argmax over the last axis"
             )
@@ -158,7 +158,7 @@ class FunctionActor(actor.Actor):
         if isinstance(output, Mapping):
             names = [name for name in ("action", "actions") if name in output]
             if len(names) != 1:
-                raise Refusal(
+                raise NotExact(
                     f"of the entries {list(output)}, pass a function that picks the action"
                 )
             return output[names[0]]
@@ -167,14 +167,14 @@ class FunctionActor(actor.Actor):
         parts = [part for part in output if part is not None]
         main = parts[0]
         if isinstance(main, tuple) or any(map(is_distribution, parts[1:])):
-            raise Refusal(
+            raise NotExact(
                 "cannot tell which of the parts that the policy returns is its action; "
                 "pass a function that picks the action, or its distribution"
             )
         for other in parts[1:]:
             shape = getattr(other, "shape", None)
             if shape is None or np.prod(shape[1:]) > 1:
-                raise Refusal(
+                raise NotExact(
                     f"the policy also returns what may be its memory, and {actor.RECURRENT}; "
                     "if it is none, pass a function that picks the action"
                 )
@@ -205,7 +205,7 @@ class ObjectActor(FunctionActor):
         own: Any = getattr(self.policy, "encoding", None)
         is_comparable = isinstance(own, Encoding) and not (view.hides_state or view.action_maps)
         if is_comparable and (misfit := own.misfit(view.encoding.interface())):
-            # Not a Refusal, since an estimate would not help.
+            # Not a NotExact, since an estimate would not help.
             raise ValueError(f"{misfit}; pass the env that it was made for")
         if self._inner is not None:
             self.check_space(self._inner.space)
@@ -262,7 +262,7 @@ class ObjectActor(FunctionActor):
         parameters = self._signatures[name]
         taken = {k: v for k, v in extras.items() if k in parameters or _ANY_KEYWORD in parameters}
         if "action_masks" in extras and "action_masks" not in taken:
-            raise Refusal(f"this policy uses action masks, so its {name}() must take action_masks")
+            raise NotExact(f"this policy uses action masks, so its {name}() must take action_masks")
         if "state" in list(parameters)[1:] and parameters["state"].default is Parameter.empty:
             taken["state"] = None
         method = getattr(self.policy, name)
@@ -280,7 +280,7 @@ class ObjectActor(FunctionActor):
         if isinstance(actions, tuple) and len(actions) == 2:
             actions, memory = actions
             if memory is not None:
-                raise Refusal(
+                raise NotExact(
                     f"predict() returns a state beside the actions, and {actor.RECURRENT}; "
                     "if that is something else, return the actions alone"
                 )

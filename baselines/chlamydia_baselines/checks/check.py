@@ -14,10 +14,10 @@ from chlamydia_baselines.checks.rollout import LEAST_ROWS, Rollout
 from chlamydia_baselines.checks.targets import Expected, TargetCheck
 from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, to_ends
 from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.policy_values import PolicyValues, ending_chances, population_limits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 
 TARGETS = ("advantages", "value_targets", "q_targets")
@@ -87,7 +87,7 @@ def _require_possible(drawn: Distribution, checked: CheckedPolicy, states: Ints,
     if isinstance(drawn, Certain):
         is_impossible = np.abs(view.probabilities(drawn.actions, len(p)) - p) > 1e-3
     else:
-        with suppress(NoLikelihood, Refusal):
+        with suppress(NoLikelihood, NotExact):
             is_impossible = drawn.log_likelihood(view, to_ends(p, 1e-6), 1e-6) < _IMPOSSIBLE
     for row in np.flatnonzero(is_impossible)[:1]:
         raise ValueError(

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import finite_actions
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 Arrays = tuple[Floats, ...]
@@ -75,14 +75,14 @@ class Distribution(ABC):
 
     def entropy(self, space: Any, count: int) -> Floats:
         """Of the policy's own distribution in its own coordinates, before any clipping."""
-        raise Refusal(
+        raise NotExact(
             "an entropy bonus needs a distribution with a density, or over discrete levels; this "
             "policy plays one continuous action with a positive probability, or samples nothing"
         )
 
     def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
         """Of the mean of Q by each of its `PER_STATE` fields, from the integrals of its mixture."""
-        raise Refusal(
+        raise NotExact(
             "the stochastic gradient is for Gaussian, categorical and Beta policies, and not for "
             "ε-greedy, uniform, truncated or mixed ones, nor for one that samples nothing"
         )
@@ -109,7 +109,7 @@ def _register_with_jax(kind: Any) -> None:
         sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
-class NoLikelihood(Refusal):
+class NoLikelihood(NotExact):
     """Continuous actions with a mass inside (0, 1), which no density describes."""
 
     def __init__(self, p: float) -> None:

@@ -12,10 +12,10 @@ from scipy import special
 from chlamydia_baselines.distributions.base import Arrays, column, log
 from chlamydia_baselines.distributions.continuous import Stretched, nodes_between, shares_with_ends
 from chlamydia_baselines.distributions.quadrature import legendre
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 
 _LOGIT_END = 37.0  # beyond it a draw is 0 or 1 in float64
@@ -132,7 +132,7 @@ class Beta(Stretched):
     def _resolved(self, count: int) -> tuple[Floats, Floats]:
         alpha, beta = self._columns(count, _MOST_IN_A_RATIO)
         if np.minimum(alpha, beta).max() > _MOST_RESOLVED:
-            raise Refusal(
+            raise NotExact(
                 f"a Beta with both concentrations above {_MOST_RESOLVED:g} is too narrow for "
                 "float64 to give its density; it can still be scored"
             )
@@ -146,7 +146,7 @@ class Beta(Stretched):
                 f"a Beta's concentrations must be positive, got {min(alpha.min(), beta.min())}"
             )
         if min(alpha.min(), beta.min()) < 1 / most or max(alpha.max(), beta.max()) > most:
-            raise Refusal(f"a Beta's concentrations must lie between {1 / most:g} and {most:g}")
+            raise NotExact(f"a Beta's concentrations must lie between {1 / most:g} and {most:g}")
         return alpha, beta
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, to_ends
 from chlamydia_baselines.distributions.quadrature import legendre, nodes_for_binomial, quadrature
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -34,7 +34,7 @@ class Continuous(Distribution):
     def clipped(self, low: float, high: float) -> Self: ...
 
     def through_tanh(self) -> Self:
-        raise Refusal(f"a {type(self).__name__} cannot be scored through tanh or a sigmoid")
+        raise NotExact(f"a {type(self).__name__} cannot be scored through tanh or a sigmoid")
 
     def through_sigmoid(self) -> Self:
         return self.rescaled(0, 0.5).through_tanh().rescaled(0.5, 0.5)

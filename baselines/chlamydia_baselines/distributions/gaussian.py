@@ -20,10 +20,10 @@ from chlamydia_baselines.distributions.continuous import (
     within_space,
 )
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, as_float64
 
 _SIGMAS = 8.0
@@ -129,7 +129,7 @@ class Gaussian(Continuous):
         mean, std = (values[:, 0] for values in self._columns(len(x)))
         slope, value = self._p_map(view)[1], of_q.mean(mixture)
         if abs(slope) * std.max() > _WIDEST_GRADIENT:
-            raise Refusal(f"the gradient at a std of {std.max():.3g} would be rounding errors")
+            raise NotExact(f"the gradient at a std of {std.max():.3g} would be rounding errors")
         narrow, z = np.flatnonzero(abs(slope) * std < _ROUGH_SCORES), np.zeros((len(x), 0))
         low, high = (of_q.points[:, end] - value for end in (0, -1))
         if len(mixture.gaussian):
@@ -156,7 +156,7 @@ class Gaussian(Continuous):
                 terms *= 1 - np.tanh(mean[narrow, None] + std[narrow, None] * z) ** 2
             # The slope there depends on states that are reached too seldom to get a value.
             if (abs(terms).sum(axis=1) > 1e-9)[abs(inside.mean - 0.5) > 0.5 - 1e-12].any():
-                raise Refusal("a std this small has no gradient at an end of the range of p")
+                raise NotExact("a std this small has no gradient at an end of the range of p")
             by_mean[narrow], by_std[narrow] = terms.sum(axis=1), (terms * z).sum(axis=1)
         return by_mean[:, None], by_std[:, None]
 
@@ -171,7 +171,7 @@ class Gaussian(Continuous):
     def _entropy(self, count: int) -> Floats:
         mean, std = self._columns(count)
         if (std <= _LEAST_STD).any():
-            raise Refusal("an entropy bonus needs a density, and a Gaussian with std 0 has none")
+            raise NotExact("an entropy bonus needs a density, and a Gaussian with std 0 has none")
         entropy = np.log(std[:, 0] * math.sqrt(2 * math.pi * math.e))
         if not self.squashed:
             return entropy

@@ -13,9 +13,9 @@ from chlamydia_baselines.distributions.base import log
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.quadrature import legendre
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 _LEAST_SPAN = 1e-9  # of a component, as a share of its distance from 0
@@ -71,7 +71,7 @@ class Mixed(Continuous):
 
     def mode(self, space: Any, count: int) -> Any:
         if any(getattr(component, "squashed", False) for component in self.components):
-            raise Refusal(
+            raise NotExact(
                 "a squashed mixture has no one deterministic action; pass deterministic=False, "
                 "or a function that returns the action"
             )
@@ -94,7 +94,7 @@ class Mixed(Continuous):
             *(one.smooth_density(count) for one in self.components), strict=True
         )
         if any((np.ptp(own, axis=1) <= _LEAST_SPAN * abs(own).max(axis=1)).any() for own in points):
-            raise Refusal("a component is too narrow for float64 to give a mixture's entropy")
+            raise NotExact("a component is too narrow for float64 to give a mixture's entropy")
         edges = np.sort(np.hstack(points), axis=1).T[:, :, None]
         nodes, node_weights = legendre(12)
         for low, high in pairwise(edges):

@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from chlamydia_baselines.distributions.base import column, log
 from chlamydia_baselines.distributions.continuous import Stretched, nodes_between, shares_with_ends
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 
 _LOG_TAIL = 36.0  # the density is followed until it has fallen by this
@@ -144,7 +144,7 @@ class TruncatedNormal(Stretched):
     def _part(self, count: int) -> _Part:
         part = _Part.of(*self._columns(count), self.low, self.high)
         if not ((width := part.last - part.first) > 1e-300).all() or width.max() > 1e300:
-            raise Refusal("this truncated normal is narrower or wider than float64 can describe")
+            raise NotExact("this truncated normal is narrower or wider than float64 can describe")
         return part
 
     def _columns(self, count: int) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.checks.check import check_rows
 from chlamydia_baselines.checks.report import CheckReport
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.backup.state_tables import slot, table_of
@@ -23,7 +24,7 @@ from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.model.costs import exact_cost
-from chlamydia_env.support.argument_checks import Refusal, positive_share, real_number
+from chlamydia_env.support.argument_checks import positive_share, real_number
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, as_kind_of, map_arrays, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
@@ -236,7 +237,7 @@ class TrueValues:
     def _unchanged_policy(self) -> Iterator[None]:
         with self._checked.checking() as checked:
             if not np.allclose(checked.answers(self._states), self._answers, 1e-6, 1e-6):
-                raise Refusal(
+                raise NotExact(
                     "the policy has changed since these values were computed, and this needs "
                     "its actions; call true_values again"
                 )

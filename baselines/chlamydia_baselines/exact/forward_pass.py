@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, concatenated
 from .backup.action_mixture import Chooser, Mixture
 from .backup.state_tables import BLOCK, check_size, new_table
@@ -195,7 +195,7 @@ class ForwardPass:
             return None
         try:
             return self._ask(np.append(known.x, ahead[0]), np.append(known.y, ahead[1]), 0)
-        except Refusal:
+        except NotExact:
             raise
         except (TypeError, ValueError):
             self._ask_ahead = False

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper, episode_starts
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.transition import successor
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 
@@ -42,7 +42,7 @@ class StatePolicy(PolicyWrapper):
     ) -> tuple[Any, Any]:
         """The action for one observation or a batch, as Stable-Baselines3 agents give it."""
         if self._view.hides_state:
-            raise Refusal(
+            raise NotExact(
                 "this policy was made for an env whose wrappers change the observations, "
                 "and cannot undo that; make it for env.unwrapped and use it there"
             )
@@ -62,7 +62,7 @@ class StatePolicy(PolicyWrapper):
         y, cells = self.encoding.ebs(observation), self.encoding.cells
         starts = episode_starts(episode_start, len(y) // cells)
         if memory is None and not starts.all():
-            raise Refusal(
+            raise NotExact(
                 "this policy works out the RBs from the episode so far; call predict(observation, "
                 "state, episode_start), with the state that it last returned"
             )

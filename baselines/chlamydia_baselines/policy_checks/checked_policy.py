@@ -11,6 +11,7 @@ from chlamydia_baselines.adapters.actor import is_from_the_policy
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
 from chlamydia_baselines.distributions.base import Distribution, joined
 from chlamydia_baselines.distributions.discrete import Certain
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.forward_kernels import division_masses
 from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, ForwardPass
@@ -18,11 +19,9 @@ from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policy_checks.determinism import DeterminismCheck
 from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
-from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
 from chlamydia_env.model.costs import exact_cost
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, concatenated, take
 from chlamydia_env.support.introspection import replaced_method
 from chlamydia_env.support.numba_kernels import announcing_compilation
@@ -38,22 +37,6 @@ _SHARED_GENERATOR = (
 )
 
 
-ESTIMATE = (
-    "For an estimate, call estimate_regret(policy, env), give chlamydia evaluate --episodes 1000, "
-    "or put RecordRegret around the Gymnasium env in your own loop"
-)
-
-
-@contextmanager
-def _naming_the_estimate(*kinds: type[Exception]) -> Iterator[None]:
-    try:
-        yield
-    except kinds as error:
-        if ESTIMATE not in str(error):
-            error.args = (f"{error}. {ESTIMATE}",)
-        raise
-
-
 class CheckedPolicy:
     """Ask it only inside `checking()`, which leaves the policy as it was."""
 
@@ -63,12 +46,9 @@ class CheckedPolicy:
     _modules = ModuleSnapshot([])
     _determinism: DeterminismCheck | None = None
 
-    @_naming_the_estimate(Refusal)
     def __init__(self, policy: Policy, env: EnvLike, deterministic: bool = True) -> None:
-        is_an_env = hasattr(env, "step") or isinstance(env, EnvView | tuple)
-        with _naming_the_estimate(*(TypeError, ValueError) * is_an_env):
-            self.view = view_of(env)
-            self.view.require_exact()
+        self.view = view_of(env)
+        self.view.require_exact()
         self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
         self.actor.check_fit(self.view)
         self._extra_inputs = self.actor.extra_inputs(self.view)
@@ -76,7 +56,7 @@ class CheckedPolicy:
         if isinstance(policy, NoisyPolicy):
             self.actor.check_space(policy.action_space)
             if replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
-                raise Refusal("override action_distribution() of a NoisyPolicy, not predict()")
+                raise NotExact("override action_distribution() of a NoisyPolicy, not predict()")
             self.is_stochastic = True
 
     @contextmanager
@@ -91,7 +71,6 @@ class CheckedPolicy:
         with (
             preserved_random_state(),
             announcing_compilation(division_masses, "the evaluator"),
-            _naming_the_estimate(Refusal),
         ):
             try:
                 yield self
@@ -99,7 +78,7 @@ class CheckedPolicy:
                 self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
                 for name in self._determinism.global_generators if others.have_run() else ():
                     warn(_SHARED_GENERATOR.format(name))
-            except Refusal as refusal:
+            except NotExact as refusal:
                 if others.have_run() and modules.changed_statistics():
                     refusal.add_note("Another thread ran meanwhile, so nothing was put back.")
                 raise
@@ -188,15 +167,16 @@ class CheckedPolicy:
         return Certain(self.actor.act(observations, **extras))
 
     def _explain(self, error: Exception, observations: Any) -> NoReturn:
-        if isinstance(error, Refusal | Warning):
+        if isinstance(error, NotExact | Warning):
             raise error
         what = f"{type(error).__name__}: {error}"
         if is_from_the_policy(error):
             shape = tuple(arrays_in(observations)[0].shape)
             advice = self._modules.training_advice() or self.actor.failure_advice
             message = f"the policy failed on observations of shape {shape}, with {what}"
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"{message}; {advice}. {ESTIMATE}" if advice else message) from error
+            if advice:
+                raise NotExact(f"{message}; {advice}") from error
+            raise ValueError(message) from error
         if isinstance(error, TypeError | ValueError):  # about what the policy returned
             raise error
         raise ValueError(

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
 from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.model.transition import START, State
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.introspection import is_a
 from chlamydia_env.support.other_threads import OtherThreads
@@ -173,14 +173,14 @@ class DeterminismCheck:
 
     def _refusal(
         self, states: Ints, before: Floats, now: Floats, differs: np.ndarray, verdict: str
-    ) -> Refusal:
+    ) -> NotExact:
         i = differs.argmax()
         first, second = (", ".join(f"{x:.7g}" for x in row[i][:4]) for row in (before, now))
         place = self._place.format(*states[i])
         advice = self._modules.training_advice() if verdict in (_RANDOM, _MIXING) else None
         if advice:
             verdict = f"and {advice}"
-        return Refusal(f"at {place} the policy answered {first} and then {second}, {verdict}")
+        return NotExact(f"at {place} the policy answered {first} and then {second}, {verdict}")
 
 
 class _InThisThread(tuple[int, int, int]):

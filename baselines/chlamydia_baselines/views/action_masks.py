@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.probe_env import WrapperError, call_wrapper
 from chlamydia_baselines.views.probe_rollout import episode_states
 from chlamydia_baselines.views.state_stepper import (
@@ -23,7 +24,6 @@ from chlamydia_baselines.views.state_stepper import (
 )
 from chlamydia_baselines.views.wrapper_check import held_record
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, same_rows, take, to_numpy
 
 _EPISODES, _EPISODES_IF_RANDOM, _MOST_COMPARED = 12, 160, 3000
@@ -44,7 +44,7 @@ class MaskReader:
         self.has_mask_method = has_mask_method(stack)
 
     def shows_a_mask(self) -> bool:
-        with suppress(Refusal), self._stepper.running():
+        with suppress(NotExact), self._stepper.running():
             return self.has_mask_method or bool(self._stepper.reset().other_masks())
         return False
 
@@ -82,7 +82,7 @@ class MaskReader:
     def pays_as(self, rewards: Callable[[Floats], Floats]) -> bool:
         """Whether the wrappers make these rewards of the EBs that the env pays."""
         stepper = self._new_stepper()
-        with suppress(Refusal, WrapperError), stepper.running():
+        with suppress(NotExact, WrapperError), stepper.running():
             steps = []
             for states in self._episode(stepper.probe.size, steps=64)[1:]:
                 stepper.go_to(np.maximum(states, _AFTER_THE_START))
@@ -111,7 +111,7 @@ class MaskReader:
                     if stepper.go_to(states).allowed()[member, level]:
                         try_out(level, states)
             for level in sorted(set(range(self._levels)) - table.keys()):
-                with suppress(WrapperError, Refusal):  # if it is played, `check_actions` decides
+                with suppress(WrapperError, NotExact):  # if it is played, `check_actions` decides
                     stepper.go_to(states)
                     try_out(level, states)
         return np.array([table.get(level, 0) for level in range(self._levels)])
@@ -129,7 +129,7 @@ class MaskReader:
                     self._space.start + sent, np.maximum(here, _AFTER_THE_START)
                 ).p
                 for i in envs[np.abs(arrived - p[sent])[envs] > 1e-6]:
-                    raise Refusal(
+                    raise NotExact(
                         f"a wrapper turns action {sent[i]} into p = {arrived[i]:.6g} at "
                         f"({here[i, 0]}, {here[i, 1]}), and into {p[sent[i]]:.6g} elsewhere; an "
                         "action that the policy takes must do the same in every state"
@@ -142,7 +142,7 @@ class MaskReader:
         skipped = [*stack.base_envs, *(recorder for recorder, _ in stack.recorders)]
         fault = held_record([one for one in stack.layers if one not in skipped], stack)
         if fault:
-            raise Refusal(f"a wrapper of this env {fault}")
+            raise NotExact(f"a wrapper of this env {fault}")
         states, played = self._play(self._new_stepper())
         rows = self._rng.permutation(len(states))[:_MOST_COMPARED]
         states = states[rows]
@@ -200,8 +200,8 @@ def _differing(first: Any, second: Any) -> int | None:
     return int(same_rows(first, second).argmin())
 
 
-def _no_function_of_the_state(part: str, state: Ints) -> Refusal:
-    return Refusal(
+def _no_function_of_the_state(part: str, state: Ints) -> NotExact:
+    return NotExact(
         f"the {_NAMES[part]} of this env differed between two visits to ({state[0]}, {state[1]}), "
         "so it is no function of the state: it is random, depends on the episode's past or on its "
         "generation, or differs between the envs of a vector env"

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 import numpy as np
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.action_masks import MaskReader
 from chlamydia_baselines.views.base_env_check import is_same_mdp, read_base_env, scattered_states
 from chlamydia_baselines.views.batched_transforms import in_dtype_of, looked_up
@@ -31,7 +32,7 @@ from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env import make_env
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
-from chlamydia_env.support.argument_checks import Refusal, whole_number
+from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
 from chlamydia_env.support.signals import interruptible
@@ -156,8 +157,8 @@ def _with_masks(env: Any, view: EnvView, stack: WrapperStack) -> EnvView:
         levels = view.encoding.action_levels
         if space.start or masked.base_actions.tolist() != list(range(levels or 0)):
             return view.adding(action_maps=partial(looked_up, masked.base_actions, space.start))
-    except Refusal as refusal:
-        return view.adding(obstacles=str(refusal))
+    except NotExact as refusal:
+        return view.adding(obstacles=refusal.reason)
     return view
 
 
@@ -194,7 +195,7 @@ def _read(env: Any, stack: WrapperStack) -> EnvView:
         view = _read(copy, stack)
         stack.recorders.append((env, copy))  # a probe skips it, and steps the copy
     elif is_a(env, "gymnasium.vector:VectorEnv", f"{_SB3}:VecEnv"):
-        raise ValueError(
+        raise NotExact(
             f"cannot look inside a {type(env).__name__}; pass a single env, made as its own are"
         )
     else:
@@ -230,7 +231,7 @@ def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
     view = views[stack.member or 0]
     for other in views[1:] if stack.member is None else ():
         if not is_same_mdp(view.encoding, other.encoding):
-            raise ValueError(f"the envs in this vector env differ; {_PICK_ONE}")
+            raise NotExact(f"the envs in this vector env differ; {_PICK_ONE}")
         for obstacle in other.obstacles if other.obstacles != view.obstacles else ():
             view = view.adding(obstacles=f"in one of its envs, {obstacle}; or {_PICK_ONE}")
         names = "unknown_process", "unknown_wrapper", "time_limit"

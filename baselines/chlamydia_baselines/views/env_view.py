@@ -9,10 +9,10 @@ from typing import Any, Protocol, Self
 import gymnasium as gym
 import numpy as np
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.batched_transforms import BatchMap
 from chlamydia_env.encoding import Encoding, finite_actions
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays
 from chlamydia_env.support.user_warnings import warn
 
@@ -70,7 +70,7 @@ class EnvView:
         if self.encoding.cells > 1:
             obstacle = "an action may depend on all of its cells, which have too many states"
         if obstacle:
-            raise ValueError(f"cannot score a policy exactly on this env: {obstacle}")
+            raise NotExact(f"cannot score a policy exactly on this env: {obstacle}")
 
     def require_one_seen_host(self, what: str) -> None:
         if not self.encoding.shows_one_state:
@@ -168,7 +168,7 @@ class EnvView:
     def rewards(self, ebs: Floats) -> Floats:
         """What comes out of the wrappers when the env inside them pays these."""
         if self.unknown_rewards:
-            raise Refusal(
+            raise NotExact(
                 f"the rewards of this env are unknown, since {self.unknown_rewards}; "
                 "pass it without that, to get values in EBs"
             )
@@ -236,7 +236,7 @@ class EnvView:
                 slope, offset = np.polyfit(actions[inside], p[inside], 1).round(14)
                 if np.allclose((offset + slope * actions).clip(0, 1), p, rtol=0, atol=1e-6):
                     return float(offset), float(slope)
-        raise Refusal(
+        raise NotExact(
             "noise, gradients and policies written for p need action wrappers that map actions "
             "linearly onto all of p in [0, 1]; a deterministic policy is scored through any map"
         )

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.death import MAX_COUNT, DeathModel
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, batch_size, map_arrays, to_numpy
 
 MOST_STATES = 5_000_000
@@ -36,7 +36,7 @@ class StateLookup:
             raise _no_state(rows[is_state.argmin()])
         if not ended and not states[:, 0].all():
             row = rows[states[:, 0].argmin()]
-            raise Refusal(f"the observation {row} is the last of an episode, where no policy acts")
+            raise NotExact(f"the observation {row} is the last of an episode, where no policy acts")
         x, y, generation = states.T
         return x, y, generation
 
@@ -88,7 +88,7 @@ class StateLookup:
         # Rounding may have moved it as far again from the state that it really stands for.
         for i in np.flatnonzero(is_state & (distances[:, 1] <= 3 * distances[:, 0]))[:1]:
             first, second = (tuple(states[k, :2].tolist()) for k in nearest[i])
-            raise Refusal(
+            raise NotExact(
                 f"the observation {rows[i]} stands for several states, such as {first} and {second}"
             )
         return states[nearest[:, 0]], is_state
@@ -140,8 +140,8 @@ def _like(example: np.ndarray, given: Any) -> np.ndarray:
     return batch.astype(example.dtype, copy=False)
 
 
-def _no_state(row: Floats) -> Refusal:
-    return Refusal(
+def _no_state(row: Floats) -> NotExact:
+    return NotExact(
         f"the observation {row} stands for no state of this env; pass the env that it came from, "
         "with its wrappers as they were then, and leave out any that a normaliser clipped, as it "
         "may the last of an episode"

@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views import probe_env
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
-from chlamydia_env.support.argument_checks import Refusal
 from chlamydia_env.support.arrays import Ints, concatenated, take, to_numpy
 
 _MASK_METHOD = "action_masks"
@@ -74,9 +74,9 @@ class StateStepper:
             with self.probe.running():
                 yield
         except probe_env.WrapperError as error:
-            raise Refusal(f"a wrapper or the action mask of this env {error}") from error.__cause__
+            raise NotExact(f"a wrapper or the action mask of this env {error}") from error.__cause__
         except probe_env.EnvWasChanged:
-            raise Refusal(probe_env.WRITES_TO_THE_ENV) from None
+            raise NotExact(probe_env.WRITES_TO_THE_ENV) from None
 
     def read(self, states: Ints) -> EnvOutputs:
         parts, order = [], []
@@ -135,7 +135,7 @@ class StateStepper:
         if self._has_mask_method:
             masks = to_numpy(probe_env.call_wrapper(_ask_for_masks, env)) != 0
             if masks.size != shape[0] * shape[1]:
-                raise Refusal(f"action_masks() must give {shape[1]} values, one for each action")
+                raise NotExact(f"action_masks() must give {shape[1]} values, one for each action")
         return EnvOutputs(step.observations, masks.reshape(shape), _added_info(step.infos, env))
 
 
@@ -150,7 +150,7 @@ def _mask_size(space: Any) -> int:
 
 def _require_one_step(step: probe_env.Step) -> probe_env.Step:
     if not step.is_one_step:
-        raise Refusal(
+        raise NotExact(
             "a wrapper of this env ends episodes, starts them elsewhere, or skips or repeats "
             "steps; it may only add masks, and map observations, actions and rewards"
         )

@@ -8,6 +8,7 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.known_wrappers import is_recorder
 from chlamydia_baselines.views.recorder_placeholders import records_of
 from chlamydia_env.support.introspection import is_a
@@ -39,8 +40,8 @@ def local_copy(envs: Any) -> Any:
     return gym.vector.SyncVectorEnv(makers)
 
 
-def _refusal(envs: Any, reason: str) -> ValueError:
-    return ValueError(
+def _refusal(envs: Any, reason: str) -> NotExact:
+    return NotExact(
         f"cannot look inside this {type(envs).__name__}, since {reason}; "
         "pass a single env, made as its own are"
     )
