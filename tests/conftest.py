@@ -5,9 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -71,17 +69,6 @@ def pytest_runtest_setup():
     """QuantEcon starts numba's thread pool, which gives torch more threads and other rounding."""
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(1)
-
-
-@pytest.fixture(autouse=True)
-def without_stray_threads(monkeypatch):
-    """Scoring puts nothing back if a thread ran, and those of xdist or earlier tests may wake."""
-    strays = set(threading.enumerate()) - {threading.current_thread()}
-    visible = SimpleNamespace(
-        current_thread=threading.current_thread,
-        enumerate=lambda: [thread for thread in threading.enumerate() if thread not in strays],
-    )
-    monkeypatch.setattr("chlamydia_env.support.other_threads.threading", visible)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -4,8 +4,6 @@ A buffer has a discount of its own, and a subclass or a callback can change any 
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +12,6 @@ from numpy.typing import NDArray
 from chlamydia_baselines.adapters.sb3 import OFF_POLICY
 from chlamydia_env.support.arrays import Floats, arrays_in, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
-from chlamydia_env.support.other_threads import OtherThreads
 from chlamydia_env.support.random_state import preserved_random_state
 from chlamydia_env.support.user_warnings import warn
 
@@ -67,7 +64,7 @@ def _from_rollout(buffer: Any) -> tuple[float, Transitions | None]:
         if replaced_method(buffer, _HANDING_OUT, _LIBRARIES):
             twin = copy.copy(buffer)
             twin.observations = copy.copy(buffer.observations)
-            with _drawing_from(buffer):
+            with preserved_random_state():
                 handed = to_numpy(next(twin.get(returns.size)).returns)
             if not np.isin(handed, returns.astype(handed.dtype)).all():
                 raise UnknownTarget(f"{_named(buffer)} hands out other returns than it stores")
@@ -119,7 +116,7 @@ def _from_replay(model: Any, buffer: Any) -> tuple[float, Transitions | None]:
 
 def _drawn(buffer: Any, normaliser: Any, gamma: float, sums_steps: bool) -> tuple[float, Any]:
     """From a buffer that draws in its own way. Drawing may change it, so a copy does."""
-    with _drawing_from(buffer):
+    with preserved_random_state():
         batch = copy.copy(buffer).sample(min(_DRAWN, buffer.size() * buffer.n_envs), env=normaliser)
     seen = take(buffer.observations, slice(buffer.size()))
     stored = normaliser.normalize_obs(seen) if normaliser else seen, buffer.actions[: buffer.size()]
@@ -142,15 +139,6 @@ def _drawn(buffer: Any, normaliser: Any, gamma: float, sums_steps: bool) -> tupl
     return gamma, Transitions(
         now, later, rewards, ended > 0, np.zeros(len(ended), bool), len(steps)
     )
-
-
-@contextmanager
-def _drawing_from(buffer: Any) -> Iterator[None]:
-    others = OtherThreads()
-    with preserved_random_state():
-        yield
-    if others.have_run():
-        warn(f"{_named(buffer)} draws from a global generator, which another thread may be using")
 
 
 def _flat(columns: Any) -> Any:
