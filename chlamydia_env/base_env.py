@@ -6,7 +6,7 @@ from typing import Any
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
-from chlamydia_env.listeners import Listener
+from chlamydia_env.listeners import Listener, attributes_of_a_copy
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.model.scenarios import changed_model
 
@@ -62,6 +62,9 @@ class BaseEnv:
     def call_with_base_env(self, function: Callable[["BaseEnv"], Any]) -> Any:
         """So that a vector env can reach the base env of a member in another process."""
         return function(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attributes_of_a_copy(vars(self))
 
     def _renderers(self) -> list[Any]:
         raise NotImplementedError

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.listeners import Listener, first_listeners
+from chlamydia_env.listeners import Listener, attributes_of_a_copy, first_listeners
 from chlamydia_env.model.costs import step_costs
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.rendering.frame_data import FrameData
@@ -121,6 +121,9 @@ class EpisodeBatch:
         rows = slice(env * cells, (env + 1) * cells)
         x, y, generation = self.x[rows], self.y[rows], self.generation.item(rows.start)
         return (x.item(), y.item(), generation) if cells == 1 else (x.copy(), y.copy(), generation)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attributes_of_a_copy(vars(self))
 
     def close(self) -> None:
         for renderer in self.renderers:

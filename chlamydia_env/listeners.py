@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from chlamydia_env.encoding import Encoding
 
@@ -12,6 +12,9 @@ class Listener(Protocol):
 
     A single env passes numbers. A vector env passes arrays, which it may change afterwards.
     """
+
+    follows_copies: ClassVar[bool]
+    """Whether it also hears copies of its env. A budget does, and a record of episodes does not."""
 
     def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
         """These rows of a vector env begin anew. For a single env, the row is 0."""
@@ -38,3 +41,11 @@ def listening_to_new_envs(listener: Listener) -> Iterator[None]:
 
 def first_listeners() -> tuple[Listener, ...]:
     return tuple(_for_new_envs[-1:])
+
+
+def attributes_of_a_copy(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return these attributes of an env, without the listeners that stay with the original."""
+    if "step_listeners" not in attributes:
+        return attributes
+    kept = tuple(one for one in attributes["step_listeners"] if one.follows_copies)
+    return attributes | {"step_listeners": kept}

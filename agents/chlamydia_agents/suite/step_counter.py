@@ -42,6 +42,8 @@ class StepCounter:
     A copy in another process cannot add to the count. It writes what it sees to a file instead.
     """
 
+    follows_copies = True
+
     def __init__(self, limit: int, model: object, copy_of: str | None = None) -> None:
         self.steps, self._limit, self._model = 0, limit, model
         self.why_closed: str | None = None

@@ -24,6 +24,8 @@ IS_LAST, STATE, NEXT_STATE = EPISODE, slice(X, T + 1), slice(NEXT_X, NEXT_T + 1)
 class StepLog:
     """A listener to a base env of `size` hosts."""
 
+    follows_copies = True
+
     def __init__(self, encoding: Encoding, size: int, key: object) -> None:
         self.size, self.key, self._times = size, key, list[float]()
         self._problems: dict[Encoding, int] = {}  # each that was in force, and its number

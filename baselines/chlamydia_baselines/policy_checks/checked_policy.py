@@ -52,7 +52,7 @@ class CheckedPolicy:
         self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
         self.actor.check_fit(self.view)
         self._extra_inputs = self.actor.extra_inputs(self.view)
-        self.is_stochastic = not deterministic
+        self.is_stochastic = not deterministic or getattr(policy, "always_samples", False) is True
         if isinstance(policy, NoisyPolicy):
             self.actor.check_space(policy.action_space)
             if replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
