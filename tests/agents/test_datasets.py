@@ -57,18 +57,27 @@ def test_an_interrupted_recording_leaves_its_name_free(monkeypatch):
     assert len(record_dataset("lab/rule-v0", constant(0.7), episodes=3, **TINY)) == 3
 
 
-KILLED = f"""
-import os, signal, minari
-from chlamydia_agents import record_dataset
+LIMITED_AND_KILLED = """
+import os, resource, signal, minari
+from chlamydia_agents.commands.cli import main
+line = "dataset constant=0.7 {} --capacity 24 --episodes {}"
+resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, resource.RLIM_INFINITY))
+codes = [main(line.format(*case).split()) for case in [("fits-v0", 15), ("large-v0", 100)]]
+print(codes, os.listdir(os.environ["MINARI_DATASETS_PATH"]), flush=True)
 minari.EpisodeMetadataCallback.__call__ = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-record_dataset("lab/rule-v0", lambda seen: 0.7 + 0 * seen[:, :1], episodes=3, **{TINY})
+main(line.format("lab/rule-v0", 3).split())
 """
 
 
 @pytest.mark.slow
-def test_a_killed_recording_leaves_its_name_free(tmp_path):
-    assert subprocess.run([sys.executable, "-c", KILLED], check=False).returncode == -9
-    assert not minari.list_local_datasets()
+def test_a_limit_on_files_is_named_and_a_killed_recording_leaves_its_name_free(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", LIMITED_AND_KILLED], capture_output=True, text=True
+    )
+    assert done.stdout.endswith("[0, 1] ['fits-v0']\n")
+    assert done.stderr.endswith("large-v0: File too large\n")
+    assert done.returncode == -9
+    assert list(minari.list_local_datasets()) == ["fits-v0"]
     assert len(record_dataset("lab/rule-v0", constant(0.7), episodes=3, **TINY)) == 3
     assert not list(tmp_path.glob(".*partial"))
 

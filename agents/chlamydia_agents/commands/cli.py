@@ -13,7 +13,6 @@ from typing import Annotated, Any
 import typer
 
 from chlamydia_agents.commands import instances, scoring, solving, training, tuning
-from chlamydia_env.support.files import DISK_IS_FULL, NO_ROOM
 from chlamydia_env.support.signals import interruptible
 
 app = typer.Typer(
@@ -83,8 +82,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if hasattr(error, "format_message"):  # a usage error
         return error.format_message()
-    if isinstance(error, OSError) and error.errno in NO_ROOM:
-        return f"{error.filename}: {DISK_IS_FULL}" if error.filename else DISK_IS_FULL
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, ValueError | TypeError | OSError | ImportError):
