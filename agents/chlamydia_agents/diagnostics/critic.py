@@ -10,6 +10,7 @@ import numpy as np
 from chlamydia_agents.diagnostics import sb3_critics
 from chlamydia_agents.diagnostics.reward_scale import RewardScale, training_rewards
 from chlamydia_agents.diagnostics.sb3_buffers import UnknownTarget, discount_and_transitions
+from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines.evaluator.true_values import policy_values
 from chlamydia_baselines.exact.backup.rewards import Rewards
@@ -21,7 +22,7 @@ from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.support.argument_checks import real_number
-from chlamydia_env.support.arrays import take
+from chlamydia_env.support.arrays import Floats, take
 from chlamydia_env.support.signals import interruptible, raise_if_stopped
 from chlamydia_env.support.user_warnings import warn
 
@@ -32,14 +33,14 @@ _ENOUGH_VISITS = 1e-8  # rarer states change no figure, and their values lean on
 
 @dataclass(frozen=True, eq=False)
 class CriticError:
-    """Means over states, weighted by visits, in EBs. A positive bias is overestimation.
+    """The errors of a critic, in EBs. They are means over states, weighted by visits.
 
+    A positive bias is overestimation.
     Where no honest figure exists, `unavailable` says why and the figures are None.
     """
 
     unavailable: str | None = None
     target: str | None = None  # what the critic is compared with
-    assumes_rewards: bool = False  # the model has no env, so the given one's rewards stand in
     bias: float | None = None  # learned − true value of the same policy
     rms_error: float | None = None
     bias_to_optimum: float | None = None  # learned − the task's V*, or its Q* of the same action
@@ -52,6 +53,7 @@ class CriticError:
         return f"<p>{escape(self.in_words())}</p>"
 
     def in_words(self) -> str:
+        """Return the figures as sentences, or the reason why there are none."""
         if self.unavailable:
             return (
                 f"No critic error: {self.unavailable}. true_values gives the truth for any critic. "
@@ -67,11 +69,10 @@ class CriticError:
             words += (
                 f" Its quantiles there are a Wasserstein distance of {self.wasserstein:.2f} off."
             )
-        if self.assumes_rewards:
-            words += " This assumes that it trained on this env's rewards."
         return words
 
     def summary(self) -> dict[str, Any]:
+        """Return all but `by_state`, as plain values."""
         return {name: value for name, value in vars(self).items() if name != "by_state"}
 
 
@@ -85,7 +86,7 @@ def critic_error(
         agent: An `Agent`, or a Stable-Baselines3 model.
         env: As for `evaluate`. An `Agent` has its own.
         reward_unit: The EBs that a reward of 1 stood for in training. By default it is measured
-            on the env that the model trained on, or else on `env`.
+            on the env that the model trained on. A loaded model has lost that env, and needs this.
 
     Returns:
         The `bias` and `rms_error`, and the `target` that they refer to; or why there are none.
@@ -102,20 +103,14 @@ def critic_error(
         raise TypeError("critic_error needs the env of a Stable-Baselines3 model")
     if reward_unit is not None:
         reward_unit = real_number("reward_unit", reward_unit, 1e-9)
-    error = measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
-    if error.assumes_rewards:
-        warn(
-            "a saved model does not record its rewards, so these figures assume that it trained "
-            "on this env's; pass reward_unit to say what a reward of 1 stood for"
-        )
-    return error
+    return measure_critic(agent, agent.make_env() if env is None else env, reward_unit)
 
 
 def critic_figures(model: Any, env: EnvLike, last_rollout: Any = None) -> dict[str, Any]:
-    """For a learning curve. Where there are none, a warning says why, and training goes on."""
+    """Return the figures for a learning curve. If there are none, a warning says why."""
     try:
         error = measure_critic(model, env, is_training=True, last_rollout=last_rollout)
-    except Exception as failure:
+    except Exception as failure:  # training must go on
         raise_if_stopped()
         error = CriticError(f"{type(failure).__name__}: {failure}")
     if error.unavailable:
@@ -132,9 +127,13 @@ def measure_critic(
     is_training: bool = False,
     last_rollout: Any = None,
 ) -> CriticError:
-    """`exploring` holds the states that the sampling policy visits, if they are known already."""
-    model, view = agent.model if isinstance(agent, Agent) else agent, view_of(env)
-    if isinstance(agent, Agent) and agent.run.uses_model:
+    """Return `critic_error` for checked arguments.
+
+    `exploring` holds the states that the sampling policy visits, if they are known already.
+    """
+    model = agent.model if isinstance(agent, Agent) else agent
+    view = view_of(env)
+    if isinstance(agent, Agent) and agent.run.uses != SAMPLES:
         return CriticError("it was trained without a critic")
     if not view.encoding.shows_one_state:
         return CriticError("it is known only for one host whose RBs are seen")
@@ -147,12 +146,12 @@ def measure_critic(
         target = sb3_critics.target_of(model, gamma)
         scale = training_rewards(model, env, stored, gamma, reward_unit, is_training)
         rewards = Rewards.paid(scale.in_ebs(most), scale.are_dense, gamma)
-        return _measured(model, view, target, rewards, scale, exploring)
+        return _compare_with_truth(model, view, target, rewards, scale, exploring)
     except UnknownTarget as unknown:
         return CriticError(str(unknown))
 
 
-def _measured(
+def _compare_with_truth(
     model: Any,
     view: EnvView,
     target: sb3_critics.Target,
@@ -172,13 +171,10 @@ def _measured(
         actions = None if sb3_critics.has_state_values(model) else checked.actor.act(observations)
         learned = scale.unit * sb3_critics.critic_values(model, observations, actions)
         sb3_critics.check_trained_values(model, observations)
-        quantiles, distance = sb3_critics.first_quantiles(model, observations), None
+        quantiles = sb3_critics.first_quantiles(model, observations)
+        distance = None
         if quantiles is not None and gamma == 1:
-            from scipy.stats import wasserstein_distance  # slow to import
-
-            shares = checked.forward().run().returns
-            ebs = np.arange(len(shares))
-            distance = float(wasserstein_distance(scale.unit * quantiles, ebs, v_weights=shares))
+            distance = _distance_to_true_returns(scale.unit * quantiles, checked)
 
     optimal = reference_optimum(view.model, view.encoding.action_levels, scale.are_dense, gamma)
     if actions is None:
@@ -190,7 +186,6 @@ def _measured(
         learned, true = learned + y, true + y
     return CriticError(
         target=target.name,
-        assumes_rewards=scale.are_assumed,
         bias=float(np.average(learned - true, weights=weights)),
         rms_error=float(np.sqrt(np.average((learned - true) ** 2, weights=weights))),
         bias_to_optimum=float(np.average(learned - best, weights=weights)),
@@ -201,8 +196,15 @@ def _measured(
     )
 
 
+def _distance_to_true_returns(quantiles: Floats, checked: CheckedPolicy) -> float:
+    from scipy.stats import wasserstein_distance  # slow to import
+
+    chances = checked.forward().run().returns
+    return float(wasserstein_distance(quantiles, np.arange(len(chances)), v_weights=chances))
+
+
 def check_critic_size(keywords: Mapping[str, Any]) -> None:
-    """Before any training on the env of these keywords."""
+    """Refuse, before any training, an env that is too large for a critic's true values."""
     try:
         population_limits(view_of(make_env(**keywords)).model)
     except ValueError as error:

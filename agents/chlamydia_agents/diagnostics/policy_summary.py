@@ -5,6 +5,7 @@ from typing import Any
 
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.sb3_critics import is_sb3_model
+from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines import diagnose, policy_gradient
 from chlamydia_baselines.evaluator.diagnosis import Diagnosis, known_actions
@@ -66,7 +67,7 @@ def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
     model = policy.model if isinstance(policy, Agent) else policy
     if not is_sb3_model(model) or model.use_sde:
         return None
-    if isinstance(policy, Agent) and policy.run.uses_model:
+    if isinstance(policy, Agent) and policy.run.uses != SAMPLES:
         return None
     with CheckedPolicy(policy, view, deterministic=False).checking() as checked:
         return checked.forward().visited()

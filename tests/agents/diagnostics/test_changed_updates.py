@@ -1,6 +1,7 @@
 """Users change what a critic's update gets. Each change gives the right figure, or a reason."""
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from sb3_contrib import QRDQN, TQC
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
@@ -118,14 +119,43 @@ def test_dict_observations(algorithm, options):
     assert critic_error(model, env).true_at_start == pytest.approx(right, abs=1e-3)
 
 
-def test_what_a_buffer_cannot_show_is_said_to_be_assumed():
-    model = trained(DQN, host(DQN), **drawing(lambda batch: {}))
-    model.replay_buffer.rewards[:] = model.replay_buffer.dones[:] = 0
-    with pytest.warns(UserWarning, match="holds no reward"):
-        critic_error(model, host(DQN))
+def test_a_users_buffer_that_shows_nothing_gives_no_figure():
+    env = host(DQN)
+    model = trained(DQN, env, **drawing(lambda batch: {"rewards": batch.rewards / 10}))
+    model.replay_buffer.rewards[:] = 0
+    assert "holds none that would show it" in critic_error(model, env).unavailable
     model.replay_buffer.reset()
-    with pytest.warns(UserWarning, match="Changed, is empty"):
-        critic_error(model, host(DQN))
+    assert "not filled" in critic_error(model, env, reward_unit=10).unavailable
+
+
+@pytest.mark.parametrize("has_unused_arrays", [False, True])
+def test_a_buffer_that_keeps_its_rows_in_a_list_gets_a_reason(has_unused_arrays):
+    class InAList(ReplayBuffer):
+        def __init__(self, *arguments, **keywords):
+            if has_unused_arrays:
+                super().__init__(*arguments, **keywords)
+            self.rows = []
+
+        def add(self, *row):
+            self.rows.append(row)
+
+        def size(self):
+            return len(self.rows)
+
+    env = host(DQN)
+    error = critic_error(trained(DQN, env, replay_buffer_class=InAList), env)
+    assert error.bias is None and "keeps its rows elsewhere" in error.unavailable
+
+
+def test_a_buffers_own_generator_is_left_as_it_was():
+    class Seeded(ReplayBuffer):
+        def sample(self, batch_size, env=None):
+            return self._get_samples(self.rng.integers(self.size(), size=batch_size), env)
+
+    model = trained(DQN, host(DQN), replay_buffer_class=Seeded)
+    model.replay_buffer.rng = np.random.default_rng(0)
+    assert critic_error(model, host(DQN)).bias is not None
+    assert model.replay_buffer.rng.random() == np.random.default_rng(0).random()
 
 
 def test_the_reason_names_the_wrapper():

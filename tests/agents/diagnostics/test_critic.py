@@ -3,7 +3,6 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.wrappers import vector
 from sb3_contrib import QRDQN
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import VecNormalize
@@ -76,8 +75,10 @@ def test_a_users_own_reward_scaling():
 
 def test_a_loaded_model_does_not_know_its_rewards(tmp_path):
     env = make_env(**KEYWORDS)
-    ppo(env)[0].save(tmp_path / "plain")
-    assert "assumes" in critic_error(PPO.load(tmp_path / "plain"), env).in_words()
+    ppo(gym.wrappers.TransformReward(env, lambda r: r / 8))[0].save(tmp_path / "scaled")
+    loaded = PPO.load(tmp_path / "scaled")
+    assert "reward_unit" in critic_error(loaded, env).unavailable
+    assert critic_error(loaded, env, reward_unit=8).learned_at_start == pytest.approx(8)
     ppo(VecNormalize(ChlamydiaVecEnv(**KEYWORDS)))[0].learn(0).save(tmp_path / "normalised")
     assert "VecNormalize" in critic_error(PPO.load(tmp_path / "normalised"), env).unavailable
 
@@ -94,24 +95,6 @@ def test_another_target_gets_a_reason_and_no_number(build, reason):
     env = make_env(**KEYWORDS)
     error = critic_error(build(env), env)
     assert reason in error.unavailable and error.bias is None
-
-
-def without_its_env(model):
-    model.env = None  # as after load()
-    return model
-
-
-@pytest.mark.parametrize(
-    ("wrap", "unit"),
-    [
-        (lambda envs: vector.TransformReward(envs, lambda r: r / 8), 8),
-        (lambda envs: vector.ClipReward(envs, 0, 1), None),
-    ],
-)
-def test_vector_reward_wrappers(wrap, unit):
-    envs = wrap(gym.make_vec("Chlamydia-v0", 2, **KEYWORDS))
-    error = critic_error(without_its_env(ppo(make_env(**KEYWORDS))[0]), envs)
-    assert error.learned_at_start == (unit and pytest.approx(unit))
 
 
 class StepCost(gym.Wrapper):
@@ -144,26 +127,21 @@ def test_a_normaliser_switched_after_training_gives_no_figure(norm_reward):
     assert critic_error(model, envs, reward_unit=unit).learned_at_start == pytest.approx(unit)
 
 
-def test_a_reloaded_off_policy_model_has_a_figure(tmp_path):
+def test_a_reloaded_replay_buffer_shows_the_rewards(tmp_path):
     env = make_env(**KEYWORDS, action_levels=5)
     model = dqn(env)[0].learn(30)
     model.save(tmp_path / "model")
+    model.save_replay_buffer(tmp_path / "buffer")
+    bias = critic_error(model, env).bias
     for loaded in DQN.load(tmp_path / "model"), DQN.load(tmp_path / "model", env):
-        error = critic_error(loaded, env)
-        assert error.bias == critic_error(model, env).bias and error.assumes_rewards
+        assert critic_error(loaded, env).bias is None
+        assert critic_error(loaded, env, reward_unit=1).bias == bias
+        loaded.load_replay_buffer(tmp_path / "buffer")
+        assert critic_error(loaded, env).bias == bias is not None
+    scaled = gym.wrappers.TransformReward(env, lambda r: r / 8)
+    assert critic_error(DQN.load(tmp_path / "model", scaled), scaled).bias is None
 
 
-def test_assumed_rewards_bring_a_warning_unless_their_unit_is_stated(tmp_path):
-    env = make_env(**KEYWORDS)
-    ppo(gym.wrappers.TransformReward(env, lambda r: r / 8))[0].save(tmp_path / "model")
-    with pytest.warns(UserWarning, match="assume that it trained"):
-        critic_error(PPO.load(tmp_path / "model"), env)
-    with warnings.catch_warnings(action="error"):
-        stated = critic_error(PPO.load(tmp_path / "model"), env, reward_unit=8)
-    assert stated.learned_at_start == pytest.approx(8)
-
-
-@pytest.mark.filterwarnings("ignore:a saved model")
 def test_a_normalisers_clip_counts_however_its_scale_is_known(tmp_path):
     """Returns of 0, 1, 2 and 3 have the chances 1/8, 9/16, 1/4 and 1/16, and 3 is cut to 2."""
     envs = VecNormalize(ChlamydiaVecEnv(**KEYWORDS), False, False, clip_reward=1)
