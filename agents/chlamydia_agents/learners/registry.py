@@ -8,8 +8,8 @@ from chlamydia_agents.learners.interface import MODEL, SAMPLES, USES, Learner, S
 from chlamydia_agents.learners.preset_tables import built_in_class, registered
 from chlamydia_agents.learners.settings import SB3_SETTING_NAMES, AgentSettings
 from chlamydia_agents.learners.user_code import is_user_class, user_class
+from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.optional_imports import require_extra
-from chlamydia_env.support.user_warnings import warn
 
 
 class Algorithm:
@@ -63,17 +63,15 @@ class Algorithm:
 def build_learner(settings: AgentSettings, env_keywords: Mapping[str, Any], seed: int) -> Learner:
     algorithm = Algorithm(settings.algorithm)
     algorithm.check_names(settings)
-    keywords = (
-        {"settings": settings} if algorithm.declares("takes_settings") else settings.keywords()
-    )
-    return algorithm.learner_class(dict(env_keywords), seed, **keywords)
+    if algorithm.declares("takes_settings"):
+        learner = algorithm.learner_class(dict(env_keywords), seed, settings=settings)
+    else:
+        learner = algorithm.learner_class(dict(env_keywords), seed, **settings.keywords())
+    uses_of(learner)  # a misspelt one is refused now, and not after training
+    return learner
 
 
-def uses_of(learner: Any) -> str:
-    """What it declares, by `uses` or by `uses_model`."""
-    declared = getattr(learner, "uses", SAMPLES)
-    if isinstance(declared, str) and declared not in USES:
-        warn(f"uses = {declared!r} is ignored, since it is none of: {', '.join(USES)}")
-    elif isinstance(declared, str) and declared != SAMPLES:
-        return declared
-    return MODEL if getattr(learner, "uses_model", False) else SAMPLES
+def uses_of(learner: object) -> str:
+    """Return what a learner, its class or a policy declares that it uses."""
+    undeclared = MODEL if getattr(learner, "uses_model", False) is True else SAMPLES
+    return one_of("uses", getattr(learner, "uses", undeclared), USES)

@@ -27,7 +27,7 @@ def test_it_learns_a_rate_that_the_generator_cannot_make(tmp_path):
         "learned-model", out=tmp_path, steps=30_000, checkpoints=1, death_rate=ridge, capacity=300
     )
     agent = load(tmp_path)
-    assert agent.run.uses == "learned model" and agent.run.uses_model
+    assert agent.run.uses == "learned model"
     assert evaluate(agent, agent.make_env()).share_of_optimum == agent.run.score > 0.99
 
 

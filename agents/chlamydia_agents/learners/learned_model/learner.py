@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from chlamydia_agents.learners.interface import LEARNED_MODEL
 from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel
 from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
@@ -32,7 +33,7 @@ class LearnedModel:
         posterior_scale: The spread of the drawn death rates, as a multiple of the posterior's.
     """
 
-    uses, uses_model = "learned model", True
+    uses = LEARNED_MODEL
     _theta: Floats
     _plan: Solution | None  # for `_theta`, once it has been asked for
     __setstate__ = loading_renamed(

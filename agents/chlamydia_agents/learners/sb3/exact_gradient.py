@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from chlamydia_agents.learners.interface import StepNeeds
+from chlamydia_agents.learners.interface import MODEL, StepNeeds
 from chlamydia_agents.learners.sb3.learner import SB3Learner
 from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_baselines import policy_gradient
@@ -20,7 +20,8 @@ _NEGLIGIBLE_EBS = 1e-6
 
 
 class ExactGradient(SB3Learner):
-    uses_model = counts_updates = True
+    uses = MODEL
+    counts_updates = True
 
     def __init__(self, env_keywords: Mapping[str, Any], seed: int, settings: AgentSettings) -> None:
         super().__init__(env_keywords, seed, replace(settings, algorithm="PPO"))
