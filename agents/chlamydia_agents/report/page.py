@@ -14,10 +14,13 @@ from chlamydia_agents.experiments.score_table import AgentScores
 from chlamydia_agents.report import charts, comparison_tables, leaderboard_tables
 from chlamydia_agents.report.agent_sections import AgentSections, changed_entries
 from chlamydia_agents.report.images import data_url, rendered
+from chlamydia_agents.report.latex import as_latex
 from chlamydia_agents.report.parallel_drawing import Claim, drawing_in_parallel
 from chlamydia_agents.report.results_copy import ResultsCopy
 from chlamydia_agents.report.table_formatting import (
+    MEAN_REGRET,
     Table,
+    columns,
     from_records,
     improvement_table,
     in_words,
@@ -26,7 +29,7 @@ from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.protocol import BUDGETS
 from chlamydia_baselines.presentation.plotting import save_figure
-from chlamydia_baselines.presentation.tables import as_csv, as_latex, as_markdown
+from chlamydia_baselines.presentation.tables import as_csv, as_markdown
 from chlamydia_env.support import files
 from chlamydia_env.support.progress import progress_bar
 from chlamydia_env.support.signals import interruptible
@@ -148,7 +151,9 @@ def _written_earlier(folder: Path) -> set[str]:
 def _export(stem: Path, shown: Table, numbers: Table) -> None:
     files.write_text(f"{stem}.csv", as_csv(numbers))
     files.write_text(f"{stem}.md", as_markdown(shown, text_columns=3))
-    files.write_text(f"{stem}.tex", as_latex(shown, text_columns=3))
+    effort = "budget" if "budget" in shown[0] else "seeds"
+    narrow = columns(shown, *shown[0][:3], MEAN_REGRET, effort)
+    files.write_text(f"{stem}.tex", as_latex(narrow, 3, {shown[0][1]: 0.27, "budget": 0.16}))
 
 
 def _scenario(results: ResultsCopy, scenario: str, figures: Path, claim: Claim) -> dict[str, Any]:
