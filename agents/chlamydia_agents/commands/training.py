@@ -66,7 +66,7 @@ def train(
     ]
     header = ["steps", "return in EBs", "estimated regret (95%)" if run.is_estimate else "regret"]
     console.print_table(f"{run.spec.agent} on {run.spec.scenario}", header, rows, 0)
-    return print(f"{run.score_in_words.capitalize()} of the optimum. The run is in {out}")
+    return print(f"The final policy has {run.regret_in_words}. The run is in {out}")
 
 
 @console.env_options(*MODEL_KEYWORDS, "cells")

@@ -51,7 +51,7 @@ def row_name(agent: str) -> str:
 
 def encoding_label(run: Run) -> str:
     settings = run.spec.settings
-    used = Encoding(SCENARIOS["balanced"], **settings.env)
+    used = Encoding(SCENARIOS["balanced"], **run.spec.encoding_keywords())
     parts = [
         used.observation,
         f"{used.action_levels} levels" if used.action_levels else used.action,

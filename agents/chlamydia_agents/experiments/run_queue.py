@@ -72,7 +72,7 @@ class RunQueue:
         run = complete_run(folder, self._specs[folder])
         if run:
             self.finished += 1
-            return f"{_name(run.spec)}: {run.score_in_words} of the optimum, by another command"
+            return f"{_name(run.spec)}: {run.regret_in_words}, by another command"
         if _error_stamp(folder) != self._old_errors[folder]:
             return self._failed(folder, "it failed in another command")
         set_aside(folder)
@@ -86,7 +86,7 @@ class RunQueue:
         run, weights = outcome
         run.save(folder, weights)
         self.finished += 1
-        return f"{_name(run.spec)}: {run.score_in_words} of the optimum, in {run.seconds:.0f} s"
+        return f"{_name(run.spec)}: {run.regret_in_words}, in {run.seconds:.0f} s"
 
     def _failed(self, folder: Path, cause: str) -> str:
         self.failures[folder] = f"{_name(self._specs[folder])}: {cause}"

@@ -96,7 +96,7 @@ class AgentSections:
         def failed(description: str, error: Exception) -> None:
             section.note(f'the panel "{description}" of {folder} is not drawn', error)
 
-        title = f"{name} on {self._scenario}, seed {run.spec.seed}: {run.score:.2%} of the optimum"
+        title = f"{name} on {self._scenario}, seed {run.spec.seed}: {run.regret_in_words}"
         image = section.tried(
             f"{folder} is not drawn",
             lambda: rendered(policy_panels.overview(title, seen, failed), png),

@@ -34,7 +34,7 @@ def _budgets(results: Results, row: Row) -> list[int]:
 
 def ranking(results: Results) -> Table:
     table: Table = [["rank", "policy", "uses", MEAN_REGRET]]
-    table[0] += [*(f"{name}, in %" for name in results.scenarios), "steps", "encoding"]
+    table[0] += [*(f"{name}, in %" for name in results.scenarios), "budget", "encoding"]
     for agent, row in _by_what_they_use(results):
         budgets = _budgets(results, row)
         steps = " to ".join(f"{n:,}" for n in sorted({*budgets[:1], *budgets[-1:]}))
@@ -50,7 +50,7 @@ def ranking(results: Results) -> Table:
 
 def ranking_numbers(results: Results) -> Table:
     """To be computed with. Scenarios and `overall` are interquartile means of the return."""
-    header = ["rank", "policy", "uses", "encoding", "min_steps", "max_steps", *results.scenarios]
+    header = ["rank", "policy", "uses", "encoding", "min_budget", "max_budget", *results.scenarios]
     header += [name + end for name in ("overall", "mean_regret") for end in ("", "_low", "_high")]
     table: Table = [[*header, "estimated", "unit"]]
     unit = (
@@ -101,7 +101,7 @@ def _note(cell: Cell) -> str:
 def run_records(results: Results) -> list[dict[str, Any]]:
     return [
         {"scenario": run.spec.scenario, "agent": run.spec.agent, "seed": run.spec.seed}
-        | {"uses_model": run.uses_model, "encoding": encoding_label(run), "steps": run.steps}
+        | {"uses_model": run.uses != "samples", "encoding": encoding_label(run), "steps": run.steps}
         | run.result
         | {
             "seconds": run.seconds,

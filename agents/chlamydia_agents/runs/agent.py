@@ -40,7 +40,8 @@ class Agent(PolicyWrapper):
     """
 
     def __init__(self, run: Run, learner: Learner) -> None:
-        self.run, self.learner = run, learner
+        self.run = run
+        self.learner = learner
         self.encoding = view_of(self.make_env()).encoding
 
     @property
@@ -49,8 +50,13 @@ class Agent(PolicyWrapper):
         return getattr(self.learner, "model", None)
 
     @property
+    def uses(self) -> str:
+        """`samples`, `learned model` or `model`."""
+        return self.run.uses
+
+    @property
     def has_memory(self) -> bool:
-        """Whether its learner declares that it has."""
+        """Whether its learner declares that it has a memory."""
         return getattr(self.learner, "has_memory", False) is True
 
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
@@ -94,7 +100,7 @@ class Agent(PolicyWrapper):
         return (actions[0] if np.ndim(observation) == 1 else actions), state
 
     def action_distribution(self, observations: Any) -> Distribution:
-        """What the agent samples from, for a batch."""
+        """Return the distribution that the agent samples from, for a batch of observations."""
         return self._inner_actor().distribution(observations)
 
     def export(self, path: PathLike) -> None:
@@ -137,18 +143,15 @@ class Agent(PolicyWrapper):
         return copy.deepcopy(self) if getattr(self.learner, "is_slow_to_ask", False) else None
 
     def __repr__(self) -> str:
-        spec = self.run.spec
-        return (
-            f"Agent({spec.agent} on {spec.scenario}, seed {spec.seed}, {self.run.score_in_words})"
-        )
+        return f"Agent({self.run.spec}, with {self.run.regret_in_words})"
 
 
 @interruptible()
 def load(folder: PathLike) -> Agent:
-    """The agent in a run folder. Nothing is unpickled.
+    """Load the agent in a run folder. Nothing is unpickled.
 
-    A run of a user's algorithm or death rate finds that `module:name` on this machine. If the
-    algorithm's code has changed since, a warning says so, and whether the stored score still holds.
+    A run of a user's algorithm or death rate finds that `module:name` on this machine. Its policy
+    is scored again, so that other code never passes for the agent that was trained.
 
     Args:
         folder: The run folder that `train`, `compare` or `benchmark` wrote.
@@ -157,7 +160,8 @@ def load(folder: PathLike) -> Agent:
         The agent, with its record as `run`.
 
     Raises:
-        ValueError: If the folder holds no run or a damaged one, or its death rate has changed.
+        ValueError: If the folder holds no run or a damaged one, or if a change to its code has
+            changed its death rate or its score.
 
     Examples:
         >>> from chlamydia_agents import train
@@ -167,15 +171,19 @@ def load(folder: PathLike) -> Agent:
     """
     agent = load_unchecked(folder)
     change = code_change(agent)
+    if change and not change.score_holds:
+        raise ValueError(f"{folder}: {change.notice}")
     if change:
         warn(f"{folder}: {change.notice}")
     return agent
 
 
 def load_unchecked(folder: PathLike) -> Agent:
+    """Load the agent in a run folder, without scoring it again."""
     run = read_run(folder)
     require_extra("agents")
-    spec, weights = run.spec, read_arrays(Path(folder, WEIGHTS))
+    spec = run.spec
+    weights = read_arrays(Path(folder, WEIGHTS))
     learner = spec.untrained_learner()
     try:
         learner.set_weights(weights)
@@ -192,35 +200,43 @@ def load_unchecked(folder: PathLike) -> Agent:
 
 
 class Change(NamedTuple):
+    """What has become of a user's code since its run was trained."""
+
     notice: str
     score_holds: bool
 
 
 def code_change(agent: Agent) -> Change | None:
-    """A user's policy is scored again, since a hash does not see the other files that it uses."""
-    spec, stored = agent.run.spec, agent.run.result["expected_return"]
-    algorithm = spec.settings.algorithm
+    """Score a user's policy again, since a hash does not see the other files that it uses."""
+    spec = agent.run.spec
     if not spec.algorithm.is_users_code:
         return None
-    changed = f"the code of {algorithm} has changed since it was trained"
-    try:
-        if agent.run.is_estimate:
-            now = score_of_learner(agent.learner, spec.env_keywords(), spec.seed)["expected_return"]
-        else:
-            with CheckedPolicy(agent, agent.make_env()).checking() as checked:
-                now = checked.forward().run().expected_return
-    except (TypeError, ValueError) as error:
-        return Change(f"{changed}, and it cannot be scored now: {error}", False)
+    algorithm = spec.settings.algorithm
     is_same_file = is_current(algorithm, spec.source_hash)
-    noise = agent.run.result.get("regret_high", 0) - agent.run.result.get("regret_low", 0)
+    if is_same_file:
+        changed = f"code that {algorithm} uses, or its weights file, has changed"
+    else:
+        changed = f"the code of {algorithm} has changed since it was trained"
+    cure = "restore the code, or train again into another folder"
+    try:
+        now, noise = _present_return(agent)
+    except (TypeError, ValueError) as error:
+        return Change(f"{changed}, and it cannot be scored now ({error}); {cure}", False)
+    stored = agent.run.result["expected_return"]
     if not math.isclose(now, stored, rel_tol=_SAME_SCORE, abs_tol=noise):
-        if is_same_file:
-            changed = f"code that {algorithm} uses, or its weights file, has changed"
-        return Change(
-            f"{changed}: the policy now scores {now:.6g}, so the stored {stored:.6g} is not its "
-            "score; restore the code, or train again",
-            False,
-        )
-    if not is_same_file:
-        return Change(f"{changed}, though the policy still has its stored score", True)
-    return None
+        scores = f"the policy now scores {now:.6g}, so the stored {stored:.6g} is not its score"
+        return Change(f"{changed}: {scores}; {cure}", False)
+    if is_same_file:
+        return None
+    return Change(f"{changed}, though the policy still has its stored score", True)
+
+
+def _present_return(agent: Agent) -> tuple[float, float]:
+    """Return the agent's expected return, and how far chance could put it from the stored one."""
+    run = agent.run
+    if not run.is_estimate:
+        with CheckedPolicy(agent, agent.make_env()).checking() as checked:
+            return checked.forward().run().expected_return, 0.0
+    now = score_of_learner(agent.learner, run.spec.env_keywords(), run.spec.seed)
+    widths = [one.get("regret_high", 0) - one.get("regret_low", 0) for one in (run.result, now)]
+    return now["expected_return"], max(widths)

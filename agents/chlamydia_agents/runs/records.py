@@ -13,15 +13,17 @@ Count = Annotated[int, msgspec.Meta(ge=0)]
 Amount = Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
 Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 
+# Below version 0.21, msgspec's errors are no ValueError.
+_SIGNS_OF_DAMAGE = msgspec.MsgspecError, AttributeError, LookupError, TypeError, ValueError
+
 
 @contextmanager
-def checked_fields(
-    content: dict[str, Any], kind: type, name: str, version: int, source: object
+def stored_fields(
+    content: dict[str, Any], name: str, version: int, source: object
 ) -> Iterator[dict[str, Any]]:
-    """The fields as they were stored. An error in the block counts as damage too."""
+    """Yield a record's fields, and call it damaged if the block cannot make sense of them."""
     check_format(content, name, version, source)
     try:
-        msgspec.convert(content, kind)
         yield {key: value for key, value in content.items() if key not in ("format", "version")}
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise ValueError(f"{source} is damaged: {error!r}") from None

@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 
 from chlamydia_agents.learners.interface import USES
-from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
+from chlamydia_agents.runs.records import Amount, Count, Finite, stored_fields
 from chlamydia_agents.runs.scoring import score_interval
-from chlamydia_agents.runs.training_run import Run
+from chlamydia_agents.runs.training_run import Conduct, Run
 from chlamydia_env.support.argument_checks import one_of, real_number
 from chlamydia_env.support.files import read_json
 
@@ -23,13 +23,16 @@ class ScoredRun:
     """One agent's result on one task, with one seed."""
 
     suite: str | None
-    """The label of its `RunSpec`, such as a track and its version."""
+    """The track and its version, if it is a run of the suite."""
     agent: str
+    """The agent's name in tables."""
     task: str
+    """The scenario's name."""
     seed: Count
     score: float
     """The final policy's return, as a share of the optimum over all p."""
     steps: Count
+    """The env steps that it took."""
     counted: bool
     """Whether the envs counted all the steps. If not, the count is the user's word."""
     curve: list[list[Finite]]
@@ -37,12 +40,13 @@ class ScoredRun:
     uses: str
     """`samples`, `learned model` or `model`."""
     settings: dict[str, Any]
+    """Its hyperparameters, and its encoding under `env`."""
     breaches: list[str]
-    """The stored name of `violations`."""
+    """The name under which `violations` are stored."""
     seconds: Amount
-    """Of this process's processor time."""
+    """The processor time that it took."""
     versions: dict[str, str] | None = None
-    """Of this package and its libraries, and its `commit`. Release 0.2.0 did not store them."""
+    """The versions of this package and its libraries, and its `commit`, if they were stored."""
     interval: list[Finite] | None = None
     """If the scores are estimates, the 95% interval of the last."""
 
@@ -53,10 +57,14 @@ class ScoredRun:
 
     @classmethod
     def of(cls, run: Run) -> "ScoredRun":
-        spec, conduct = run.spec, run.conduct or {"counted": False, "breaches": []}
+        """Return the scores of a run that was trained here."""
+        spec = run.spec
+        conduct = run.conduct or Conduct(counted=False, breaches=[])
         optimum = run.result["continuous_optimal_return"]
-        settings = spec.as_json()["settings"]
-        settings.pop("device", None)
+        settings = asdict(spec.settings)
+        del settings["device"]
+        if spec.source_hash:
+            settings["source_hash"] = spec.source_hash
         return cls(
             suite=spec.suite,
             agent=spec.agent,
@@ -67,7 +75,7 @@ class ScoredRun:
             counted=conduct["counted"],
             curve=[[point["steps"], point["expected_return"] / optimum] for point in run.curve],
             uses=run.uses,
-            settings=settings | ({"source_hash": spec.source_hash} if spec.source_hash else {}),
+            settings=settings,
             breaches=conduct["breaches"],
             seconds=run.seconds,
             versions=run.versions,
@@ -75,20 +83,28 @@ class ScoredRun:
         )
 
     def as_json(self) -> dict[str, Any]:
-        version = 3 if self.interval else 1 if self.versions is None else 2  # the earliest that can
-        later = ["versions", "interval"][version - 1 :]
-        fields = {name: value for name, value in asdict(self).items() if name not in later}
-        return {"format": FORMAT, "version": version} | fields
+        """Return the content of its `trial.json`."""
+        return {"format": FORMAT, "version": VERSION} | asdict(self)
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ScoredRun":
-        with checked_fields(content, cls, FORMAT, VERSION, source) as fields:
+        """Return the run that a `trial.json` of any version holds. Errors name the `source`."""
+        with stored_fields(content, FORMAT, VERSION, source) as fields:
+            msgspec.convert(fields, cls)  # only to check, since it would turn counts into floats
             run = cls(**fields)
-            one_of("uses", run.uses, USES)
-            for _, score in [(run.steps, run.score), run.curve[-1], *run.curve]:
-                real_number("a score", score, -math.inf if run.interval else 0, 1 + 1e-6)
-            msgspec.convert(run.suite, str)
+            _check_contents(run)
         return run
+
+
+def _check_contents(run: ScoredRun) -> None:
+    msgspec.convert(run.suite, str)
+    msgspec.convert(run.settings.get("env", {}), dict[str, str | int | None])
+    one_of("uses", run.uses, USES)
+    if not run.curve:
+        raise ValueError("its curve is empty")
+    lowest = -math.inf if run.interval else 0  # an estimate can fall below 0
+    for score in [run.score, *(score for _, score in run.curve)]:
+        real_number("a score", score, lowest, 1 + 1e-6)
 
 
 def read_trial(folder: Path) -> ScoredRun:

@@ -6,28 +6,38 @@ complete. Neither is a pickle.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 import msgspec
+import numpy as np
 
-from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES, USES
+from chlamydia_agents.learners.interface import LEARNED_MODEL, MODEL, SAMPLES, USES, Learner
 from chlamydia_agents.learners.registry import Algorithm, build_learner
 from chlamydia_agents.learners.settings import AgentSettings
-from chlamydia_agents.runs.records import Amount, Count, Finite, checked_fields
+from chlamydia_agents.runs.records import Amount, Count, Finite, stored_fields
 from chlamydia_agents.runs.scoring import is_estimate
-from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.scenarios import SCENARIOS, scenario_label
+from chlamydia_env import ChlamydiaEnv
+from chlamydia_env.model.scenarios import scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
-from chlamydia_env.support.argument_checks import one_of, real_number, whole_number
+from chlamydia_env.support.argument_checks import one_of
 from chlamydia_env.support.files import PathLike, read_json, write_arrays, write_json
 from chlamydia_env.support.random_state import own_torch_generator, preserved_random_state
 
-# Version 1 lacks `suite` and `conduct`, and version 2 `declared_uses` and estimates.
-# A run is stored in the earliest one that holds it, so that earlier releases read what they can.
-FORMAT, VERSION = "chlamydia-run", 3
-RECORD, WEIGHTS, ERROR = "run.json", "weights.npz", "error.txt"
+# Version 1 lacks `suite` and `conduct`, version 2 estimates, and version 3 `uses`.
+FORMAT, VERSION = "chlamydia-run", 4
+RECORD = "run.json"
+WEIGHTS = "weights.npz"
+ERROR = "error.txt"
+
+Weights = Mapping[str, np.ndarray]
+
+
+class Conduct(TypedDict):
+    """Whether all steps of a run were counted, and how it broke its protocol."""
+
+    counted: bool
+    breaches: list[str]
 
 
 @dataclass(frozen=True)
@@ -52,16 +62,24 @@ class RunSpec:
         return Algorithm(self.settings.algorithm)
 
     def env_keywords(self) -> dict[str, Any]:
+        """Return the keywords of its env, with the user's functions imported."""
         return live_keywords(self.problem) | self.settings.env
 
-    def untrained_learner(self) -> Any:
-        """On the CPU, since this machine may lack the device that it trains on."""
+    def encoding_keywords(self) -> dict[str, Any]:
+        """Return the encoding that its env has, which a scenario such as `memory` has a say in."""
+        scenario = self.problem["scenario"]
+        # The rest of the problem has no say, and may name code that is gone.
+        name = scenario if isinstance(scenario, str) else "balanced"
+        return ChlamydiaEnv(scenario=name, **self.settings.env).encoding.keywords()
+
+    def untrained_learner(self) -> Learner:
+        """Build its learner on the CPU, since this machine may lack the device it trains on."""
+        settings = replace(self.settings, device="cpu")
         with preserved_random_state(), own_torch_generator(self.seed):
-            return build_learner(
-                replace(self.settings, device="cpu"), self.env_keywords(), self.seed
-            )
+            return build_learner(settings, self.env_keywords(), self.seed)
 
     def as_json(self) -> dict[str, Any]:
+        """Return it as run folders and studies store it, without the two later defaults."""
         content = asdict(self)
         if self.settings.device == "cpu":
             del content["settings"]["device"]
@@ -70,22 +88,24 @@ class RunSpec:
         return content
 
     def difference(self, other: "RunSpec", ignore: tuple[str, ...] = ()) -> str | None:
-        """The first setting in which `other` differs, in words."""
+        """Return the first setting in which `other` differs, in words, or None."""
         mine = dict(flattened_settings(self.as_json()))
         theirs = dict(flattened_settings(other.as_json()))
-        for key in mine | theirs:
-            is_ignored = key.partition(".")[0] in ignore or key == "settings.device"
-            if not is_ignored and mine.get(key, ...) != theirs.get(key, ...):
-                if key == "source_hash":
-                    return (
-                        f"source_hash differs, so the code of {self.settings.algorithm} has changed"
-                    )
-                name = key.removeprefix("settings.")
-                return f"{name} is {mine.get(key, 'unset')}, not {theirs.get(key, 'unset')}"
+        for key in differing_keys(mine, theirs):
+            if key.partition(".")[0] in ignore or key == "settings.device":
+                continue
+            if key == "source_hash":
+                return f"source_hash differs, so the code of {self.settings.algorithm} has changed"
+            name = key.removeprefix("settings.")
+            return f"{name} is {mine.get(key, 'unset')}, not {theirs.get(key, 'unset')}"
         return None
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.scenario}, seed {self.seed}"
 
 
 def flattened_settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value in nested tables with its dotted name, such as `env.reward`."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from flattened_settings(value, f"{prefix}{key}.")
@@ -93,31 +113,38 @@ def flattened_settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[t
             yield prefix + key, value
 
 
+def differing_keys(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """Return the keys that only one table has, or that have other values in the two."""
+    shared = first.keys() & second.keys()
+    return [key for key in first | second if key not in shared or first[key] != second[key]]
+
+
 @dataclass(frozen=True)
 class Run:
-    """What was asked for, and the scores that came of it."""
+    """What was asked of `train`, `compare` or `benchmark`, and the scores that came of it."""
 
     spec: RunSpec
-    uses_model: bool
-    result: dict[str, Finite]  # `summary()` of the score of the final deterministic policy
-    curve: list[dict[str, Finite]]  # by checkpoint: steps, expected_return, regret, critic_*
-    seconds: Amount  # of processor time, checkpoints included
+    """Its agent, settings, scenario and seed."""
+    uses: str
+    """`samples`, `learned model` or `model`."""
+    result: dict[str, Finite]
+    """The `summary()` of the score of the final deterministic policy."""
+    curve: list[dict[str, Finite]]
+    """For each checkpoint, its `steps`, `expected_return` and `regret`."""
+    seconds: Amount
+    """The processor time that it took, checkpoints included."""
     versions: dict[str, str]
-    conduct: dict[str, Any] | None = None  # where steps were counted: as in `ScoredRun`
-    declared_uses: str | None = None
+    """The versions of this package and of its libraries."""
+    conduct: Conduct | None = None
+    """In the suite, whether its steps were counted and how it broke the protocol."""
 
     @property
-    def uses(self) -> str:
-        """`samples`, `learned model` or `model`."""
-        if self.declared_uses:
-            return self.declared_uses
-        if self.spec.settings.algorithm == "learned-model":  # all that earlier versions knew of
-            return LEARNED_MODEL
-        return MODEL if self.uses_model else SAMPLES
+    def uses_model(self) -> bool:
+        return self.uses != SAMPLES
 
     @property
     def score(self) -> float:
-        """The final return as a share of the continuous optimum."""
+        """The final return, as a share of the optimum over all p."""
         return self.result["share_of_optimum"]
 
     @property
@@ -127,47 +154,91 @@ class Run:
 
     @property
     def score_in_words(self) -> str:
-        """In per cent, and marked if it is an estimate."""
-        return f"{'an estimated ' * self.is_estimate}{self.score:.2%}"
+        """The score in per cent, marked if it is an estimate."""
+        return f"an estimated {self.score:.2%}" if self.is_estimate else f"{self.score:.2%}"
+
+    @property
+    def regret_in_words(self) -> str:
+        """The regret as a ranking counts it, marked if it is an estimate."""
+        kind = "an estimated regret" if self.is_estimate else "a regret"
+        return f"{kind} of {max(1 - self.score, 0):.2%} of the optimum"
 
     @property
     def steps(self) -> int:
-        """The steps really taken. An algorithm finishes its last rollout, so this may be more."""
+        """The steps taken. An algorithm finishes its last rollout, so they may pass the budget."""
         return int(self.curve[-1]["steps"])
 
     @property
     def critic_curve(self) -> list[tuple[float, float, float]]:
         """The steps, and the critic's bias and RMS error, at the checkpoints that have them."""
-        points = [point for point in self.curve if {"critic_bias", "critic_rms_error"} <= {*point}]
-        return [(p["steps"], p["critic_bias"], p["critic_rms_error"]) for p in points]
+        return [
+            (point["steps"], point["critic_bias"], point["critic_rms_error"])
+            for point in self.curve
+            if "critic_bias" in point and "critic_rms_error" in point
+        ]
 
-    def save(self, folder: PathLike, weights: Mapping[str, Any]) -> None:
+    def save(self, folder: PathLike, weights: Weights) -> None:
+        """Write the run into a folder, in place of any error that an earlier attempt left."""
         write_arrays(Path(folder, WEIGHTS), weights)
-        content = asdict(self) | {"spec": self.spec.as_json()}
-        is_new = self.uses != replace(self, declared_uses=None).uses
-        version = 3 if is_new or any(map(is_estimate, self.curve)) else 2 if self.spec.suite else 1
-        for later in ["conduct", "declared_uses"][version - 1 :]:
-            del content[later]
-        write_json(Path(folder, RECORD), {"format": FORMAT, "version": version} | content)
+        fields = asdict(self) | {"spec": self.spec.as_json()}
+        write_json(Path(folder, RECORD), {"format": FORMAT, "version": VERSION} | fields)
         Path(folder, ERROR).unlink(missing_ok=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_with_uses(state, state["spec"].settings.algorithm))
+
+
+def _with_uses(fields: dict[str, Any], algorithm: str) -> dict[str, Any]:
+    """Return a stored run's fields with `uses`, which up to version 3 was spread over two."""
+    if "uses" in fields:
+        return fields
+    fields = dict(fields)
+    uses_model = msgspec.convert(fields.pop("uses_model"), bool)
+    declared = fields.pop("declared_uses", None)
+    if declared:
+        uses = declared
+    elif algorithm == "learned-model":
+        uses = LEARNED_MODEL
+    else:
+        uses = MODEL if uses_model else SAMPLES
+    return fields | {"uses": uses}
 
 
 def read_run(folder: PathLike) -> Run:
+    """Return the run in a folder, after checking all that tables and figures will read of it."""
     path = Path(folder, RECORD)
     if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD}")
-    with checked_fields(read_json(path), Run, FORMAT, VERSION, path) as fields:
-        spec = RunSpec(**fields["spec"] | {"settings": AgentSettings(**fields["spec"]["settings"])})
-        run = replace(Run(**fields), spec=spec)
-        # What tables and figures will read, beyond the types:
-        one_of("uses", run.uses, USES)
-        whole_number("steps", run.steps)
-        real_number("the optimum", run.result["continuous_optimal_return"], 1e-9)
-        itemgetter("expected_return", "regret", "optimal_return", "share_of_optimum")(run.result)
-        [*map(itemgetter("steps", "expected_return", "regret"), run.curve)]
-        Encoding(SCENARIOS["balanced"], **spec.settings.env)
-        msgspec.convert([spec.scenario, spec.model["death"]], list[str])
-        if spec.suite is not None:
-            conduct = itemgetter("counted", "breaches")(fields["conduct"])
-            msgspec.convert(conduct, tuple[bool, list[str]])
+    with stored_fields(read_json(path), FORMAT, VERSION, path) as stored:
+        settings = AgentSettings(**stored["spec"]["settings"])
+        fields = _with_uses(stored, settings.algorithm)
+        msgspec.convert(fields, Run)  # only to check, since it would turn counts into floats
+        spec = RunSpec(**stored["spec"] | {"settings": settings})
+        run = Run(**fields | {"spec": spec})
+        _check_contents(run)
     return run
+
+
+class _Result(msgspec.Struct):
+    expected_return: float
+    regret: float
+    optimal_return: float
+    continuous_optimal_return: Annotated[float, msgspec.Meta(gt=0)]
+    share_of_optimum: float
+
+
+class _Checkpoint(msgspec.Struct):
+    steps: Amount
+    expected_return: float
+    regret: float
+
+
+def _check_contents(run: Run) -> None:
+    one_of("uses", run.uses, USES)
+    msgspec.convert(run.result, _Result)
+    msgspec.convert(run.curve, Annotated[list[_Checkpoint], msgspec.Meta(min_length=1)])
+    msgspec.convert(run.spec.scenario, str)
+    msgspec.convert(run.spec.model["death"], str)
+    run.spec.encoding_keywords()
+    if run.spec.suite is not None and run.conduct is None:
+        raise ValueError("a run of the suite must have its conduct")

@@ -11,13 +11,18 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from chlamydia_agents.runs.training_run import Conduct
+from chlamydia_agents.suite.training_wrappers import Layers, stepping_layers
 from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import DeathModel
 from chlamydia_env.model.transition import START
 
 _counters_by_id: "WeakValueDictionary[str, StepCounter]" = WeakValueDictionary()
 
 
 class Event(Enum):
+    """Something that a run did which its record must show."""
+
     OTHER_START = "it started episodes in other states than (1, 0)"
     OTHER_MODEL = "it stepped an env with another death rate than the task's"
     OTHER_ENCODING = "it trained on another encoding than that of its env_keywords, which is scored"
@@ -44,18 +49,23 @@ class StepCounter:
 
     follows_copies = True
 
-    def __init__(self, limit: int, model: object, copy_of: str | None = None) -> None:
-        self.steps, self._limit, self._model = 0, limit, model
+    def __init__(self, limit: int, model: DeathModel, copy_of: str | None = None) -> None:
+        self.steps = 0
         self.why_closed: str | None = None
+        self._limit = limit
+        self._model = model
         self._id = copy_of or uuid.uuid4().hex
         self._process = None if copy_of else os.getpid()
         self._log = Path(tempfile.gettempdir(), f"chlamydia-steps-{self._id}")
         self._seen: set[Event | Spaces] = set()
-        self._encodings: dict[int, Encoding] = {}  # of the envs that stepped, by identity
+        # Each env that stepped, by the identity of its encoding, which is held to keep it unique.
+        self._stepped: dict[int, tuple[Encoding, Layers]] = {}
         _counters_by_id[self._id] = self
 
     def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
-        if state is not START and any(map(np.any, map(np.not_equal, state, START))):
+        if state is START:
+            return
+        if any(np.any(part != start) for part, start in zip(state, START, strict=True)):
             self.note(Event.OTHER_START)
 
     def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
@@ -72,44 +82,53 @@ class StepCounter:
         else:
             self.steps += steps
         if not self.has_stepped(encoding):
-            self._encodings[id(encoding)] = encoding
+            self._stepped[id(encoding)] = encoding, stepping_layers()
             self.note(Spaces.of(encoding))
             if encoding.model != self._model:
                 self.note(Event.OTHER_MODEL)
 
     def note(self, what: Event | Spaces) -> None:
+        """Remember it, and log it for the counter's own process if this is another."""
         if what not in self._seen and os.getpid() != self._process:
             with self._log.open("a", encoding="utf-8") as file:
                 print(json.dumps(what.name if isinstance(what, Event) else what), file=file)
         self._seen.add(what)
 
     def seen(self) -> set[Event | Spaces]:
-        """In any process."""
-        lines = self._log.read_text("utf-8").splitlines() if self._log.exists() else []
-        logged = map(json.loads, lines)
-        return self._seen | {Event[x] if isinstance(x, str) else Spaces(*x) for x in logged}
+        """Return all that was noted, in any process."""
+        seen = set(self._seen)
+        if self._log.exists():
+            for logged in map(json.loads, self._log.read_text("utf-8").splitlines()):
+                seen.add(Event[logged] if isinstance(logged, str) else Spaces(*logged))
+        return seen
 
     def has_stepped(self, encoding: Encoding) -> bool:
-        """Whether the very env that holds this encoding took a step in this process."""
-        return id(encoding) in self._encodings
+        """Return whether the very env that holds this encoding took a step in this process."""
+        return id(encoding) in self._stepped
+
+    def envs_like(self, encoding: Encoding) -> list[Layers]:
+        """Return the envs with such observations and actions that took a step in this process."""
+        spaces = Spaces.of(encoding)
+        return [layers for own, layers in self._stepped.values() if Spaces.of(own) == spaces]
 
     def stepped_only_others(self, encoding: Encoding) -> bool:
-        """Whether envs took steps, and none of them with such observations and actions."""
+        """Return whether envs took steps, and none of them with such observations and actions."""
         spaces = {what for what in self.seen() if isinstance(what, Spaces)}
         return bool(spaces) and Spaces.of(encoding) not in spaces
 
-    def finish(self, steps: int) -> dict[str, Any]:
-        """For a run that claims so many steps: whether all were counted, and its violations."""
+    def finish(self, steps: int) -> Conduct:
+        """Return the conduct of a run that claims so many steps."""
         self._seen = self.seen()
         self._log.unlink(missing_ok=True)
         events = {what for what in self._seen if isinstance(what, Event)}
         violations = sorted(event.value for event in events - {Event.OTHER_PROCESS})
         is_counted = steps == self.steps and Event.OTHER_PROCESS not in events
-        return {"counted": is_counted, "breaches": violations}  # the keys that are stored
+        return Conduct(counted=is_counted, breaches=violations)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _shared_counter, (self._limit, self._model, self._id)
 
 
-def _shared_counter(limit: int, model: object, counter_id: str) -> StepCounter:
+def _shared_counter(limit: int, model: DeathModel, counter_id: str) -> StepCounter:
+    """Return the counter itself in its own process, and a stand-in elsewhere. Pickles name this."""
     return _counters_by_id.get(counter_id) or StepCounter(limit, model, counter_id)

@@ -11,22 +11,24 @@ import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
+from chlamydia_agents.learners.registry import uses_of
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun
-from chlamydia_agents.runs.scoring import is_estimate, score, score_interval
+from chlamydia_agents.runs.scoring import score, score_interval
 from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
+from chlamydia_agents.suite.training_wrappers import lacks_training_wrappers
 from chlamydia_baselines import Solution, frozen
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.estimator.recorder import each_base_env
 from chlamydia_baselines.views.env_reader import EnvLike
+from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env import make_env
 from chlamydia_env.listeners import listening_to_new_envs
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, build_model
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.files import write_json
 from chlamydia_env.support.optional_imports import require_extra
-from chlamydia_env.support.user_warnings import warn
 
 if TYPE_CHECKING:
     from chlamydia_agents.learners.sb3.vec_env import ChlamydiaVecEnv
@@ -109,7 +111,7 @@ class Trial:
             )
         steps, encoding = self._score(policy, env, steps, is_last=True)
         entry = self._entry | {"settings": self._entry["settings"] | {"env": encoding}}
-        reads_model = isinstance(policy, Solution) or getattr(policy, "uses_model", None) is True
+        reads_model = isinstance(policy, Solution) or uses_of(policy) == MODEL
         if reads_model and entry["uses"] == SAMPLES:
             entry["uses"] = MODEL
         run = ScoredRun(
@@ -136,20 +138,33 @@ class Trial:
         steps, view = self._steps_so_far(stated), cache(partial(frozen, env))
         try:
             encodings = [view().encoding]
+            is_readable = True
         except (TypeError, ValueError):  # its wrappers cannot be read, and an estimate reads none
             encodings = each_base_env(env, attrgetter("encoding"))
+            is_readable = False
         encoding = encodings[0]
         if any(one.model != build_model(self.task) for one in encodings):
             raise ValueError(f"this env is not {self.task}; pass one that this trial made")
         cure = "pass the env that the policy trained on, with its wrappers"
         if self._counter.stepped_only_others(encoding):
             raise ValueError(f"no step was taken with this env's encoding; {cure}")
-        summary = score(policy, view, lambda: env, self.seed)
-        has_stepped = self._counter.has_stepped(encoding)
-        if steps == self.steps_taken > 0 and not (has_stepped or is_estimate(summary)):
-            warn(f"this env took no step; unless it is alike, {cure}")
-        if has_stepped and is_estimate(summary) and not is_last:
-            warn("the estimate has reset this env; reset it to train on, or pass a second env")
+        trained_on = [] if isinstance(env, EnvView) else self._counter.envs_like(encoding)
+        if is_readable and lacks_training_wrappers(env, view(), trained_on):
+            raise ValueError(
+                "this env shows other observations, or takes other actions, than the wrappers "
+                f"that were trained behind; {cure}. If the policy itself does their work, "
+                "pass chlamydia_baselines.frozen(env)"
+            )
+
+        def env_to_play_on() -> EnvLike:
+            if self._counter.has_stepped(encoding) and not is_last and not isinstance(env, EnvView):
+                raise ValueError(
+                    "this policy's score needs episodes, which would reset the env that it trains "
+                    "on; pass a second env with the same wrappers"
+                )
+            return env
+
+        summary = score(policy, view, env_to_play_on, self.seed)
         share, self._interval = summary["share_of_optimum"], score_interval(summary)
         self._curve = [*(point for point in self._curve if point[0] < steps), [steps, share]]
         self._uncounted = steps - self.steps_taken

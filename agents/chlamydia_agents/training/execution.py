@@ -77,9 +77,7 @@ def execute(
         result = checkpoint(learner, max(steps_done, counted_steps() or budget))
         seconds = time.process_time() - start
         _check_reloads(spec, learner, weights, view)
-    uses = uses_of(learner)
-    run = Run(spec, uses != SAMPLES, result, curve, round(seconds, 1), versions, None, uses)
-    return run, weights
+    return Run(spec, uses_of(learner), result, curve, round(seconds, 1), versions), weights
 
 
 def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -111,7 +109,7 @@ def _check_reloads(
 
 def warn_without_critic_figures(runs: Iterable[Run]) -> None:
     """For finished runs, which are not trained again when figures are asked for."""
-    if any("critic_bias" not in run.curve[0] for run in runs if run.curve and not run.uses_model):
+    if any("critic_bias" not in run.curve[0] for run in runs if run.uses == SAMPLES):
         warn(
             "a run that was finished earlier has no figures for its critic; "
             "to record them, train into another folder"

@@ -34,6 +34,7 @@ DAMAGE = {
     "foreign": lambda folder: (folder / "run.json").write_text('{"lr": 1}'),
     "no scores": lambda folder: edit(folder / "run.json", result={"share_of_optimum": 1}),
     "no curve": lambda folder: edit(folder / "run.json", curve=[{"steps": 1}]),
+    "mistyped": lambda folder: edit(folder / "run.json", seconds="long"),
     "nested": lambda folder: (folder / "run.json").write_text("[" * 10**5),
 }
 

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 import numpy as np
 import pytest
 
-from chlamydia_agents import Experiment, compare, write_report
+from chlamydia_agents import Experiment, compare, load, write_report
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.report import parallel_drawing
 from chlamydia_baselines import Rule
@@ -80,7 +80,7 @@ def test_agents_are_ranked_among_agents_with_numbers_in_number_columns(folder):
     with (folder / "ranking.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     assert [row["rank"] for row in rows] == ["1", "1", "2", "", "", "", ""]
-    assert {row["policy"]: row["max_steps"] for row in rows}["dqn"] == "300"
+    assert {row["policy"]: row["max_budget"] for row in rows}["dqn"] == "300"
     assert all(float(cell or 0) >= 0 for row in rows for cell in list(row.values())[4:-1])
     assert (
         float(rows[0]["overall_low"]) < float(rows[0]["overall"]) < float(rows[0]["overall_high"])
@@ -205,3 +205,17 @@ def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
     monkeypatch.setattr(Future, "cancel", lambda self: False)
     monkeypatch.setattr("chlamydia_agents.report.policy_panels.overview", None)  # so not here
     assert write_report(results, tmp_path / "shared").read_text("utf-8") == alone
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_the_encoding_is_the_one_that_the_scenario_gave(chlamydia, workdir):
+    reply = chlamydia(
+        "compare --agents toy_learners:Guess --scenario memory --seeds 1 --capacity 24 --out o"
+    )
+    assert reply.code == 0, reply.err
+    (folder,) = workdir.glob("o/*/*/seed-0")
+    observation = load(folder).make_env().unwrapped.encoding.observation
+    assert observation.endswith("ebs")
+    for name in "ranking.csv", "ranking.md", "runs.csv", "results.json", "report.html":
+        text = (workdir / "o" / name).read_text("utf-8")
+        assert f"{observation}, probability" in text and "counts, " not in text

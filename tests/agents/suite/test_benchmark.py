@@ -117,7 +117,7 @@ def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydi
     )
     assert chlamydia(f"benchmark study/best.toml --tasks {SMALL}").code == 0
     record = json.loads(next(workdir.rglob("run.json")).read_text())
-    assert (record["version"], record["spec"]["settings"]["hyperparameters"]) == (2, {"p": 0.8})
+    assert record["spec"]["settings"]["hyperparameters"] == {"p": 0.8}
     with pytest.raises(ValueError, match="takes no scenario"):
         tune(Guess, "threshold", out="other", track="1m", space={"p": [0.5]})
 

@@ -12,7 +12,7 @@ import pytest
 
 import suite_loop
 from chlamydia_agents import Suite
-from chlamydia_baselines import best_rule, evaluate, solve
+from chlamydia_baselines import best_rule, evaluate, frozen, solve
 from chlamydia_env import make_env
 
 
@@ -93,10 +93,50 @@ def test_the_env_that_is_scored_is_the_one_that_was_stepped(trial):
             trial.finish(doubling, other)
     with pytest.raises(ValueError, match="no step was taken with this env's encoding"):
         trial.finish(doubling, trial.make_env(), steps=1000)
-    with pytest.warns(UserWarning, match="took no step"):
-        trial.record(doubling, trial.make_env(action="symmetric"))
     with warnings.catch_warnings(action="error"):
+        trial.record(doubling, trial.make_env(action="symmetric"))
         trial.finish(doubling, env)
+
+
+class Drifting(gym.ObservationWrapper):
+    shift = 0
+
+    def observation(self, observation):
+        self.shift += 1
+        return observation + self.shift
+
+
+def halved(env):
+    return gym.wrappers.TransformObservation(env, lambda seen: seen / 2, None)
+
+
+def rescaled(env):
+    return gym.wrappers.RescaleAction(env, np.float32(-1), np.float32(1))
+
+
+@pytest.mark.parametrize("wrap", [gym.wrappers.NormalizeObservation, halved, rescaled, Drifting])
+def test_an_env_without_the_wrappers_of_training_is_refused(trial, wrap):
+    env = play(wrap(trial.make_env()), 5)
+    for bare in trial.make_env(), env.unwrapped:
+        with pytest.raises(ValueError, match="wrappers that were trained behind"):
+            trial.finish(doubling, bare)
+    on_purpose = trial.finish(doubling, frozen(trial.make_env()))
+    assert on_purpose.score == evaluate(doubling, trial.task).share_of_optimum
+
+
+def test_a_second_env_needs_the_same_maps_and_statistics(trial):
+    def wrapped():
+        return rescaled(gym.wrappers.NormalizeObservation(trial.make_env()))
+
+    envs, second = gym.vector.SyncVectorEnv([wrapped] * 2), wrapped()
+    envs.reset(seed=0)
+    envs.step(np.ones((2, 1), np.float32))
+    with pytest.raises(ValueError, match="wrappers that were trained behind"):
+        trial.finish(doubling, second)
+    second.env.obs_rms = copy.deepcopy(envs.envs[0].env.obs_rms)
+    assert (
+        trial.finish(doubling, second).score == evaluate(doubling, frozen(second)).share_of_optimum
+    )
 
 
 def test_counting_changes_no_episode(trial):

@@ -30,7 +30,7 @@ def test_a_users_class_by_train_load_and_tune(tmp_path):
     run = train(FourDoublings, out=tmp_path / "run", checkpoints=2, **SMALL).run
     regret = 21.91150988 - 20.494313
     assert run.is_estimate and run.result["regret_low"] < regret < run.result["regret_high"]
-    assert json.loads((tmp_path / "run/run.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "run/run.json").read_text())["result"]["episodes"] > 0
     agent = load(tmp_path / "run")
     low, high = estimate_regret(agent, agent.make_env(), 300).interval
     assert low < regret < high and "estimated" in repr(agent)

@@ -1,6 +1,7 @@
 import json
 import pickle
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def test_agents_learn_more_than_any_constant(tmp_path, agent, steps, settings):
     run = train(agent, out=tmp_path, steps=steps, settings=settings, **SMALL).run
     env = make_env(**SMALL)
     assert run.score > 0.85 > evaluate(best_rule("constant", env), env).share_of_optimum
-    assert run.uses_model == (agent == "exact-gradient")
+    assert run.uses == ("model" if agent == "exact-gradient" else "samples")
 
 
 @pytest.mark.slow
@@ -169,3 +170,19 @@ def test_a_users_class_declares_what_it_uses_and_needs(tmp_path):
         train(Declaring, out=tmp_path, steps=100, **TINY)
     assert load(tmp_path).run.uses == "learned model"
     assert Experiment([Declaring], steps=7).agent_entries()[0][2] == {}
+
+
+def test_the_command_ends_with_the_regret(chlamydia):
+    reply = chlamydia("train toy_learners:Guess --capacity 24 --out run")
+    agent = load("run")
+    exact = evaluate(agent, agent.make_env())
+    last_line = reply.out.splitlines()[-1]
+    assert f"a regret of {exact.regret / exact.optimal_return:.2%} of the optimum" in last_line
+
+
+def test_an_agent_whose_code_gives_another_score_does_not_load(workdir, monkeypatch):
+    train(Guess, out="run", **TINY)
+    monkeypatch.setattr(Guess, "predict", lambda self, seen, deterministic=True: 0 * seen[:, :1])
+    for call in partial(load, "run"), partial(train, Guess, out="run", **TINY):
+        with pytest.raises(ValueError, match="is not its score; restore the code"):
+            call()
