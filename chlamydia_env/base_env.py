@@ -6,47 +6,35 @@ from typing import Any
 
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.keywords import HasKeywords
 from chlamydia_env.listeners import Listener, attributes_of_a_copy
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.model.scenarios import changed_model
+from chlamydia_env.model.scenarios import MODEL_KEYWORDS, changed_model
+from chlamydia_env.rendering.renderer import Renderer
 
 
-class _Parameter:
-    """A keyword of the model as an attribute of the env. It is None if the model has no such."""
+class BaseEnv(HasKeywords):
+    """Setting the cost, the model or one of its keywords changes the env from its next step on."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, env: "BaseEnv | None", owner: type) -> Any:
-        return self if env is None else getattr(env.model, self._name, None)
-
-    def __set__(self, env: "BaseEnv", value: Any) -> None:
-        # A subclass may note the keywords that it is about to pass on, or has passed on.
-        if not hasattr(env, "encoding") or value is None:
-            return
-        given = {self._name: value}
-        if self._name in ("capacity", "death_rate"):
-            if value == getattr(env.model, self._name, None):
-                return
-            given.setdefault("capacity", env.model.capacity)
-        env.model = changed_model(env.model, given, "this env's death rate")
-
-
-class BaseEnv:
-    """Setting `model` or one of its keywords changes the env from its next step on."""
-
-    encoding: Encoding
     step_listeners: tuple[Listener, ...] = ()
-    alpha, beta, c0 = _Parameter(), _Parameter(), _Parameter()
-    capacity, death_rate, death_time_pmf = _Parameter(), _Parameter(), _Parameter()
 
-    @property
-    def model(self) -> DeathModel:
-        """When the host dies."""
-        return self.encoding.model
+    def _change_keyword(self, name: str, value: Any) -> None:
+        if name == "model":
+            self._change_model(value)
+            self._as_given = _without(self._as_given, "scenario")
+        elif name in MODEL_KEYWORDS and value is not None:
+            given = {name: value}
+            if name == "death_rate":
+                given["capacity"] = self.capacity
+            self._change_model(changed_model(self.model, given, "this env's death rate"))
+        elif name == "cost" and value is not None:
+            self.encoding = replace(self.encoding, cost=value)
+        elif name in (*MODEL_KEYWORDS, "cost"):
+            raise ValueError(f"{name} cannot become None; set another value, or make a new env")
+        else:
+            super()._change_keyword(name, value)
 
-    @model.setter
-    def model(self, model: DeathModel) -> None:
+    def _change_model(self, model: DeathModel) -> None:
         if not isinstance(model, DeathModel):
             raise TypeError(f"model must be a death model, such as another env's, got {model!r}")
         old = self.model
@@ -56,18 +44,24 @@ class BaseEnv:
                 "and cannot change; make a new env"
             )
         self.encoding = replace(self.encoding, model=model)
+        if model != old:
+            self._as_given = _without(self._as_given, *MODEL_KEYWORDS)
         for renderer in self._renderers():
             renderer.show_model(model)
 
     def call_with_base_env(self, function: Callable[["BaseEnv"], Any]) -> Any:
-        """So that a vector env can reach the base env of a member in another process."""
+        """Return `function(self)`. A vector env can so reach a member in another process."""
         return function(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return attributes_of_a_copy(vars(self))
 
-    def _renderers(self) -> list[Any]:
+    def _renderers(self) -> list[Renderer]:
         raise NotImplementedError
+
+
+def _without(keywords: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if name not in names}
 
 
 class BatchedBaseEnv(BaseEnv):
@@ -91,5 +85,5 @@ class BatchedBaseEnv(BaseEnv):
     def step_listeners(self, listeners: tuple[Listener, ...]) -> None:
         self._batch.step_listeners = listeners
 
-    def _renderers(self) -> list[Any]:
+    def _renderers(self) -> list[Renderer]:
         return self._batch.renderers

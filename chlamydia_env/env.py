@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, WITHOUT_RBS, Encoding
+from chlamydia_env.keywords import SETTABLE_KEYWORDS, StoredKeyword
 from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model import scenarios
 from chlamydia_env.model.costs import Cost, costs_of, step_costs
@@ -72,6 +73,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+    render_mode = StoredKeyword()
 
     def __init__(
         self,
@@ -98,27 +100,32 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
             raise TypeError(f"unexpected keyword argument {key!r}; {suggestion(key, known)}")
         scenario = scenarios.resolve_scenario(scenario)
-        model = scenarios.build_model(
-            scenario,
-            alpha=alpha,
-            beta=beta,
-            c0=c0,
-            capacity=capacity,
-            death_rate=death_rate,
-            death_time_pmf=death_time_pmf,
-        )
+        model_keywords = {
+            "alpha": alpha,
+            "beta": beta,
+            "c0": c0,
+            "capacity": capacity,
+            "death_rate": death_rate,
+            "death_time_pmf": death_time_pmf,
+        }
+        model = scenarios.build_model(scenario, **model_keywords)
+        self._as_given = {name: None for name, value in model_keywords.items() if value is None}
+        self._as_given |= {"scenario": scenario, "cells": cells}
+        if not isinstance(observation, _Default):
+            self._as_given["observation"] = observation
+
         own = scenarios.own_keywords(scenario)
         if isinstance(observation, _Default):
             observation = own.get("observation", "counts")
         elif "observation" in own and isinstance(observation, str):  # no encoding shows its RBs
             observation = WITHOUT_RBS.get(observation, observation)
         cells = own.get("cells", 1) if cells is None else cells
-        self.encoding = Encoding(model, observation, action, reward, action_levels, cost, cells)
-        self.observation_space = self.encoding.observation_space()
-        self.action_space = self.encoding.action_space()
         if render_mode is not None:
             one_of("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
+        self.encoding = Encoding(model, observation, action, reward, action_levels, cost, cells)
+        self.observation_space = self.encoding.observation_space()
+        self.action_space = self.encoding.action_space()
         self.state: Any = START
         self._started = False
         self._paid = 0
@@ -139,6 +146,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
                 FrameData.of_hosts([FrameData(x, y, generation)] * encoding.cells)
             )
         info = encoding.info(generation)
+        if encoding.cost is not None:
+            info["cost"] = 0.0
         if encoding.cells == 1:
             return encoding.observe(x, y, generation), info
         self.state = np.full(encoding.cells, x), np.full(encoding.cells, y), generation
@@ -215,7 +224,34 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         if self._renderer:
             self._renderer.close()
 
-    def _renderers(self) -> list[Any]:
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set an attribute, as in Gymnasium. A keyword is never left to the outermost wrapper."""
+        if force or name in SETTABLE_KEYWORDS or hasattr(self, name):
+            setattr(self, name, value)
+            return True
+        return False
+
+    def _change_keyword(self, name: str, value: Any) -> None:
+        if name == "render_mode":
+            self._change_render_mode(value)
+        else:
+            super()._change_keyword(name, value)
+
+    def _change_render_mode(self, mode: str | None) -> None:
+        if mode is not None:
+            one_of("render_mode", mode, self.metadata["render_modes"])
+        vars(self)["render_mode"] = mode
+        if self._renderer:
+            self._renderer.close()
+        # A subclass may offer further modes, which it draws by itself.
+        self._renderer = Renderer(self.model, mode) if mode in RENDER_MODES else None
+        if self._renderer and self._started:
+            x, y, generation = self.state
+            counts = np.column_stack([x, y]).tolist()
+            hosts = [FrameData(rbs, ebs, generation) for rbs, ebs in counts]
+            self._renderer.record(FrameData.of_hosts(hosts))
+
+    def _renderers(self) -> list[Renderer]:
         return [self._renderer] if self._renderer else []
 
 

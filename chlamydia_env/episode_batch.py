@@ -110,10 +110,14 @@ class EpisodeBatch:
         seen = self.encoding.observe(self.x[rows], self.y[rows], self.generation[rows])
         return seen.reshape(-1, self.encoding.cells * seen.shape[1])
 
-    def info(self, with_cost: bool = True) -> dict[str, Any]:
-        """Each entry has a row for each env."""
+    def info(self, at_reset: bool = False) -> dict[str, Any]:
+        """Return the info of the last step or reset. Each entry has a row for each env."""
         info = self.encoding.info(self.generation[:: self.encoding.cells].copy())
-        return info | {"cost": self.costs} if with_cost and self.costs is not None else info
+        if at_reset and self.encoding.cost is not None:
+            info["cost"] = np.zeros(self.size)
+        elif self.costs is not None:
+            info["cost"] = self.costs
+        return info
 
     def state_of(self, env: int) -> Any:
         """(x, y, generation). With several cells, x and y are arrays."""

@@ -4,10 +4,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from chlamydia_env.keywords import ForwardsKeywords
 from chlamydia_env.model.costs import require_cost
 
 
-class SixValueStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class SixValueStep(
+    ForwardsKeywords, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
+):
     """`step` returns (observation, reward, cost, terminated, truncated, info).
 
     Put it outside all other wrappers, since Gymnasium's expect five values.

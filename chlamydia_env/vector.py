@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from chlamydia_env.base_env import BatchedBaseEnv
 from chlamydia_env.env import ChlamydiaEnv
 from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.keywords import StoredKeyword
 from chlamydia_env.model.transition import start_state
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.autoreset import AutoresetMode
@@ -34,6 +35,10 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
     """
 
     metadata = ChlamydiaEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    render_mode = StoredKeyword()
+    num_envs = StoredKeyword()
+    autoreset_mode = StoredKeyword()
+    max_episode_steps = StoredKeyword()
 
     def __init__(
         self,
@@ -45,13 +50,15 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
     ) -> None:
         single = ChlamydiaEnv(**keywords)
         self.render_mode = single.render_mode
-        self._batch = EpisodeBatch(single.encoding, num_envs, self.render_mode)
-        self.num_envs = self._batch.size
+        batch = EpisodeBatch(single.encoding, num_envs, self.render_mode)
+        self.num_envs = batch.size
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         if max_episode_steps is not None:
             max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
+        self._as_given = single._as_given | {"autoreset_mode": self.autoreset_mode.value}
+        self._batch = batch  # from here on, setting a keyword counts as a change
 
         self.single_observation_space = single.observation_space
         self.single_action_space = single.action_space
@@ -84,7 +91,7 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         self._batch.reset(np.flatnonzero(mask), state)
         self._steps[mask] = 0
         self._finished[mask] = False
-        return self._batch.observe(), self._info(mask, with_cost=False)
+        return self._batch.observe(), self._info(mask, at_reset=True)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._started:
@@ -139,9 +146,9 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         if self.max_episode_steps:
             self._steps[indices] = 0
 
-    def _info(self, mask: Any = None, with_cost: bool = True) -> dict[str, Any]:
+    def _info(self, mask: Any = None, at_reset: bool = False) -> dict[str, Any]:
         info = {}
-        for name, values in self._batch.info(with_cost).items():
+        for name, values in self._batch.info(at_reset).items():
             info[name] = values if mask is None else values * mask
             info[f"_{name}"] = np.ones(self.num_envs, bool) if mask is None else mask.copy()
         return info

@@ -14,6 +14,7 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.env import ChlamydiaEnv
 from chlamydia_env.gymnax.binomial_inversion import MAX_COUNT, binomial
 from chlamydia_env.gymnax.lookup_tables import cost_table, death_table, feature_table
+from chlamydia_env.keywords import HasKeywords, Keyword
 from chlamydia_env.model.costs import NAMED_COSTS
 from chlamydia_env.model.death import IndependentDeath, LoadDeath, ThresholdDeath
 from chlamydia_env.model.scenarios import Scenario
@@ -50,12 +51,13 @@ class _Levels(spaces.Box):
         return jax.random.randint(key, self.shape, self.low, self.high + 1)
 
 
-class ChlamydiaGymnax(environment.Environment):
+class ChlamydiaGymnax(HasKeywords, environment.Environment):
     """From `make`. Counts are int32, and observations and rewards float32."""
 
-    _sampler = "rejection"  # also of the envs that earlier releases pickled
+    sampler = Keyword()
+    _sampler = "rejection"  # of a stored env that names none
 
-    def __init__(self, encoding: Encoding, sampler: str = "rejection") -> None:
+    def __init__(self, encoding: Encoding, sampler: str = "inversion") -> None:
         if encoding.scale > MAX_COUNT:
             cause = "2^(length of death_time_pmf − 1)" if encoding.model.timed else "the capacity"
             raise ValueError(
@@ -68,6 +70,20 @@ class ChlamydiaGymnax(environment.Environment):
         self._features = feature_table(encoding) if "scaled" in encoding.observation else None
         if callable(encoding.cost):
             self._cost_table = cost_table(encoding.cost, encoding)
+
+    @property
+    def encoding(self) -> Encoding:  # type: ignore[override]
+        """The NumPy description of what it does with its default params."""
+        return self._encoding
+
+    def _keyword(self, name: str) -> Any:
+        return self._sampler if name == "sampler" else super()._keyword(name)
+
+    def _change_keyword(self, name: str, value: Any) -> None:
+        """Refuse, since steps that JAX has already compiled would keep the old value."""
+        if name in _TRACED and type(self.model) is LoadDeath:
+            raise ValueError(f"{name} is in the params; use params.replace({name}={value!r})")
+        super()._change_keyword(name, value)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -234,7 +250,7 @@ def one_number(params: Any, name: str) -> float:
 
 
 def make(
-    scenario: Scenario = "balanced", *, sampler: str = "rejection", **keywords: Any
+    scenario: Scenario = "balanced", *, sampler: str = "inversion", **keywords: Any
 ) -> tuple[ChlamydiaGymnax, Any]:
     """A gymnax `Environment` and its params, which work under `jit`, `vmap` and `scan`.
 
@@ -243,8 +259,8 @@ def make(
 
     Args:
         scenario: As for `make_env`.
-        sampler: How the divisions are drawn. Both ways follow the same law, but give other episodes
-            for a key. `"inversion"` is several times as fast as JAX's own `"rejection"`.
+        sampler: How the divisions are drawn. The default is several times as fast as JAX's own
+            `"rejection"`. Both follow the same law, but give other episodes for a key.
         **keywords: Those of `ChlamydiaEnv`, without `render_mode`.
 
     Returns:
@@ -255,12 +271,14 @@ def make(
 
     Examples:
         >>> import jax
-        >>> env, params = make("threshold", sampler="inversion")
+        >>> env, params = make("threshold")
         >>> observation, state = env.reset(jax.random.key(0), params)
         >>> env.step(jax.random.key(1), state, 1.0, params)[0].tolist()
         [2.0, 0.0]
     """
     if keywords.get("render_mode") is not None:
         raise ValueError("the JAX env draws nothing; use make_env() for a render_mode")
-    env = ChlamydiaGymnax(ChlamydiaEnv(scenario, **keywords).encoding, sampler)
+    single = ChlamydiaEnv(scenario, **keywords)
+    env = ChlamydiaGymnax(single.encoding, sampler)
+    env._as_given = single._as_given
     return env, env.default_params

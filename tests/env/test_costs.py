@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from chlamydia_env import make_env
+from chlamydia_env import SixValueStep, make_env
 from chlamydia_env.model.stored_keywords import live_keywords, stored_keywords
 from references import TINY
 
@@ -21,7 +21,7 @@ def test_a_cost_changes_nothing_but_the_info(cost, right):
     env, plain = make_env(**TINY, cost=cost), make_env(**TINY)
     assert live_keywords(stored_keywords(cost=cost))["cost"] == cost
     for seed in range(20):
-        assert env.reset(seed=seed)[1] == plain.reset(seed=seed)[1]
+        assert env.reset(seed=seed)[1] == plain.reset(seed=seed)[1] | {"cost": 0}
         terminated = False
         while not terminated:
             seen, reward, terminated, _, info = env.step([0.9])
@@ -33,7 +33,7 @@ def test_a_cost_changes_nothing_but_the_info(cost, right):
 def test_a_vector_env_charges_last_steps_and_no_resets(mode):
     options = {"autoreset_mode": mode, "max_episode_steps": 3, "cost": load}
     envs, is_reset = gym.make_vec("Chlamydia-v0", 50, **TINY, **options), np.zeros(50, bool)
-    envs.reset(seed=0)
+    assert envs.reset(seed=0)[1]["cost"].tolist() == [0] * 50
     for _ in range(12):
         seen, _, terminated, truncated, info = envs.step(np.full((50, 1), 0.9))
         ended = terminated | truncated
@@ -42,6 +42,15 @@ def test_a_vector_env_charges_last_steps_and_no_resets(mode):
             assert np.array_equal(info["final_info"]["cost"], info["cost"] * ended)
         assert np.array_equal(info["cost"], load(*seen.T) * ~is_reset)
         is_reset = ended & (mode == "NextStep")
+    assert not envs.reset()[1]["cost"].any()
+
+
+@pytest.mark.parametrize("cells", [1, 2])
+def test_a_step_that_only_resets_costs_nothing(cells):
+    env = SixValueStep(gym.wrappers.Autoreset(make_env(cost="time", cells=cells)))
+    env.reset()
+    costs = [env.step([0.0] * cells)[2] for _ in range(2)]
+    assert costs == [cells, 0] and type(costs[1]) is float
 
 
 @pytest.mark.parametrize(("cost", "right"), COSTS)
@@ -62,6 +71,7 @@ def test_runs_and_data_sets_and_the_env_of_stable_baselines3(tmp_path, monkeypat
 
     envs = ChlamydiaVecEnv(num_envs=20, cost=load, **TINY)
     envs.reset()
+    assert envs.reset_infos[0]["cost"] == 0
     seen, _, _, infos = envs.step(np.full((20, 1), 0.5))
     for one, info in zip(seen, infos, strict=True):
         assert info["cost"] == load(*info.get("terminal_observation", one))

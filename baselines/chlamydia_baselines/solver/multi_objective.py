@@ -36,9 +36,18 @@ class MultiObjectiveEnv(ChlamydiaEnv):
         self, scenario: Scenario = "balanced", *, cost: Cost = "time", **keywords: Any
     ) -> None:
         super().__init__(scenario, cost=require_cost(cost), **keywords)
-        low, high = (-np.inf, np.inf) if callable(cost) else (-1, 0)
-        ends = np.array([[0, low], [self.model.capacity, high]], np.float32)
-        self.reward_space = gym.spaces.Box(*self.encoding.cells * ends)
+        self.reward_space = self._reward_space()
+
+    def _reward_space(self) -> gym.spaces.Box:
+        least_cost, most_cost = (-np.inf, np.inf) if callable(self.cost) else (0, 1)
+        low = np.array([0, -most_cost], np.float32)
+        high = np.array([self.capacity, -least_cost], np.float32)
+        return gym.spaces.Box(self.cells * low, self.cells * high)
+
+    def _change_keyword(self, name: str, value: Any) -> None:
+        super()._change_keyword(name, value)
+        if name == "cost":
+            self.reward_space = self._reward_space()
 
     def step(self, action: Any) -> Any:
         observation, ebs, terminated, truncated, info = super().step(action)

@@ -1,5 +1,6 @@
 """The env as a Stable-Baselines3 `VecEnv`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -10,12 +11,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.base_env import BatchedBaseEnv
 from chlamydia_env.episode_batch import EpisodeBatch
-from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
+from chlamydia_env.keywords import SETTABLE_KEYWORDS, StoredKeyword
+from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.transition import start_state
 from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import Ints
 
-_SETTABLE = ("model", *MODEL_KEYWORDS)
+_RANGES = {"reward_unit": (1e-9, np.inf), "exploring_starts": (0, 1)}
 
 
 class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
@@ -38,6 +40,11 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         (64, 5)
     """
 
+    render_mode = StoredKeyword()
+    num_envs = StoredKeyword()
+    reward_unit = StoredKeyword()
+    exploring_starts = StoredKeyword()
+
     def __init__(
         self,
         scenario: Scenario = "balanced",
@@ -48,14 +55,22 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         **keywords: Any,
     ) -> None:
         self._single = ChlamydiaEnv(scenario, **keywords)
-        self.reward_unit = real_number("reward_unit", reward_unit, 1e-9)
-        self.exploring_starts = real_number("exploring_starts", exploring_starts, 0, 1)
-        self._batch = EpisodeBatch(self._single.encoding, num_envs, self._single.render_mode)
+        self._as_given = self._single._as_given
+        self._change_keyword("reward_unit", reward_unit)
+        self._change_keyword("exploring_starts", exploring_starts)
+        self.render_mode = self._single.render_mode
+        batch = EpisodeBatch(self._single.encoding, num_envs, self.render_mode)
+        self.num_envs = batch.size
+        self._batch = batch  # from here on, setting a keyword counts as a change
         self._rng = np.random.default_rng()
         self._actions: Any = None
-        super().__init__(
-            self._batch.size, self._single.observation_space, self._single.action_space
-        )
+        super().__init__(batch.size, self._single.observation_space, self._single.action_space)
+
+    def _change_keyword(self, name: str, value: Any) -> None:
+        if name in _RANGES:
+            vars(self)[name] = real_number(name, value, *_RANGES[name])
+        else:
+            super()._change_keyword(name, value)
 
     def reset(self) -> NDArray[np.float32]:
         starts = [start_state(self.encoding.model, options) for options in self._options]
@@ -65,7 +80,7 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         self._reset_options()
         x, y, generation = np.repeat(starts, self.encoding.cells, axis=0).T
         self._batch.reset(np.arange(self.num_envs), (x, y, generation))
-        self.reset_infos = self._infos({}, with_cost=False)
+        self.reset_infos = self._infos({}, at_reset=True)
         return self._batch.observe()
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -85,9 +100,9 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
                 batch.paid[batch.rows_of(moved)] = batch.y[batch.rows_of(moved)]
         return batch.observe(), (rewards / self.reward_unit).astype(np.float32), dones, infos
 
-    def _infos(self, shared: dict[str, Any], with_cost: bool = True) -> list[dict[str, Any]]:
+    def _infos(self, shared: dict[str, Any], at_reset: bool = False) -> list[dict[str, Any]]:
         infos = [shared.copy() for _ in range(self.num_envs)]
-        for name, values in self._batch.info(with_cost).items():
+        for name, values in self._batch.info(at_reset).items():
             for info, value in zip(infos, values.tolist(), strict=True):
                 info[name] = value
         return infos
@@ -113,18 +128,23 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     def close(self) -> None:
         self._batch.close()
 
+    def _rows(self, indices: VecEnvIndices) -> list[int]:
+        """Return the chosen envs. A negative index counts from the end, as in a list."""
+        return [range(self.num_envs)[i] for i in self._get_indices(indices)]
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        rows = self._get_indices(indices)
+        rows = self._rows(indices)
         if attr_name == "state":
             return [self._batch.state_of(i) for i in rows]
-        owner = self if attr_name in (*_SETTABLE, "encoding") else self._single
+        owner = self if attr_name in (*SETTABLE_KEYWORDS, "encoding") else self._single
         return [getattr(owner, attr_name) for _ in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if attr_name not in _SETTABLE or len(set(self._get_indices(indices))) < self.num_envs:
+        chosen = set(self._rows(indices))
+        if attr_name not in SETTABLE_KEYWORDS or len(chosen) < self.num_envs:
             raise AttributeError(
                 f"cannot set {attr_name} so: these envs are rows of one array, "
-                "and only the model and its keywords can change, for all of them at once"
+                "and only their keywords can change, for all of them at once"
             )
         setattr(self, attr_name, value)
 
@@ -135,13 +155,38 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         indices: VecEnvIndices = None,
         **method_kwargs: Any,
     ) -> list[Any]:
-        if method_name == "render":
-            wanted = set(self._get_indices(indices))
-            return [image for i, image in enumerate(self.get_images()) if i in wanted]
-        if method_name == "set_wrapper_attr":
-            self.set_attr(method_args[0], method_args[1], indices)
-            return [True] * self.num_envs
-        raise AttributeError(f"cannot call {method_name}: these envs are rows of one array")
+        """Call one of the methods that make sense for a row of an array."""
+        methods: dict[str, Callable[..., list[Any]]] = {
+            "render": self._render_each,
+            "get_wrapper_attr": self._get_wrapper_attr,
+            "has_wrapper_attr": self._has_wrapper_attr,
+            "set_wrapper_attr": self._set_wrapper_attr,
+        }
+        if method_name not in methods:
+            raise AttributeError(
+                f"cannot call {method_name}: these envs are rows of one array, "
+                f"which have only {', '.join(methods)}"
+            )
+        rows = self._rows(indices)
+        return methods[method_name](rows, *method_args, **method_kwargs)
+
+    def _render_each(self, rows: list[int]) -> list[Any]:
+        images = dict(enumerate(self.get_images()))
+        return [images.get(row) for row in rows]
+
+    def _get_wrapper_attr(self, rows: list[int], name: str) -> list[Any]:
+        return self.get_attr(name, rows)
+
+    def _has_wrapper_attr(self, rows: list[int], name: str) -> list[bool]:
+        return [self.has_attr(name)] * len(rows)
+
+    def _set_wrapper_attr(
+        self, rows: list[int], name: str, value: Any, *, force: bool = True
+    ) -> list[bool]:
+        if not (force or name in SETTABLE_KEYWORDS or self.has_attr(name)):
+            return [False] * len(rows)
+        self.set_attr(name, value, rows)
+        return [True] * len(rows)
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
