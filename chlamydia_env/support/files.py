@@ -1,16 +1,15 @@
-"""Reading text as people save it, and writing files so that a crash loses nothing."""
+"""Reading JSON, TOML and arrays, and writing files so that a crash loses nothing."""
 
-import codecs
 import errno
 import itertools
 import json
 import os
 import tempfile
+import tomllib
 import uuid
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,36 +21,54 @@ from chlamydia_env.support.user_warnings import warn
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_NESTING = 32
-NO_ROOM, DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "the disk is full"
 MAX_ARRAY_BYTES = 2 * 2**30
-
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+DISK_IS_FULL = "the disk is full"
 
 
 class LaterFormat(ValueError):
     """A later release stored this, so it is not damaged."""
 
 
-def read_text(path: PathLike) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with any line ending."""
+def read_json(path: PathLike) -> dict[str, Any]:
+    """Return the object in a JSON file."""
+    content = _read(path, "JSON", lambda data: json.loads(data, object_pairs_hook=_without_repeats))
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} must hold a JSON object, not a {type(content).__name__}")
+    return content
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Return the tables in a TOML file."""
+    return _read(path, "TOML", lambda data: tomllib.loads(data.decode("utf-8-sig")))
+
+
+def _read(path: PathLike, language: str, parse: Callable[[bytes], Any]) -> Any:
+    """Return what a file holds, or raise a ValueError that names the file and the cause."""
     with Path(path).open("rb") as file:
         data = file.read(MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        content = parse(data)
+        is_too_deep = _nesting(content) > MAX_NESTING
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is binary, or UTF-16 with no byte-order mark; save it as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid {language}: {error}") from None
+    except RecursionError:
+        is_too_deep = True
+    if is_too_deep:
+        raise ValueError(f"{path} nests lists and tables deeper than the limit of {MAX_NESTING}")
+    return content
+
+
+def _nesting(nest: Any) -> int:
+    """Return how many lists and tables stand within one another here."""
+    if not isinstance(nest, dict | list):
+        return 0
+    parts = nest.values() if isinstance(nest, dict) else nest
+    return 1 + max(map(_nesting, parts), default=0)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -61,31 +78,6 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"the key {key!r} appears twice")
         fields[key] = value
     return fields
-
-
-def parsed(text: str, parse: Callable[[str], Any], language: str, source: object) -> Any:
-    too_deep = f"{source} nests lists and tables deeper than the limit of {MAX_NESTING}"
-    try:
-        content = parse(text)
-    except ValueError as error:
-        raise ValueError(f"{source} is not valid {language}: {error}") from None
-    except RecursionError:
-        raise ValueError(too_deep) from None
-    level = [content]
-    for _ in range(MAX_NESTING + 1):
-        nests = [item for item in level if isinstance(item, dict | list)]
-        level = [x for nest in nests for x in (nest.values() if isinstance(nest, dict) else nest)]
-    if level:
-        raise ValueError(too_deep)
-    return content
-
-
-def read_json(path: PathLike) -> dict[str, Any]:
-    parse = partial(json.loads, object_pairs_hook=_without_repeats)
-    content = parsed(read_text(path), parse, "JSON", path)
-    if not isinstance(content, dict):
-        raise ValueError(f"{path} must hold a JSON object, not a {type(content).__name__}")
-    return content
 
 
 def check_format(content: dict[str, Any], name: str, version: int, source: object) -> None:

@@ -30,8 +30,6 @@ _announced: set[str] = set()
 class _Kernel:
     """numba's dispatcher, with care taken over its first calls and over signals."""
 
-    first_calls = 0  # of all kernels
-
     def __init__(self, function: Any) -> None:
         update_wrapper(self, function)
         self._function, self._compiled_for = function, set[tuple[type, ...]]()
@@ -46,7 +44,6 @@ class _Kernel:
             with interruptible(), _compiling():
                 result = self.dispatcher(*arguments)
             self._compiled_for.add(types)
-            _Kernel.first_calls += 1
             return result
         try:
             return self.dispatcher(*arguments)
@@ -115,11 +112,6 @@ def _compiling() -> Iterator[None]:
             stack.callback(gc.enable)
             gc.disable()
         yield
-
-
-def first_calls() -> int:
-    """This grows whenever a kernel is compiled, or loaded from the cache."""
-    return _Kernel.first_calls
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Running an experiment, so that an interruption loses only the runs under way."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.training.execution import execute, warn_without_critic_figures
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_env.support.files import PathLike, check_writable
-from chlamydia_env.support.progress import progress_counter, shows_bar
+from chlamydia_env.support.progress import progress_bar, shows_bar
 from chlamydia_env.support.signals import interruptible
 
 
@@ -103,10 +104,10 @@ def run_all(
                 check_writable(logs)
             queue = RunQueue(missing, len(planned) - len(missing), logs, execute)
             has_own_bar = len(missing) < 2 and cluster is None and shows_bar(progress)
-            with progress_counter(
-                "runs", len(planned), queue.finished, not has_own_bar and progress
-            ) as count:
-                queue.run_all(executor, count)
+            with progress_bar("runs", len(planned), not has_own_bar and progress) as report:
+                report(queue.finished)
+                numbers = itertools.count(queue.finished + 1)
+                queue.run_all(executor, lambda line: report(next(numbers), line))
         runs, failures, notices, trials = scan_runs([root])
     results = Results(runs, failures | queue.failures, notices, trials)
     results.own_failures = [folder for folder in planned if folder in results.failures]

@@ -1,6 +1,5 @@
 """An experiment: agents × scenarios × seeds, from Python or from a TOML file."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -12,7 +11,7 @@ from chlamydia_agents.runs.folders import run_folder
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.training.run_specs import CHECKPOINTS, build_run_spec, checked_run
 from chlamydia_env.support.argument_checks import known_keys, whole_number
-from chlamydia_env.support.files import PathLike, check_format, parsed, read_text, write_text
+from chlamydia_env.support.files import PathLike, check_format, read_toml, write_text
 
 FORMAT, VERSION = "chlamydia-experiment", 1
 MAX_SEEDS = 1000
@@ -51,7 +50,7 @@ class Experiment:
         Raises:
             ValueError: If the file is not TOML, has an unknown key, or names no agents.
         """
-        content = _from_toml(parsed(read_text(path), tomllib.loads, "TOML", path))
+        content = _from_toml(read_toml(path))
         names = [entry.name for entry in fields(cls)]
         known_keys(f"key in {path}:", content, ["version", *names])
         check_format(

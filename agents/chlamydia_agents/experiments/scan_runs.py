@@ -8,7 +8,7 @@ from typing import NamedTuple
 from chlamydia_agents.runs.folders import SET_ASIDE, run_folder, set_aside_notice, weights_problem
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun, read_trial
 from chlamydia_agents.runs.training_run import ERROR, RECORD, WEIGHTS, Run, RunSpec, read_run
-from chlamydia_env.support.files import LaterFormat, read_text
+from chlamydia_env.support.files import LaterFormat
 
 _TRAIN_AGAIN = "the compare, benchmark or train that made it will set it aside and train it again"
 
@@ -135,6 +135,6 @@ def _folders(roots: list[Path]) -> dict[Path, list[str]]:
 
 def _first_line(path: Path) -> str:
     try:
-        return read_text(path).partition("\n")[0] or f"{path.parent} failed"
+        return path.read_text("utf-8").partition("\n")[0] or f"{path.parent} failed"
     except (OSError, ValueError):
         return f"{path.parent} failed"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_env.support.files import read_text, write_text
+from chlamydia_env.support.files import write_text
 
 FOLDER = Path(__file__).with_name("entries")
 
@@ -15,7 +15,7 @@ def published_runs(suite: str) -> list[ScoredRun]:
     return [
         ScoredRun.from_json(json.loads(line), path)
         for path in sorted((FOLDER / suite).glob("*.jsonl"))
-        for line in read_text(path).splitlines()
+        for line in path.read_text("utf-8").splitlines()
     ]
 
 

@@ -32,7 +32,7 @@ from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support import files
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.optional_imports import require_extra
-from chlamydia_env.support.progress import progress_counter
+from chlamydia_env.support.progress import progress_bar
 from chlamydia_env.support.signals import interruptible, raise_if_stopped
 from chlamydia_env.support.user_warnings import warn
 
@@ -136,9 +136,11 @@ def tune(
         with (
             stop_message(what_is_kept),
             executor_for(at_a_time, workers, cluster, False) as executor,
-            progress_counter("trials", max(trials, done), done - len(failed), progress) as count,
+            progress_bar("trials", max(trials, done), progress) as report,
         ):
-            for again in [*failed, *[None] * (trials - done)]:
+            report(done - len(failed))
+            missing = [*failed, *[None] * (trials - done)]
+            for number, again in enumerate(missing, done - len(failed) + 1):
                 parameters = study.propose() if again is None else again
                 result = None if again else study.earlier(parameters)
                 notes = dict[str, Any](seconds=0.0)
@@ -153,7 +155,7 @@ def tune(
                 shown = {
                     current_name(algorithm, k): x for k, x in chosen_values(parameters).items()
                 }
-                count(f"{shown}: {verdict}")
+                report(number, f"{shown}: {verdict}")
         finished = study.trials
 
     errors = [trial.user_attrs["error"] for trial in finished if trial.value is None]

@@ -15,7 +15,7 @@ steps = 7
 """
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_toml(tmp_path, encoding):
     (tmp_path / "e.toml").write_bytes(TOML.replace("\n", "\r\n").encode(encoding))
     plan = Experiment.from_toml(tmp_path / "e.toml").plan()

@@ -17,7 +17,6 @@ from chlamydia_baselines.exact.maximum.action_search import (
     settle_by_search,
 )
 from chlamydia_baselines.exact.maximum.newton import WORK_SIZE
-from chlamydia_baselines.solver import progress
 from chlamydia_env import make_env
 
 TOLERANCE = 1e-10
@@ -143,30 +142,6 @@ def test_states_of_the_instances_that_newtons_method_does_not_settle(keywords):
         exact = by_subdivision(solution._g_of_diagonal(n, 0), x)
         assert abs(solution.value(x, n - x) - exact) <= 5e-7 / capacity
     assert solution.error_bound <= 1e-6
-
-
-def test_the_time_left_follows_work_that_grows():
-    def seconds(n):
-        return sum(1e-6 + 1e-8 * min(x, 2000 - n) for x in range(2, n + 1, 2))
-
-    estimate = progress.TimeLeft(2000)
-    for low in range(1968, 1600, -32):
-        estimate.note(low, sum(map(seconds, range(low, low + 32))))
-    assert estimate.seconds() == pytest.approx(sum(map(seconds, range(low))), rel=0.05)
-
-
-def test_a_long_solve_says_its_time_left_without_a_terminal(monkeypatch, capsys):
-    env = make_env("threshold")
-    solve(env)
-    capsys.readouterr()
-    solve(env)
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LONG", 0)
-    solve(env, progress=False)
-    assert not capsys.readouterr().err
-    solve(env)
-    assert "solving: about 0 s left" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -54,7 +54,8 @@ def test_files_as_people_save_them(tmp_path, encoding):
         (lambda text: text.replace('"death"', '"curve"'), "lacks 'death'"),
         (lambda text: text[:-5], "not valid JSON"),
         (lambda text: "[]", "JSON object"),
-        (lambda text: "\0".join(text), "UTF-16"),
+        (lambda text: "[" * 40 + "]" * 40, "nests"),
+        (lambda text: "[" * 5000 + "]" * 5000, "nests"),
     ],
 )
 def test_bad_files_name_the_cause(tmp_path, edit, message):

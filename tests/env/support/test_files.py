@@ -2,7 +2,7 @@ import errno
 
 import pytest
 
-from chlamydia_env.support.files import atomic_write
+from chlamydia_env.support.files import atomic_write, read_toml
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -12,3 +12,9 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         file.write(b"new")
         raise OSError(errno.ENOSPC, "No space left on device")
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_that_is_not_utf_8_is_refused_with_the_cure(tmp_path):
+    (tmp_path / "e.toml").write_text("seeds = 1", "utf-16")
+    with pytest.raises(ValueError, match=r"e\.toml is not UTF-8 .* save it as UTF-8"):
+        read_toml(tmp_path / "e.toml")
