@@ -5,12 +5,24 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-SAMPLES, LEARNED_MODEL, MODEL = USES = ("samples", "learned model", "model")  # what an agent uses
+# What an agent learns from, in the order of how much it is told about the env.
+SAMPLES = "samples"
+LEARNED_MODEL = "learned model"
+MODEL = "model"
+USES = (SAMPLES, LEARNED_MODEL, MODEL)
 
 
 class StepNeeds(NamedTuple):
-    rollout: int = 1  # it can stop only after a multiple of so many steps
-    least: int = 1  # below this budget it makes no real update
+    """What a learner needs of its budget of steps.
+
+    Args:
+        rollout: It can stop only after a multiple of so many steps.
+        least: With a smaller budget, it makes no real update.
+        reason: Why it needs that many, for the warning.
+    """
+
+    rollout: int = 1
+    least: int = 1
     reason: str = ""
 
 
@@ -35,10 +47,10 @@ class Learner(Protocol):
         """Train for `steps` env steps. Call `report(steps so far)` often; it may call `predict`."""
 
     def predict(self, observation: Any, deterministic: bool = True) -> Any:
-        """Actions for (n, d) observations, alone or as Stable-Baselines3's (actions, None)."""
+        """Return the actions for a batch of observations, alone or as (actions, None)."""
 
     def get_weights(self) -> Mapping[str, np.ndarray]:
-        """All that `predict` needs, as numeric arrays."""
+        """Return all that `predict` needs, as numeric arrays."""
 
     def set_weights(self, weights: Mapping[str, np.ndarray]) -> None:
-        """The inverse of `get_weights`."""
+        """Take back what `get_weights` returned."""

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 
 
 def check_memory(needs: Mapping[str, float]) -> None:
-    """`needs` has the fewest bytes that each setting takes, by its name and value."""
+    """Refuse a setting that needs more memory than the machine has.
+
+    `needs` has the fewest bytes that each setting takes, by a label such as "n_steps=1e+12".
+    """
     import psutil
 
     limit = psutil.virtual_memory().total + psutil.swap_memory().total

@@ -14,9 +14,13 @@ def presets() -> dict[str, dict[str, Any]]:
 
 @cache
 def registered() -> dict[str, dict[str, Any]]:
-    """Each table `learner`, by the name of its algorithm."""
-    return {own["algorithm"]: own["learner"] for own in presets().values() if "learner" in own}
+    """Return the table `learner` of each built-in algorithm, by the algorithm's name."""
+    return {
+        preset["algorithm"]: preset["learner"]
+        for preset in presets().values()
+        if "learner" in preset
+    }
 
 
-def built_in_class(path: str) -> Any:
+def built_in_class(path: str) -> type:
     return pkgutil.resolve_name(f"{__package__}.{path}")

@@ -11,7 +11,7 @@ from chlamydia_env.support.argument_checks import known_keys
 
 
 def agent_name(agent: str | type) -> str:
-    """A preset or an algorithm in lower case, and a user's class as `module:name`."""
+    """Return a preset or an algorithm in lower case, and a user's class as `module:name`."""
     if isinstance(agent, type):
         return reference_to(agent)
     if not isinstance(agent, str):
@@ -19,8 +19,8 @@ def agent_name(agent: str | type) -> str:
     return agent if ":" in agent else agent.lower()
 
 
-def agent_settings(agent: str, scenario: Any = None, /, **changes: Any) -> AgentSettings:
-    """A preset as tuned for the scenario, or any other algorithm by name, with changes."""
+def agent_settings(agent: str, scenario: object = None, /, **changes: Any) -> AgentSettings:
+    """Return the agent's preset for this scenario, or else its defaults, with these changes."""
     known_keys("agent setting", changes, SETTING_NAMES)
     agent = agent_name(agent)
     base = _preset(agent, scenario) if agent in presets() else Algorithm(agent).untuned_settings()
@@ -35,11 +35,13 @@ def agent_settings(agent: str, scenario: Any = None, /, **changes: Any) -> Agent
     return AgentSettings(**settings)
 
 
-def _preset(name: str, scenario: Any) -> dict[str, Any]:
-    preset = dict(presets()[name])
-    tuned = preset.pop("on", {})
-    preset.pop("learner", None)
-    base = _preset(preset.pop("extends"), scenario) if "extends" in preset else {}
-    return merged(
-        merged(base, preset), tuned.get(scenario, {}) if isinstance(scenario, str) else {}
-    )
+def _preset(name: str, scenario: object) -> dict[str, Any]:
+    settings = dict(presets()[name])
+    by_scenario = settings.pop("on", {})
+    settings.pop("learner", None)
+    if "extends" in settings:
+        parent = _preset(settings.pop("extends"), scenario)
+        settings = merged(parent, settings)
+    if isinstance(scenario, str) and scenario in by_scenario:
+        settings = merged(settings, by_scenario[scenario])
+    return settings

@@ -16,7 +16,8 @@ class Algorithm:
     """A built-in learner, a user's `module:name`, or any algorithm of Stable-Baselines3."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.is_users_code = name, is_user_class(name)
+        self.name = name
+        self.is_users_code = is_user_class(name)
 
     @property
     def learner_class(self) -> Any:
@@ -27,7 +28,7 @@ class Algorithm:
         return built_in_class(entry.get("class", "sb3.learner:SB3Learner"))
 
     def declares(self, flag: str) -> bool:
-        """One of those that `Learner` lists, or `takes_settings`."""
+        """Return whether its class sets this flag: one that `Learner` lists, or `takes_settings`."""
         return getattr(self.learner_class, flag, False) is True
 
     def untuned_settings(self) -> dict[str, Any]:
@@ -36,28 +37,30 @@ class Algorithm:
         return {"algorithm": self.name}
 
     def check_names(self, settings: AgentSettings) -> None:
-        """Whether it takes these settings, whatever their values. Nothing of it is run."""
+        """Refuse settings that it does not take, whatever their values, without building it."""
         if self.declares("takes_settings"):
-            return self.learner_class.check_names(settings)
+            self.learner_class.check_names(settings)
+            return
         signature = inspect.signature(self.learner_class)
-        own = f"its hyperparameters are: {', '.join([*signature.parameters][2:]) or 'none'}"
+        names = list(signature.parameters)[2:]  # after env_keywords and seed
+        hint = f"its hyperparameters are: {', '.join(names) or 'none'}"
+        defaults = AgentSettings(self.name)
         for name in SB3_SETTING_NAMES:
-            if getattr(settings, name) != getattr(AgentSettings(self.name), name):
-                raise ValueError(f"the setting {name} has no effect on {self.name}; {own}")
+            if getattr(settings, name) != getattr(defaults, name):
+                raise ValueError(f"the setting {name} has no effect on {self.name}; {hint}")
         try:
             signature.bind({}, 0, **settings.keywords())
         except TypeError as error:
             form = "Class(env_keywords, seed, **hyperparameters)"
-            raise TypeError(f"{self.name} is built as {form}: {error}; {own}") from None
-        return None
+            raise TypeError(f"{self.name} is built as {form}: {error}; {hint}") from None
 
     def step_needs(self, build: Callable[[], Any]) -> StepNeeds:
-        """Building checks its values too. A user's class that fails there is one failed run."""
-        if not hasattr(self.learner_class, "step_needs"):
-            if not self.is_users_code:
-                build()
-            return StepNeeds()
-        return StepNeeds(*build().step_needs())
+        """Return what it needs of a budget, and refuse the bad values of a built-in learner."""
+        if hasattr(self.learner_class, "step_needs"):
+            return StepNeeds(*build().step_needs())
+        if not self.is_users_code:  # a user's class that cannot be built is one failed run
+            build()
+        return StepNeeds()
 
 
 def build_learner(settings: AgentSettings, env_keywords: Mapping[str, Any], seed: int) -> Learner:

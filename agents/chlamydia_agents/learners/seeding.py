@@ -11,7 +11,7 @@ _one_run_at_a_time = threading.RLock()  # SB3 draws from global generators, and 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seeded global generators and one torch thread, so that a seed fixes the result."""
+    """Seed the global generators and give torch one thread, so that a seed fixes the result."""
     import torch
 
     with _one_run_at_a_time, preserved_random_state(always=True):

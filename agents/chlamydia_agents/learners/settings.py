@@ -52,21 +52,40 @@ class AgentSettings:
     """SB3 only: where torch trains. A run is the same run on any device, and loads on the CPU."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.algorithm, str):
-            raise TypeError(f"algorithm must be a name, got {self.algorithm!r}")
-        if not isinstance(self.device, str):
-            raise TypeError(f"device must be a name, such as cuda, got {self.device!r}")
-        for name in ("steps", "num_envs"):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, MAX_STEPS))
-        for name in ("env", "hyperparameters", "features"):
-            if not isinstance(getattr(self, name), dict):
-                raise TypeError(f"{name} must be a table of keywords, got {getattr(self, name)!r}")
+        self._check_types()
+        self._check_features()
         known_keys("key in an agent's env", self.env, ENCODING_KEYWORDS)
         real_number("exploring_starts", self.exploring_starts, 0, 1)
         if self.reward_scale is not None:
             real_number("reward_scale", self.reward_scale, 1e-9)
         if self.initial_action is not None:
             real_number("initial_action", self.initial_action, -10, 10)
+
+        # Equal settings must be equal after a round trip through JSON, so each gets one form.
+        values = {name: getattr(self, name) for name in SETTING_NAMES}
+        for name in ("steps", "num_envs"):
+            values[name] = whole_number(name, values[name], 1, MAX_STEPS)
+        if self.noise is not None:
+            values["noise"] = [real_number("noise", std, 1e-6) for std in self.noise]
+        values["hyperparameters"] = {  # of two names for one, the later is the change
+            stored_name(self.algorithm, name): value for name, value in self.hyperparameters.items()
+        }
+        for name, value in values.items():
+            object.__setattr__(self, name, as_json(name, value))
+
+    def _check_types(self) -> None:
+        if not isinstance(self.algorithm, str):
+            raise TypeError(f"algorithm must be a name, got {self.algorithm!r}")
+        if not isinstance(self.device, str):
+            raise TypeError(f"device must be a name, such as cuda, got {self.device!r}")
+        for name in ("env", "hyperparameters", "features"):
+            if not isinstance(getattr(self, name), dict):
+                raise TypeError(f"{name} must be a table of keywords, got {getattr(self, name)!r}")
+        is_pair = isinstance(self.noise, list | tuple) and len(self.noise) == 2
+        if self.noise is not None and not is_pair:
+            raise ValueError(f"noise must be [start, end], got {self.noise!r}")
+
+    def _check_features(self) -> None:
         known_keys("key in features", self.features, ["gain", "frequencies"])
         real_number("features.gain", self.features.get("gain", 1), -math.inf)
         frequencies = self.features.get("frequencies", [])
@@ -74,18 +93,9 @@ class AgentSettings:
             raise TypeError(f"features.frequencies must be a list, got {frequencies!r}")
         for frequency in frequencies:
             real_number("features.frequencies", frequency, -math.inf)
-        if self.noise is not None:
-            if not isinstance(self.noise, list | tuple) or len(self.noise) != 2:
-                raise ValueError(f"noise must be [start, end], got {self.noise!r}")
-            object.__setattr__(self, "noise", [real_number("noise", s, 1e-6) for s in self.noise])
-        given = self.hyperparameters.items()  # of two names for one, the later is the change
-        stored = {stored_name(self.algorithm, name): value for name, value in given}
-        object.__setattr__(self, "hyperparameters", stored)
-        for name in SETTING_NAMES:
-            object.__setattr__(self, name, as_json(name, getattr(self, name)))
 
     def keywords(self) -> dict[str, Any]:
-        """The hyperparameters, by the names that the algorithm takes."""
+        """Return the hyperparameters, by the names that the algorithm takes."""
         return {current_name(self.algorithm, name): x for name, x in self.hyperparameters.items()}
 
 
@@ -94,17 +104,18 @@ SB3_SETTING_NAMES = SETTING_NAMES[SETTING_NAMES.index("num_envs") :]
 
 
 def stored_name(algorithm: str, name: str) -> str:
-    """Either name of a hyperparameter may be given."""
+    """Return the key that run.json has for a hyperparameter, given that key or its name."""
     return registered().get(algorithm, {}).get("stored_names", {}).get(name, name)
 
 
 def current_name(algorithm: str, name: str) -> str:
+    """Return the name by which the algorithm takes a hyperparameter, given its stored key."""
     renamed = registered().get(algorithm, {}).get("stored_names", {})
     return next((new for new, stored in renamed.items() if stored == name), name)
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes`, table within table."""
+    """Return `base` with `changes`. Where both have a table, those are merged in turn."""
     result = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
@@ -113,11 +124,13 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 
 def nested_changes(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """Changes from dotted names such as `env.reward`. Any other name is a hyperparameter's."""
+    """Return tables for names such as `env.reward`. What is no setting is a hyperparameter."""
     changes: dict[str, Any] = {}
     for name, value in flat.items():
         path = name.split(".")
-        for key in reversed(path if path[0] in SETTING_NAMES else ["hyperparameters", *path]):
+        if path[0] not in SETTING_NAMES:
+            path.insert(0, "hyperparameters")
+        for key in reversed(path):
             value = {key: value}
         changes = merged(changes, value)
     return changes

@@ -7,7 +7,7 @@ import sys
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 from chlamydia_env.support.optional_imports import MAIN, import_object
@@ -21,7 +21,7 @@ def is_user_class(algorithm: str) -> bool:
     return ":" in algorithm
 
 
-def user_class(reference: str) -> Any:
+def user_class(reference: str) -> type:
     found = import_object(reference)
     if not inspect.isclass(found):
         raise TypeError(f"{reference} must be a class with the methods {', '.join(_METHODS)}")
@@ -32,7 +32,11 @@ def user_class(reference: str) -> Any:
 
 
 def source_hash(algorithm: str) -> str | None:
-    """Of the file that defines it; in a notebook or script, of the class and what it uses."""
+    """Return a hash of a user's algorithm, or None for a built-in one.
+
+    It covers the file that defines the class. In a notebook or script, it covers only the class
+    and what that uses.
+    """
     if not is_user_class(algorithm):
         return None
     if not algorithm.startswith(MAIN):
@@ -42,39 +46,48 @@ def source_hash(algorithm: str) -> str | None:
 
 
 def is_current(algorithm: str, stored_hash: str | None) -> bool:
+    """Return whether a stored run or study with this hash was made by the code as it is now."""
     if stored_hash == source_hash(algorithm):
         return True
-    # Release 0.1.0 took the hash of the whole script.
+    # Runs of release 0.1.0 hold the hash of the whole script.
     return algorithm.startswith(MAIN) and stored_hash == _file_hash(user_class(algorithm))
 
 
-def imports_hash(algorithm: str) -> str | None:
-    """Of the user's own modules that its module imports, directly or not."""
+def imported_hashes(algorithm: str) -> dict[str, str | None]:
+    """Return a hash of each of the user's own modules that the algorithm imports, at any depth."""
     if not is_user_class(algorithm):
-        return None
-    modules, hashes = [sys.modules[user_class(algorithm).__module__]], {}
-    for module in modules:
-        for other in filter(None, map(sys.modules.get, _imported_by(module))):
-            path = getattr(other, "__file__", None) or sys.prefix
-            is_installed = path.startswith((sys.prefix, sys.base_prefix)) or "site-packages" in path
-            if not (is_installed or other.__name__.startswith(_OURS) or other.__name__ in hashes):
-                hashes[other.__name__] = _file_hash(other)
-                modules.append(other)
-    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
+        return {}
+    hashes: dict[str, str | None] = {}
+    to_visit = [sys.modules[user_class(algorithm).__module__]]
+    while to_visit:
+        for name in _imported_by(to_visit.pop()):
+            module = sys.modules.get(name)
+            if module is not None and _is_users_own(module) and module.__name__ not in hashes:
+                hashes[module.__name__] = _file_hash(module)
+                to_visit.append(module)
+    return hashes
 
 
-def _imported_by(module: Any) -> set[str]:
-    names = {x.__name__ for x in vars(module).values() if inspect.ismodule(x)}
+def _is_users_own(module: ModuleType) -> bool:
+    path = getattr(module, "__file__", None)
+    if not path or module.__name__.startswith(_OURS):
+        return False
+    return not (path.startswith((sys.prefix, sys.base_prefix)) or "site-packages" in path)
+
+
+def _imported_by(module: ModuleType) -> set[str]:
+    names = {value.__name__ for value in vars(module).values() if inspect.ismodule(value)}
     try:
         tree = ast.parse(inspect.getsource(module))
     except (OSError, SyntaxError, TypeError):  # a notebook has no file
         return names
-    return names | {
-        node.module or "" for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)
-    }
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module:
+            names.add(node.module)
+    return names
 
 
-def _file_hash(thing: Any) -> str | None:
+def _file_hash(thing: type | ModuleType) -> str | None:
     try:
         text = Path(inspect.getfile(thing)).read_bytes()
     except (OSError, TypeError):
@@ -83,44 +96,57 @@ def _file_hash(thing: Any) -> str | None:
 
 
 def _definitions(thing: Any, seen: set[int]) -> Iterator[str]:
-    """The text of a class or function, and of the definitions and constants that it names."""
-    thing = thing.fget if isinstance(thing, property) else thing
+    """Yield the text of a class or function, and of the definitions and constants that it names."""
+    if isinstance(thing, property):
+        thing = thing.fget
     if _is_constant(thing):
         yield repr(thing)
         return
-    thing = inspect.unwrap(thing) if inspect.isroutine(thing) else thing
+    if inspect.isroutine(thing):
+        thing = inspect.unwrap(thing)
     is_code = inspect.isclass(thing) or inspect.isfunction(thing)
     if not is_code or thing.__module__ != "__main__" or id(thing) in seen:
         return
     seen.add(id(thing))
     if inspect.isclass(thing):
-        own = {
-            name: x for name, x in vars(thing).items() if inspect.isfunction(x) or name[:2] != "__"
+        members = {
+            name: value
+            for name, value in vars(thing).items()
+            if inspect.isfunction(value) or not name.startswith("__")
         }
-        yield " ".join([*(base.__name__ for base in thing.__mro__), *own])
-        parts = [*thing.__bases__, *own.values()]
+        yield " ".join([*(base.__name__ for base in thing.__mro__), *members])
+        parts = [*thing.__bases__, *members.values()]
     else:
         yield _text_of(thing.__code__)
-        names = sorted({name for code in _nested(thing.__code__) for name in code.co_names})
+        names = sorted({name for code in _with_inner_code(thing.__code__) for name in code.co_names})
         parts = [thing.__globals__[name] for name in names if name in thing.__globals__]
-        parts += [*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
+        parts += thing.__defaults__ or ()
+        parts += (thing.__kwdefaults__ or {}).values()
     for part in parts:
         yield from _definitions(part, seen)
 
 
-def _is_constant(value: Any) -> bool:
-    return all(map(_is_constant, value)) if type(value) is tuple else type(value) in _CONSTANTS
+def _is_constant(value: object) -> bool:
+    if type(value) is tuple:
+        return all(_is_constant(part) for part in value)
+    return type(value) in _CONSTANTS
 
 
-def _nested(code: CodeType) -> list[CodeType]:
-    return [code, *(c for x in code.co_consts if isinstance(x, CodeType) for c in _nested(x))]
+def _with_inner_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield a function's code, and that of the functions and comprehensions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_inner_code(constant)
 
 
 def _text_of(code: CodeType) -> str:
-    """Without comments or layout. A plain prompt keeps no source, and there it is the bytecode."""
+    """Return the source without comments or layout. A plain prompt keeps only the bytecode."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(code))))
     except (OSError, SyntaxError):
-        return repr(
-            [(c.co_code, c.co_names, [*filter(_is_constant, c.co_consts)]) for c in _nested(code)]
-        )
+        parts = [
+            (inner.co_code, inner.co_names, list(filter(_is_constant, inner.co_consts)))
+            for inner in _with_inner_code(code)
+        ]
+        return repr(parts)

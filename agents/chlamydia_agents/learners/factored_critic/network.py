@@ -14,8 +14,11 @@ from torch import Tensor, nn
 
 from chlamydia_agents.learners.sb3.fourier_features import ScaledFourierFeatures
 
-_RISKS, _CHANCE_WIDTH = 3, 32
+_RISKS = 3  # the sigmoids whose product is c
+_CHANCE_WIDTH = 32
+_FIRST_LOGIT = 3  # of each of them, since most steps go on
 _BUMPS = 11
+_BASIS_SIZE = 2 + _BUMPS
 
 
 def _mlp(*widths: int) -> nn.Sequential:
@@ -31,24 +34,26 @@ class ChanceOfGoingOn(nn.Module):
         self.lines = _mlp(inputs, _CHANCE_WIDTH, _CHANCE_WIDTH, 2 * _RISKS)
 
     def forward(self, observations: Tensor, actions: Tensor) -> Tensor:
-        """log c, for actions of a shape that broadcasts to (state, action)."""
+        """Return log c, for actions of a shape that broadcasts to (state, action)."""
         offsets, slopes = (2 * self.lines(observations))[..., None].chunk(2, dim=1)
-        logits = torch.addcmul(offsets + 3, slopes, actions[:, None])  # most steps go on
+        logits = torch.addcmul(offsets + _FIRST_LOGIT, slopes, actions[:, None])
         return nn.functional.logsigmoid(logits).sum(dim=1)
 
     def loss(self, observations: Tensor, actions: Tensor, ended: Tensor) -> Tensor:
-        going_on = self(observations, actions)
-        return -torch.lerp(going_on, (1e-6 - going_on.expm1()).log(), ended).mean()
+        """Return the cross-entropy of c against whether these steps went on."""
+        log_going_on = self(observations, actions)
+        log_ending = (1e-6 - log_going_on.expm1()).log()
+        return -torch.lerp(log_going_on, log_ending, ended).mean()
 
 
 def basis(actions: Tensor) -> Tensor:
-    """For a column of actions: a constant, the action, and Gaussian bumps."""
+    """Return a constant, the action and Gaussian bumps, for each of a column of actions."""
     distances = (actions - torch.linspace(-1, 1, _BUMPS)) * (_BUMPS - 1) / 1.6
     return torch.cat([torch.ones_like(actions), actions, (-(distances**2) / 2).exp()], dim=1)
 
 
 class FactoredQ(nn.Module):
-    """If it is not `factored`, U learns from all steps, and is Q."""
+    """The networks for c, U and T. If it is not `factored`, U learns from all steps, and is Q."""
 
     def __init__(
         self,
@@ -58,8 +63,9 @@ class FactoredQ(nn.Module):
         factored: bool,
     ) -> None:
         super().__init__()
-        self.features, self._inputs = ScaledFourierFeatures(space, 1, frequencies), space.shape[0]
-        self.heads = _mlp(self.features.features_dim, *layers, 2 * (2 + _BUMPS))
+        self.features = ScaledFourierFeatures(space, 1, frequencies)
+        self._inputs = space.shape[0]  # the first features are the scaled inputs, and c sees those
+        self.heads = _mlp(self.features.features_dim, *layers, 2 * _BASIS_SIZE)
         self.chance = ChanceOfGoingOn(self._inputs) if factored else None
         self.rescale(0.1)
 
@@ -70,8 +76,9 @@ class FactoredQ(nn.Module):
 
     @torch.no_grad()
     def forward(self, observations: Tensor, actions: Tensor) -> Tensor:
-        """Q by state and action, for a column of actions."""
-        features, curves = self.features(observations), basis(actions).T
+        """Return Q by state and action, for a column of actions."""
+        features = self.features(observations)
+        curves = basis(actions).T
         going_on, ending = self.heads(features).chunk(2, dim=1)
         if self.chance is None:
             return going_on @ curves
@@ -81,10 +88,12 @@ class FactoredQ(nn.Module):
     def losses(
         self, observations: Tensor, actions: Tensor, ended: Tensor, targets: Tensor, size: int
     ) -> Iterator[Tensor]:
-        """For one batch of this size after another. All but the observations are columns."""
-        features, curves = self.features(observations), basis(actions)
-        is_of_t = ended * (self.chance is not None)
-        curves = torch.cat([curves * (1 - is_of_t), curves * is_of_t], dim=1)
+        """Yield the loss of each batch of this size. All but the observations are columns."""
+        features = self.features(observations)
+        curves = basis(actions)
+        # Each step trains either U or T, and the other head's curves are 0 for it.
+        trains_t = torch.zeros_like(ended) if self.chance is None else ended
+        curves = torch.cat([curves * (1 - trains_t), curves * trains_t], dim=1)
         for start in range(0, len(targets), size):
             rows = slice(start, start + size)
             predicted = (self.heads(features[rows]) * curves[rows]).sum(dim=1, keepdim=True)

@@ -23,10 +23,12 @@ from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints, finite_rows
 from chlamydia_env.support.moved_names import loading_renamed
 
-_FITS_A_ROUND, _BATCH_SIZE = 3, 256
+_FITS_A_ROUND = 3
+_BATCH_SIZE = 256
+_ROUND_GROWTH = 1.5  # the steps so far grow as the rounds so far, to this power
 _AVERAGING = 0.03  # how far the averaged weights move at each update
 _REFRESHED = 8000  # values that are computed anew for each fit, besides those of new states
-_COLDEST = 0.02
+_COLDEST = 0.02  # the temperature of the env that explores least
 
 
 class FittedQ:
@@ -81,9 +83,11 @@ class FittedQ:
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         optimiser = torch.optim.Adam(self._fitted.parameters(), betas=(0.9, 0.99), fused=True)
         parts: list[Transitions] = []
-        known, known_values = np.zeros(0, np.int64), np.zeros(0)
+        known = np.zeros(0, np.int64)  # the states that had values in the last round
+        known_values = np.zeros(0)
         for done in range(self._rounds):
-            while len(parts) * self._envs.num_envs < steps * ((done + 1) / self._rounds) ** 1.5:
+            steps_due = steps * ((done + 1) / self._rounds) ** _ROUND_GROWTH
+            while len(parts) * self._envs.num_envs < steps_due:
                 parts.append(self._step())
             buffer = ReplayBuffer(parts)
             values = np.full(len(buffer.next_state), np.nan)
@@ -102,13 +106,17 @@ class FittedQ:
             report(len(parts) * self._envs.num_envs)
 
     def _step(self) -> Transitions:
-        """Draw among the candidates by Boltzmann's rule, which reaches any other peak of Q."""
-        rng, states, size = self._rng, self._states, len(self._states)
+        """Step each env, with actions from a softmax, which reaches any other peak of Q."""
+        rng = self._rng
+        states = self._states
+        size = len(states)
         distinct, index = np.unique(states, return_inverse=True)
-        candidates, q = (column[index] for column in self._candidates(distinct))
+        candidates, q = self._candidates(distinct)
+        candidates, q = candidates[index], q[index]
         preference = q / (q[:, -1:].clip(0.01) * self._temperatures) + rng.gumbel(size=q.shape)
         actions = candidates[np.arange(size), preference.argmax(axis=1)]
-        spread = LEVELS * self._action_noise * rng.random(size) * (rng.random(size) < 0.5)
+        spread = LEVELS * self._action_noise * rng.random(size)
+        spread[rng.random(size) >= 0.5] = 0
         actions = rng.normal(actions, spread).round().clip(0, LEVELS).astype(np.int64)
 
         observations, rewards, ended, _, _ = self._envs.step(actions[:, None] / LEVELS)
@@ -119,7 +127,7 @@ class FittedQ:
         return Transitions(states, actions, rewards / self._capacity, next_state)
 
     def _candidates(self, states: Ints) -> tuple[Ints, Floats]:
-        """As the networks' own, but from the table where that has the state."""
+        """Return the grid's actions and then the best, and their Q, from the table if it has it."""
         parts = [self._network.candidates(batch) for batch in self._scaled(states).split(128)]
         actions, q = (torch.cat(column).numpy() for column in zip(*parts, strict=True))
         held, rows = self._table.find(states)
@@ -129,21 +137,24 @@ class FittedQ:
         return actions, q
 
     def _refresh(self, values: Floats, buffer: ReplayBuffer) -> None:
-        """Those that are missing, and a sample of the others by how often they are needed."""
+        """Compute the missing values, and a sample of the others by how often they are needed."""
         missing = np.isnan(values)
         urgency = buffer.arrivals / self._rng.exponential(size=len(values))
-        due = np.argsort(np.where(missing, -np.inf, -urgency))[: max(_REFRESHED, missing.sum())]
+        urgency[missing] = np.inf
+        due = np.argsort(-urgency)[: max(_REFRESHED, missing.sum())]
         values[due] = self._in_batches(self._network.values, buffer.next_state[due], 128)
         held, rows = self._table.find(buffer.next_state)
         values[held] = self._table.values[rows]
 
     def _fit(self, optimiser: torch.optim.Optimizer, buffer: ReplayBuffer, means: Floats) -> None:
+        """Fit each twin to the mean targets of its own rows, and update the moving average."""
         shape = (self._updates, _BATCH_SIZE)
         rows = np.stack([self._rng.choice(buffer.rows_of(t), shape) for t in range(TWINS)], 1)
         observations = self._scaled(buffer.state[rows].ravel()).view(*rows.shape, -1)
         actions = torch.from_numpy(buffer.action[rows, None])
         targets = torch.from_numpy(means[rows, None].clip(0, 1)).float()
-        averaged, fitted = [*self._network.parameters()], [*self._fitted.parameters()]
+        averaged = list(self._network.parameters())
+        fitted = list(self._fitted.parameters())
         for seen, action, target in zip(observations, actions, targets, strict=True):
             logits = self._fitted.logits_in(seen)(action)
             optimiser.zero_grad()
@@ -153,18 +164,22 @@ class FittedQ:
                 slow.lerp_(fast.detach(), _AVERAGING)
 
     def _numbered(self, observations: Any) -> Ints:
+        """Return one number for each state (x, y)."""
         x, y = np.asarray(observations).T.astype(np.int64)
         return x * self._capacity + y
 
     def _scaled(self, states: Ints) -> torch.Tensor:
-        return torch.from_numpy(self._scaling.observe(*divmod(states, self._capacity), 0))
+        """Return the networks' inputs for these numbered states."""
+        x, y = divmod(states, self._capacity)
+        return torch.from_numpy(self._scaling.observe(x, y, 0))
 
     def _in_batches(self, ask: Callable[..., torch.Tensor], states: Ints, size: int) -> Floats:
-        """Small enough for the processor's cache."""
+        """Ask a network about these states, in batches that fit the processor's cache."""
         return torch.cat([ask(batch) for batch in self._scaled(states).split(size)]).numpy()
 
     def predict(self, observations: Any, deterministic: bool = True) -> Any:
-        best = self._candidates(self._numbered(finite_rows(observations, 2)))[0][:, -1:]
+        candidates, _ = self._candidates(self._numbered(finite_rows(observations, 2)))
+        best = candidates[:, -1:]
         return (best / LEVELS).astype(np.float32)
 
     def get_weights(self) -> dict[str, np.ndarray]:

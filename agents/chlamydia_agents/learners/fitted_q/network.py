@@ -6,7 +6,6 @@ which a network can follow, and the cross-entropy still has its minimum at the m
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,9 @@ from chlamydia_env.support.moved_names import loading_renamed
 LEVELS = 64  # p = action / LEVELS
 GRID = torch.arange(0, LEVELS + 1, 8)
 TWINS = 2
-_WIDTH, _INPUTS, _GAIN = 64, 5, 2.0
+_WIDTH = 64
+_INPUTS = 5  # of a scaled observation
+_GAIN = 2.0  # by which the inputs are multiplied
 _FREQUENCIES = math.pi * torch.tensor([2.0, 4.0, 8.0])
 
 
@@ -32,7 +33,7 @@ class _TwinLinear(nn.Module):
 
 
 class TwinQ(nn.Module):
-    """`fourier_weight` is the weight of the inputs' sines and cosines."""
+    """Both networks. `fourier_weight` is the weight of the inputs' sines and cosines."""
 
     __setstate__ = loading_renamed(_detail="_fourier_weight")
 
@@ -41,12 +42,14 @@ class TwinQ(nn.Module):
         self._fourier_weight = fourier_weight
         self.offset = _TwinLinear(_INPUTS * (1 + 2 * len(_FREQUENCIES)), _WIDTH)
         self.slope = _TwinLinear(_INPUTS, _WIDTH)
-        hidden, last = _TwinLinear(_WIDTH, _WIDTH), _TwinLinear(_WIDTH, 1)
+        hidden = _TwinLinear(_WIDTH, _WIDTH)
+        last = _TwinLinear(_WIDTH, 1)
         self.rest = nn.Sequential(nn.SiLU(inplace=True), hidden, nn.SiLU(inplace=True), last)
 
     def logits_in(self, observations: Tensor) -> Callable[[Tensor], Tensor]:
-        """From actions, of a shape that broadcasts to (twin, state, action), to the logits of Q.
+        """Return a function from actions to the logits of Q in these states.
 
+        The actions' shape must broadcast to (twin, state, action).
         The first layer is linear in p, with an offset and a slope that are made once a state.
         """
         seen = observations.expand(TWINS, -1, -1)
@@ -63,32 +66,33 @@ class TwinQ(nn.Module):
 
     @torch.no_grad()
     def candidates(self, observations: Tensor) -> tuple[Tensor, Tensor]:
-        """The actions of the grid and then the best one, and the twins' mean Q for each."""
+        """Return the actions of the grid and then the best one, and the twins' mean Q for each."""
         logits = self.logits_in(observations)
         actions, q = _search(lambda actions: logits(actions).sigmoid().mean(0, keepdim=True))
         return actions[0], q[0]
 
     @torch.no_grad()
     def values(self, observations: Tensor) -> Tensor:
-        """Each twin judges the other's best action, since a maximum of noisy values is too high."""
+        """Return V. Each twin judges the other's best action, since a noisy maximum is too high."""
         logits = self.logits_in(observations)
-        best = _search(logits)[0][..., -1:]
+        candidates, _ = _search(logits)
+        best = candidates[..., -1:]
         return logits(best.flip(0)).sigmoid().mean(0)[:, 0]
 
     @torch.no_grad()
     def table(self, observations: Tensor) -> Tensor:
-        """Q by state, twin and action."""
+        """Return Q by state, twin and action."""
         return self.logits_in(observations)(torch.arange(LEVELS + 1)).sigmoid().transpose(0, 1)
 
 
 def _search(q: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """Actions and their Q: the whole grid, and last its best point, refined by halving."""
+    """Return the grid's actions and then the best one, which halving refines, and their Q."""
     on_grid = q(GRID)
-    grid, join = GRID.expand_as(on_grid), partial(torch.cat, dim=2)
+    grid = GRID.expand_as(on_grid)
     height, index = on_grid.max(2, keepdim=True)
     best = grid.gather(2, index)
     for distance in 4, 2, 1:
         near = (best + torch.tensor([-distance, distance])).clamp(0, LEVELS)
-        height, index = join([height, q(near)]).max(2, keepdim=True)
-        best = join([best, near]).gather(2, index)
-    return join([grid, best]), join([on_grid, height])
+        height, index = torch.cat([height, q(near)], dim=2).max(2, keepdim=True)
+        best = torch.cat([best, near], dim=2).gather(2, index)
+    return torch.cat([grid, best], dim=2), torch.cat([on_grid, height], dim=2)

@@ -7,7 +7,7 @@ import numpy as np
 from chlamydia_agents.learners.fitted_q.network import LEVELS, TWINS
 from chlamydia_env.support.arrays import Floats, Ints
 
-END = 0  # a state is one number here
+END = 0  # the next state of a step that ends its episode; a state is one number here
 
 
 class Transitions(NamedTuple):
@@ -20,9 +20,10 @@ class Transitions(NamedTuple):
 
 
 class ReplayBuffer:
-    """`twin`, `state`, `action` and `count` have a row for each distinct trio of the first three.
+    """Steps, with one row for all that have the same `twin`, `state` and `action`.
 
-    `next_state` has each state that was arrived in, in order, and `arrivals` how often.
+    `count` has the number of steps in each row. `next_state` has each state that was arrived in,
+    in order, and `arrivals` says how often.
     """
 
     def __init__(self, parts: list[Transitions]) -> None:
@@ -38,12 +39,16 @@ class ReplayBuffer:
         self._reward = steps.reward
 
     def targets(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each row's sum of reward + value, and of its square, from the values of `next_state`."""
+        """Return each row's sum of targets and of their squares, for values of `next_state`."""
         targets = self._reward + np.where(self.next_state == END, 0, values)[self._landing]
-        sums, squares = (np.bincount(self._row, targets**n).astype(float) for n in (1, 2))
+        sums = np.bincount(self._row, targets).astype(float)
+        squares = np.bincount(self._row, targets**2).astype(float)
         return sums, squares
 
     def rows_of(self, twin: int) -> Ints:
-        """To draw from: each row by the root of its count, so that rare states are fitted too."""
-        weights = np.sqrt(self.count).round().astype(np.int64) * (self.twin == twin)
-        return np.repeat(np.arange(len(weights)), weights)
+        """Return a twin's rows to draw from, each repeated by the square root of its count.
+
+        Rare states are then fitted too.
+        """
+        rows = np.flatnonzero(self.twin == twin)
+        return np.repeat(rows, np.sqrt(self.count[rows]).round().astype(np.int64))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_agents.learners.interface import LEARNED_MODEL
-from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel
+from chlamydia_agents.learners.learned_model.death_rate_posterior import DeathRateModel, Posterior
 from chlamydia_agents.learners.memory_limit import check_memory
 from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_baselines import Solution, solve
@@ -21,7 +21,8 @@ from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.moved_names import loading_renamed
 
 _ENVS = 8
-_FIRST_ROUND = 200
+_FIRST_ROUND = 200  # steps
+_MOST_RBS_WITHOUT_NOISE = 8
 
 
 class LearnedModel:
@@ -53,36 +54,40 @@ class LearnedModel:
         self._action_noise = real_number("action_noise", action_noise)
         self._posterior_scale = real_number("posterior_scale", posterior_scale)
         self._envs, self._capacity = raw_observation_envs("learned-model", _ENVS, env_keywords)
-        self._death_model, self._rng = DeathRateModel(self._capacity), np.random.default_rng(seed)
+        self._death_model = DeathRateModel(self._capacity)
+        self._rng = np.random.default_rng(seed)
         self._observations, _ = self._envs.reset(seed=seed)
         self.set_weights({"theta": self._death_model.prior_mean})
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         seen: list[Ints] = []
         belief = self._theta
-        for end in np.geomspace(steps, min(_FIRST_ROUND, steps), self._rounds)[::-1].round():
+        round_ends = np.geomspace(steps, min(_FIRST_ROUND, steps), self._rounds)[::-1].round()
+        for end in round_ends:
             plan = self._solved(belief)
             while len(seen) * _ENVS < end:
                 seen.append(self._step(plan))
             x, y, died = np.concatenate(seen, axis=1)
             at_risk = (x > 0) & (x + y < self._capacity)
             if at_risk.any():
-                states, index = np.unique((x * self._capacity + y)[at_risk], return_inverse=True)
-                counts = (
-                    np.bincount(index).astype(float),
-                    np.bincount(index, died[at_risk]).astype(float),
-                )
-                posterior = self._death_model.fit(
-                    *divmod(states, self._capacity), *counts, self._theta
-                )
+                posterior = self._posterior(x[at_risk], y[at_risk], died[at_risk])
                 self.set_weights({"theta": posterior.mode})
                 belief = posterior.draw(self._rng, self._posterior_scale)
             report(len(seen) * _ENVS)
 
+    def _posterior(self, x: Ints, y: Ints, died: Ints) -> Posterior:
+        """Return the posterior of the death rate, from a row for each arrival in a state."""
+        states, index = np.unique(x * self._capacity + y, return_inverse=True)
+        arrivals = np.bincount(index).astype(float)
+        deaths = np.bincount(index, died).astype(float)
+        distinct_x, distinct_y = divmod(states, self._capacity)
+        return self._death_model.fit(distinct_x, distinct_y, arrivals, deaths, start=self._theta)
+
     def _step(self, plan: Solution) -> Ints:
-        """The x and y that each env arrived in, and whether its episode ended there."""
+        """Step each env, and return the x and y that it arrived in and whether it ended there."""
         x, y = self._observations.T.astype(np.int64)
-        p = plan.action(x, y) + (x > 8) * self._rng.normal(0, self._action_noise, _ENVS)
+        noise = self._rng.normal(0, self._action_noise, _ENVS)
+        p = plan.action(x, y) + np.where(x > _MOST_RBS_WITHOUT_NOISE, noise, 0)
         self._observations, _, ended, _, _ = self._envs.step(p[:, None])
         converted = self._observations[:, 1].astype(np.int64) - y  # a dead host shows no RBs
         if ended.any():

@@ -25,9 +25,12 @@ class SmoothLogits(nn.Module):
 
     def __init__(self, inputs: int, levels: int, bumps: int) -> None:
         super().__init__()
-        place, centres = torch.linspace(0, 1, levels), torch.linspace(0, 1, bumps)[:, None]
+        place = torch.linspace(0, 1, levels)
+        centres = torch.linspace(0, 1, bumps)[:, None]
         curves = torch.exp(-0.5 * ((place - centres) * (bumps - 1)) ** 2)
-        basis = torch.vstack([curves, 2 * place - 1, torch.eye(levels)[[0, -1]]])
+        slope = 2 * place - 1
+        ends = torch.eye(levels)[[0, -1]]
+        basis = torch.vstack([curves, slope, ends])
         self.register_buffer("basis", basis, persistent=False)
         self.weights = nn.Linear(inputs, len(basis))
 
@@ -36,12 +39,13 @@ class SmoothLogits(nn.Module):
 
 
 class LevelDistribution(CategoricalDistribution):
-    """Over evenly spaced actions in a Box, which are its `levels`."""
+    """A distribution over evenly spaced actions in a Box, which are its `levels`."""
 
     def __init__(self, space: gym.spaces.Box, levels: int, bumps: int, radius: float) -> None:
         super().__init__(levels)
         self.levels = torch.linspace(space.low.item(), space.high.item(), levels)
-        self._bumps, self._radius = bumps, radius
+        self._bumps = bumps
+        self._radius = radius
 
     def proba_distribution_net(self, latent_dim: int) -> nn.Module:
         if not self._bumps:
@@ -54,16 +58,17 @@ class LevelDistribution(CategoricalDistribution):
         return self
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        return super().log_prob((actions.reshape(-1, 1) - self.levels).abs().argmin(dim=1))
+        nearest_level = (actions.reshape(-1, 1) - self.levels).abs().argmin(dim=1)
+        return super().log_prob(nearest_level)
 
     def sample(self) -> Tensor:
         return self.levels[super().sample(), None]
 
     def mode(self) -> Tensor:
-        """The mean of the levels near the likeliest, which can lie between levels."""
+        """Return the mean of the levels near the likeliest, which can lie between levels."""
         index = torch.arange(self.action_dim, device=self.levels.device)
         distance = (index - super().mode()[:, None]).abs() / (self.action_dim - 1)
-        weights = self.distribution.probs * (distance <= self._radius)
+        weights = torch.where(distance <= self._radius, self.distribution.probs, 0)
         return (weights @ self.levels / weights.sum(dim=1))[:, None]
 
 
@@ -84,7 +89,7 @@ class ScaledValue(nn.Module):
 
     @torch.no_grad()
     def rescale(self, scale: float) -> None:
-        """The values stay as they are."""
+        """Change the scale, and the weights with it, so that the values stay as they are."""
         for parameter in self.linear.parameters():
             parameter.mul_(self.scale / scale)
         self.scale.fill_(scale)
@@ -168,8 +173,9 @@ class CategoricalPolicy(ActorCriticPolicy):
         if isinstance(self.features_extractor, FourierFeatures):
             damping = self.features_extractor.feature_frequencies() ** self._smoothness
             for network in self.mlp_extractor.policy_net, self.mlp_extractor.value_net:
-                for first in list(network.parameters())[:1]:  # a network may have no hidden layer
-                    first.div_(damping.to(first.device))
+                first_weights = next(network.parameters(), None)
+                if first_weights is not None:  # a network may have no hidden layer
+                    first_weights.div_(damping.to(first_weights.device))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = self._options | {"smoothness": self._smoothness}

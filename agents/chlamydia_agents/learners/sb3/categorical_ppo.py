@@ -67,7 +67,7 @@ class CategoricalPPO(PPO):
         *options: bool,
         **keywords: Any,
     ) -> Self:
-        """As for PPO. An `ent_coef` that is given here replaces the stored schedule."""
+        """Load a model as PPO does. An `ent_coef` given here replaces the stored schedule."""
         model = super().load(path, env, device, custom_objects, *options, **keywords)
         changes = (custom_objects or {}) | keywords
         if "ent_coef" in changes:  # SB3 writes them past the setter
@@ -90,14 +90,18 @@ class CategoricalPPO(PPO):
             self.vf_coef = vf_coef
 
     def _follow_returns(self) -> None:
+        """Keep the critic's scale at the largest root mean square of a rollout's returns."""
         size = float(np.sqrt(np.mean(self.rollout_buffer.returns**2)))
-        if size > (self.policy.value_net.scale if self._n_updates else 0):
-            self.policy.value_net.rescale(size)
+        value_net = self.policy.value_net
+        largest_so_far = value_net.scale if self._n_updates else 0
+        if size > largest_so_far:
+            value_net.rescale(size)
 
 
 def _ends(ent_coef: float | Sequence[float]) -> list[float]:
     if not isinstance(ent_coef, list | tuple):
-        return 2 * [real_number("ent_coef", ent_coef, 0)]
+        constant = real_number("ent_coef", ent_coef, 0)
+        return [constant, constant]
     if len(ent_coef) != 2:
         raise ValueError(f"ent_coef must be a number or [start, end], got {ent_coef}")
     return [real_number("each end of ent_coef", end, 1e-12) for end in ent_coef]

@@ -20,6 +20,8 @@ _NEGLIGIBLE_EBS = 1e-6
 
 
 class ExactGradient(SB3Learner):
+    """The agent `exact-gradient`."""
+
     uses = MODEL
     counts_updates = True
 
@@ -36,8 +38,9 @@ class ExactGradient(SB3Learner):
         return StepNeeds()
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
-        """Here a step is one update of the weights."""
-        network, view = self.model.policy, view_of(self.env)
+        """Climb the exact gradient. Here a step is one update of the weights."""
+        network = self.model.policy
+        view = view_of(self.env)
         actor = torch.nn.Sequential(
             network.pi_features_extractor, network.mlp_extractor.policy_net, network.action_net
         )

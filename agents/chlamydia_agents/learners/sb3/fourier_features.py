@@ -33,14 +33,14 @@ class FourierFeatures(BaseFeaturesExtractor):
         return torch.cat([self._gain * observations, angles.sin(), angles.cos()], dim=1)
 
     def feature_frequencies(self) -> torch.Tensor:
-        """Of each feature, in multiples of π. Slower waves and the inputs themselves count as 1."""
+        """Return each feature's frequency in multiples of π. The inputs and slow waves have 1."""
         inputs = self.features_dim // (1 + 2 * len(self._angular))
         waves = (self._angular.abs() / torch.pi).clamp(min=1).repeat(2 * inputs)
         return torch.cat([waves.new_ones(inputs), waves])
 
 
 class ScaledFourierFeatures(FourierFeatures):
-    """The same, after mapping each bounded input to [−1, 1]."""
+    """Fourier features of the inputs, after each bounded one is mapped to [−1, 1]."""
 
     _centre: torch.Tensor
     _half_width: torch.Tensor
@@ -54,10 +54,13 @@ class ScaledFourierFeatures(FourierFeatures):
         if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
             raise ValueError(f"the observation must be a flat Box, got {space}")
         super().__init__(space, gain, frequencies)
-        low, high = (torch.tensor(end, dtype=torch.float32) for end in (space.low, space.high))
+        low = torch.tensor(space.low, dtype=torch.float32)
+        high = torch.tensor(space.high, dtype=torch.float32)
         is_bounded = (high - low).isfinite() & (high > low)
-        self.register_buffer("_centre", torch.where(is_bounded, (high + low) / 2, 0), False)
-        self.register_buffer("_half_width", torch.where(is_bounded, (high - low) / 2, 1), False)
+        centre = torch.where(is_bounded, (high + low) / 2, 0)
+        half_width = torch.where(is_bounded, (high - low) / 2, 1)
+        self.register_buffer("_centre", centre, persistent=False)
+        self.register_buffer("_half_width", half_width, persistent=False)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return super().forward((observations - self._centre) / self._half_width)

@@ -16,14 +16,14 @@ from torch import Tensor, nn
 
 
 class InvertingClip(nn.Module):
-    """Clips to [−1, 1]. Outside training its gradient is the true one."""
+    """A clip to [−1, 1] that inverts gradients in training, and otherwise has the true ones."""
 
     def forward(self, outputs: Tensor) -> Tensor:
         actions = outputs.clamp(-1, 1)
         if not (self.training and outputs.requires_grad):
             return actions
         unclipped = outputs.detach()
-        actions = actions.detach() + (outputs - unclipped)
+        actions = actions.detach() + (outputs - unclipped)  # the gradient passes the clip
         # The gradient is a loss's, so where it is positive the action will fall.
         actions.register_hook(lambda loss: loss * (1 + torch.sign(loss) * unclipped) / 2)
         return actions

@@ -33,11 +33,12 @@ from chlamydia_env.support.argument_checks import whole_number
 class _Noise(VectorizedActionNoise):
     """Gaussian noise for all envs in one draw; SB3's own class loops over them."""
 
-    _cells = 1  # also of those that earlier releases pickled
+    _cells = 1  # stored pickles may lack it
 
     def __init__(self, count: int, cells: int, seed: int) -> None:
         super().__init__(NormalActionNoise(np.zeros(1), np.zeros(1)), count)
-        self.std, self._rng = 0.0, np.random.default_rng(seed)
+        self.std = 0.0
+        self._rng = np.random.default_rng(seed)
         self._cells = cells
 
     def __call__(self) -> np.ndarray:
@@ -45,7 +46,7 @@ class _Noise(VectorizedActionNoise):
 
 
 class _FrameStack(VecFrameStack):
-    """SB3's own can be neither pickled nor copied, and then neither could the agent."""
+    """A frame stack that can be pickled and copied, which SB3's own cannot."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.venv, self.stacked_obs.n_stack), {"stacked_obs": self.stacked_obs}
@@ -64,16 +65,20 @@ class _Hooks(BaseCallback):
 
 
 class SB3Learner(PolicyWrapper):
+    """A Stable-Baselines3 model with its envs, built from `AgentSettings`."""
+
     takes_settings = True  # all of `AgentSettings`, and not the hyperparameters alone
-    _frames = 1  # also of those that earlier releases pickled
+    _frames = 1  # stored pickles may lack it
 
     @staticmethod
     def untuned_settings(name: str) -> dict[str, Any]:
-        """With the encodings that suit networks."""
+        """Return the algorithm's defaults, with the encodings that suit networks."""
         algorithm = algorithms.algorithm_class(name, also_known=presets()).__name__
-        is_discrete = algorithm in ("DQN", "QRDQN")
         env: dict[str, Any] = {"observation": "scaled", "reward": "dense"}
-        env |= {"action_levels": 11} if is_discrete else {"action": "symmetric"}
+        if algorithm in ("DQN", "QRDQN"):
+            env["action_levels"] = 11
+        else:
+            env["action"] = "symmetric"
         return {"algorithm": algorithm, "env": env, "reward_scale": 5.0}
 
     @staticmethod
@@ -92,18 +97,16 @@ class SB3Learner(PolicyWrapper):
         if self._frames > 1 and algorithm is RecurrentPPO:
             raise ValueError("RecurrentPPO has a memory of its own; leave out frame_stack")
         size = encoding.observation_size * encoding.cells * self._frames
-        check_memory(dict(algorithms.memory_needs(algorithm, keywords, settings.num_envs, size)))
-        full = encoding.scale * encoding.cells
+        check_memory(algorithms.memory_needs(algorithm, keywords, settings.num_envs, size))
+        full_hosts = encoding.scale * encoding.cells
         self.env = ChlamydiaVecEnv(
             num_envs=settings.num_envs,
-            reward_unit=full / settings.reward_scale if settings.reward_scale else 1.0,
+            reward_unit=full_hosts / settings.reward_scale if settings.reward_scale else 1.0,
             exploring_starts=settings.exploring_starts,
             **env_keywords,
         )
         if settings.features:
-            accepted = algorithms.parameter_names(
-                algorithm.policy_aliases[algorithms.policy_name(algorithm)]
-            )
+            accepted = algorithms.parameter_names(algorithms.policy_class(algorithm))
             if "features_extractor_class" not in accepted:
                 raise ValueError(f"features have no effect on {algorithm.__name__}; leave them out")
             keywords["policy_kwargs"] |= {
@@ -113,29 +116,38 @@ class SB3Learner(PolicyWrapper):
         device = algorithms.torch_device(settings.device)
         envs = _FrameStack(self.env, self._frames) if self._frames > 1 else self.env
         try:
-            self.model = algorithm(
+            self.model: Any = algorithm(
                 algorithms.policy_name(algorithm), envs, device=device, **keywords
             )
         except (AssertionError, TypeError, ValueError, ZeroDivisionError) as error:
             raise ValueError(f"{algorithm.__name__} cannot train so: {error}") from None
-        # A run has seeded the global generators already, and loading one must leave them alone.
+        self._seed(seed)
+        self.model.set_logger(Logger(None, []))  # the default one leaves a folder behind
+        self._noise = _Noise(settings.num_envs, encoding.cells, seed)
+        if settings.noise:
+            self._take_over_noise()
+        if settings.initial_action is not None:
+            self._set_initial_action(settings.initial_action)
+
+    def _seed(self, seed: int) -> None:
+        """Seed all but the global generators, which a run has seeded and loading must not touch."""
         self.model.seed = seed
         self.model.action_space.seed(seed)
         self.env.seed(seed)
         if self.model.device.type == "cuda":
             self.model.set_random_seed(seed)  # it also makes cuDNN deterministic
-        self.model.set_logger(Logger(None, []))  # the default one leaves a folder behind
-        self._noise = _Noise(settings.num_envs, encoding.cells, seed)
-        if settings.noise:
-            if hasattr(self.model.policy, "log_std"):
-                # TRPO needs every gradient, and its std is set anew before each rollout.
-                self.model.policy.log_std.requires_grad_(isinstance(self.model, TRPO))
-            elif hasattr(self.model.policy, "actor"):
-                self.model.action_noise = self._noise
-            else:
-                raise ValueError(f"noise has no effect on {algorithm.__name__} with these actions")
-        if settings.initial_action is not None:
-            self._set_initial_action(settings.initial_action)
+
+    def _take_over_noise(self) -> None:
+        """Make the model explore with the std that `_set_noise` gives it."""
+        policy = self.model.policy
+        if hasattr(policy, "log_std"):
+            # TRPO needs every gradient, and its std is set anew before each rollout.
+            policy.log_std.requires_grad_(isinstance(self.model, TRPO))
+        elif hasattr(policy, "actor"):
+            self.model.action_noise = self._noise
+        else:
+            name = type(self.model).__name__
+            raise ValueError(f"noise has no effect on {name} with these actions")
 
     def _set_initial_action(self, bias: float) -> None:
         if self.env.encoding.action_levels:
@@ -143,10 +155,13 @@ class SB3Learner(PolicyWrapper):
         if isinstance(self.model.policy, CategoricalPolicy):
             raise ValueError("initial_action has no effect on CategoricalPPO, which starts uniform")
         for name in ("action_net", "actor", "actor_target"):
-            parts = getattr(self.model.policy, name, torch.nn.Identity())
-            layers = getattr(parts, "mu", parts).modules()
-            for layer in [layer for layer in layers if isinstance(layer, torch.nn.Linear)][-1:]:
-                torch.nn.init.constant_(layer.bias, bias)
+            if not hasattr(self.model.policy, name):
+                continue
+            actor = getattr(self.model.policy, name)
+            layers = getattr(actor, "mu", actor).modules()
+            linear = [layer for layer in layers if isinstance(layer, torch.nn.Linear)]
+            if linear:
+                torch.nn.init.constant_(linear[-1].bias, bias)
 
     def learn(self, steps: int, report: Callable[[int], None]) -> None:
         def before_rollout() -> None:
@@ -161,9 +176,10 @@ class SB3Learner(PolicyWrapper):
         report(self.model.num_timesteps)
 
     def step_needs(self) -> StepNeeds:
-        model: Any = self.model
+        model = self.model
         if isinstance(self.model, OffPolicyAlgorithm):
-            rollout, start = model.train_freq.frequency * model.n_envs, model.learning_starts
+            rollout = model.train_freq.frequency * model.n_envs
+            start = model.learning_starts
             return StepNeeds(rollout, start + 10 * rollout, f"learning starts after {start:,}")
         rollout = getattr(model, "n_steps", 1) * model.n_envs
         if isinstance(model, OnPolicyAlgorithm) and model.lr_schedule(0) == 0:
@@ -201,7 +217,7 @@ class SB3Learner(PolicyWrapper):
         return drawn.sample(rng, self.env.action_space, len(observation)), None
 
     def _stacked(self, observations: Any, earlier: Any, episode_start: Any) -> Any:
-        """As `VecFrameStack` shows them: the latest come last, and an episode begins with zeros."""
+        """Return frames as `VecFrameStack` does: the latest last, and zeros before the first."""
         count, size = np.shape(observations)
         stack = np.zeros((count, size * self._frames), np.float32)
         if earlier is None and not np.all(episode_start):
@@ -210,9 +226,8 @@ class SB3Learner(PolicyWrapper):
                 "with the state that it last returned"
             )
         if earlier is not None:
-            stack[:, :-size] = np.where(
-                np.reshape(episode_start, (-1, 1)).astype(bool), 0, earlier[:, size:]
-            )
+            is_first = np.reshape(episode_start, (-1, 1)).astype(bool)
+            stack[:, :-size] = np.where(is_first, 0, earlier[:, size:])
         stack[:, -size:] = observations
         return stack
 
