@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from importlib.metadata import version
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -61,7 +61,8 @@ for _command in (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line; CHLAMYDIA_TRACEBACK=1 shows where it came from."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
     # These networks are too small to gain from torch's threads, which crawl on a busy machine.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has every character
@@ -80,6 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe(error: Exception) -> str:
+    """Return the cause in words, with the name of the class only if the error is unexpected."""
     if hasattr(error, "format_message"):  # a usage error
         return error.format_message()
     if isinstance(error, OSError) and error.filename:
@@ -89,7 +91,8 @@ def _describe(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (CHLAMYDIA_TRACEBACK=1 shows where)"
 
 
-def _show_warning(shown: set[str], message: Any, *where: Any, **more: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *where: object, **more: object) -> None:
+    """Print each warning once, as one line."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)

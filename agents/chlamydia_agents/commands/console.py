@@ -6,6 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
@@ -61,19 +62,10 @@ def env_options(*names: str) -> Callable[[Command], Command]:
                 given["death_time_pmf"] = _numbers(given["death_time_pmf"])
             command(env=given, **arguments)
 
-        parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "env"]
-        for name in names:
-            kind, text = _OPTIONS[name]
-            panel = "Encoding" if name in ENCODING_KEYWORDS else "Scenario"
-            option = typer.Option(help=text, rich_help_panel=panel)
-            parameters.append(
-                inspect.Parameter(
-                    name,
-                    inspect.Parameter.KEYWORD_ONLY,
-                    default=None,
-                    annotation=Annotated[kind | None, option],
-                )
-            )
+        own = inspect.signature(command).parameters.values()
+        parameters = [parameter for parameter in own if parameter.name != "env"]
+        parameters += [_option_parameter(name) for name in names]
+        # Typer reads a command's options from these two attributes.
         with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         with_options.__annotations__ = {p.name: p.annotation for p in parameters}
         return with_options
@@ -81,26 +73,38 @@ def env_options(*names: str) -> Callable[[Command], Command]:
     return decorate
 
 
+def _option_parameter(name: str) -> inspect.Parameter:
+    kind, text = _OPTIONS[name]
+    panel = "Encoding" if name in ENCODING_KEYWORDS else "Scenario"
+    annotation = Annotated[kind | None, typer.Option(help=text, rich_help_panel=panel)]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
 def count(text: str | int) -> int:
-    """An option's whole number, also as 2e4 or 20_000."""
-    try:
+    """Read an option's whole number, which may be written as 2e4 or 20_000."""
+    with suppress(ArithmeticError):
         number = Decimal(text)
         if number == number.to_integral_value() and abs(number) < Decimal("1e100"):
             return int(number)
-    except ArithmeticError:
-        pass
     raise typer.BadParameter(f"{text!r} is not a whole number, such as 20000 or 2e4")
 
 
-def input_files(env: Mapping[str, Any], *others: Any) -> list[str]:
-    """The files behind a command's scenario, functions, and other arguments."""
-    files = []
-    named = [env.get("scenario", ""), *function_names(env).values(), *others]
-    for given in filter(None, map(str, named)):
-        module = sys.modules.get(given.partition(":")[0].removesuffix(".py").replace("/", "."))
-        files += [given, getattr(module, "__file__", None) or given]
-        files += [str(Path(given, name)) for name in (RECORD, WEIGHTS)]
-    return [file for file in files if os.path.isfile(file)]  # noqa: PTH113  (any text may come)
+def input_files(env: Mapping[str, Any], *others: object) -> list[str]:
+    """Return the files behind a command's scenario, functions and other arguments."""
+    candidates = []
+    for argument in [env.get("scenario", ""), *function_names(env).values(), *others]:
+        text = str(argument)
+        if not text:
+            continue
+        # It may be a file, a run folder, or a `module:name`.
+        candidates += [text, str(Path(text, RECORD)), str(Path(text, WEIGHTS))]
+        module_name = text.partition(":")[0].removesuffix(".py").replace("/", ".")
+        module_file = getattr(sys.modules.get(module_name), "__file__", None)
+        if module_file:
+            candidates.append(module_file)
+    return [path for path in candidates if os.path.isfile(path)]  # noqa: PTH113  (any text may come)
 
 
 def _numbers(text: str) -> list[float]:
@@ -111,26 +115,40 @@ def _numbers(text: str) -> list[float]:
 
 
 def regret_in_words(summary: Mapping[str, float]) -> str:
-    ends = [f"{summary[name]:.3f}" for name in ("regret_low", "regret_high") if name in summary]
-    return f"{summary['regret']:.3f}" + f" ({'–'.join(ends)})" * bool(ends)
+    """Return the regret, with its interval if it is an estimate."""
+    if "regret_low" in summary:
+        return "{regret:.3f} ({regret_low:.3f}–{regret_high:.3f})".format_map(summary)
+    return f"{summary['regret']:.3f}"
 
 
 def print_json(content: Any) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
+def print_figures(title: str, rows: Iterable[tuple[str, str]]) -> None:
+    """Print a table of names and values, without a header."""
+    print_table(title, ["", ""], rows)
+
+
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[Any] | None], text_columns: int = 1
 ) -> None:
-    """Cells are printed as they are, never as markup. A row of None draws a rule."""
+    """Print cells as they are, never as markup. A row of None draws a rule.
+
+    The first `text_columns` are aligned to the left, and the others to the right.
+    """
     table = Table(
         box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False, collapse_padding=True
     )
     rows = list(rows)
     for i, name in enumerate(header):  # words may wrap, and a number may not
         is_words = any(str(row[i])[:1].isalpha() for row in rows if row)
-        justify: Any = "left" if i < text_columns else "right"
-        table.add_column(Text(name), justify=justify, overflow="fold", no_wrap=not is_words)
+        table.add_column(
+            Text(name),
+            justify="left" if i < text_columns else "right",
+            overflow="fold",
+            no_wrap=not is_words,
+        )
     for row in rows:
         if row is None:
             table.add_section()

@@ -10,6 +10,7 @@ from chlamydia_agents.runs.agent import load
 from chlamydia_agents.runs.pretrained import pretrained
 from chlamydia_agents.runs.sb3_zip import load_sb3_zip
 from chlamydia_baselines import NoisyPolicy, Rule, best_rule, solve
+from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.policies.rules import RULES
 from chlamydia_env import make_env
 from chlamydia_env.model.scenarios import is_scenario, scenario_label
@@ -21,14 +22,21 @@ POLICY_HELP = (
     "A run folder; optimal, random or pretrained; a rule at its best (constant, bang-bang, hold) "
     "or with a parameter (hold=340); your module:function; or an SB3 .zip, with --allow-code."
 )
+_BUILT_IN = ("optimal", "random", "pretrained", *RULES)
 
 
 class NamedPolicy(NamedTuple):
+    """A policy that the command line names, with the env that it is to play in."""
+
     label: str
-    policy: Any
+    policy: Policy
     env: gym.Env[Any, Any]
     env_keywords: dict[str, Any]
     scenario: str
+
+    @property
+    def action_levels(self) -> int | None:
+        return self.env_keywords.get("action_levels")
 
     def with_noise(self, noise: float, epsilon: float, stochastic: bool) -> "NamedPolicy":
         if not (noise or epsilon):
@@ -41,52 +49,61 @@ class NamedPolicy(NamedTuple):
 
 
 def named_policy(name: str, options: Mapping[str, Any], allow_code: bool = False) -> NamedPolicy:
-    """`options` are env keywords. A run folder brings its own, which they then change."""
-    word, has_parameter, parameter = name.lower().partition("=")
-    known = ["optimal", "random", "pretrained", *RULES]
-    agent = load(name) if word not in known and Path(name).is_dir() else None
-    if agent is not None:
+    """Return the policy of this name, and the env of these options.
+
+    A run folder brings its own env keywords, which the options then change.
+    """
+    is_built_in = name.lower().partition("=")[0] in _BUILT_IN
+    agent = None
+    if not is_built_in and Path(name).is_dir():
+        agent = load(name)
         spec = agent.run.spec
-        options = (
-            ({} if "scenario" in options else spec.problem) | spec.settings.env | dict(options)
-        )
+        problem = {} if "scenario" in options else spec.problem
+        options = problem | spec.settings.env | dict(options)
     keywords = live_keywords(options)
     env = make_env(**keywords)
 
-    label = name
-    policy: Any
+    policy: Policy
     if agent is not None:
         policy = agent
-    elif word in RULES:
-        policy = Rule(word, _number(parameter), env) if has_parameter else best_rule(word, env)
-        label = repr(policy)
-    elif word in known and has_parameter:
+    elif is_built_in:
+        policy = _built_in_policy(name, env, keywords.get("scenario", "balanced"))
+    else:
+        policy = _users_policy(name, allow_code)
+    label = repr(policy) if is_built_in and isinstance(policy, Rule) else name
+    return NamedPolicy(label, policy, env, keywords, scenario_label(**options))
+
+
+def _built_in_policy(name: str, env: gym.Env[Any, Any], scenario: str) -> Policy:
+    word, has_parameter, parameter = name.lower().partition("=")
+    if word in RULES:
+        return Rule(word, _number(parameter), env) if has_parameter else best_rule(word, env)
+    if has_parameter:
         raise ValueError(f"the policy {word} takes no parameter, got {name!r}")
-    elif word == "optimal":
-        policy = solve(env)
-    elif word == "random":
-        policy = NoisyPolicy(None, env)
-    elif word == "pretrained":
-        policy = pretrained(keywords.get("scenario", "balanced"))
-    elif name.lower().endswith(".zip"):
+    if word == "optimal":
+        return solve(env)
+    if word == "random":
+        return NoisyPolicy(None, env)
+    return pretrained(scenario)
+
+
+def _users_policy(name: str, allow_code: bool) -> Policy:
+    if name.lower().endswith(".zip"):
         if not allow_code:
             raise ValueError(
                 f"loading {name} unpickles it, which can run any code; "
                 "pass --allow-code if you trust the file"
             )
-        policy = load_sb3_zip(name)
-    elif is_scenario(name):
+        return load_sb3_zip(name)
+    if is_scenario(name):
         raise ValueError(
             f"{name} is a scenario, and a policy comes first; "
             f"did you mean: optimal --scenario {name}"
         )
-    elif ":" in name:
-        policy = import_object(name)
-    else:
-        raise ValueError(
-            f"{name!r} is no run folder, module:function or known policy; {suggestion(word, known)}"
-        )
-    return NamedPolicy(label, policy, env, keywords, scenario_label(**options))
+    if ":" in name:
+        return import_object(name)
+    hint = suggestion(name.lower().partition("=")[0], _BUILT_IN)
+    raise ValueError(f"{name!r} is no run folder, module:function or known policy; {hint}")
 
 
 def _number(text: str) -> float:

@@ -23,6 +23,17 @@ AllowCode = Annotated[
     typer.Option("--allow-code", help="Load an SB3 .zip. It is a pickle and can run any code."),
 ]
 
+_STATE_FORMATS = {
+    "x": "d",
+    "y": "d",
+    "generation": "d",
+    "probability": ".4g",
+    "p": ".4f",
+    "optimal_p": ".4f",
+    "value": ".3f",
+    "regret": ".4f",
+}
+
 
 def _identity(chosen: NamedPolicy) -> dict[str, Any]:
     return {"policy": chosen.label, "scenario": chosen.scenario}
@@ -32,9 +43,7 @@ def _title(chosen: NamedPolicy) -> str:
     return f"{chosen.label} on {chosen.scenario}"
 
 
-def _print_estimate(chosen: NamedPolicy, result: dict[str, float], as_json: bool) -> None:
-    if as_json:
-        return console.print_json(_identity(chosen) | {"estimated": True} | result)
+def _print_estimate(chosen: NamedPolicy, result: dict[str, float]) -> None:
     rows = [
         ("estimated return", f"{result['expected_return']:.3f}"),
         ("optimum", f"{result['optimal_return']:.3f}"),
@@ -45,7 +54,7 @@ def _print_estimate(chosen: NamedPolicy, result: dict[str, float], as_json: bool
         cost = "{expected_cost:.4g} ({cost_low:.4g} to {cost_high:.4g})".format_map(result)
         rows.append(("estimated cost (95%)", cost))
     title = f"{_title(chosen)}: an estimate from {result['episodes']:,} episodes, in EBs"
-    return console.print_table(title, ["", ""], rows)
+    console.print_figures(title, rows)
 
 
 def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str, str]]:
@@ -57,10 +66,13 @@ def _score_rows(result: dict[str, float], levels: int | None) -> list[tuple[str,
     ]
     if levels:
         rows.append((f"optimum with {levels} levels", f"{result['optimal_return']:.6f}"))
-    rows.append(("regret to that" if levels else "regret", f"{result['regret']:.6f}"))
+        rows.append(("regret to that", f"{result['regret']:.6f}"))
+    else:
+        rows.append(("regret", f"{result['regret']:.6f}"))
     if "expected_cost" in result:
         rows.append(("expected cost", f"{result['expected_cost']:.6g}"))
-    return [*rows, ("error bound", f"{result['error_bound']:.1e}")]
+    rows.append(("error bound", f"{result['error_bound']:.1e}"))
+    return rows
 
 
 @console.env_options(*console.ALL_OPTIONS, "cost")
@@ -84,18 +96,24 @@ def evaluate(
     if episodes is not None:
         if cvar is not None:
             raise ValueError("--cvar needs the exact returns, and cannot go with --episodes")
-        options: Any = {"seed": seed, "deterministic": not stochastic}
-        estimate = baselines.estimate_regret(chosen.policy, chosen.env, episodes, **options)
-        return _print_estimate(chosen, estimate.summary(), as_json)
+        estimate = baselines.estimate_regret(
+            chosen.policy, chosen.env, episodes, seed=seed, deterministic=not stochastic
+        )
+        if as_json:
+            console.print_json(_identity(chosen) | {"estimated": True} | estimate.summary())
+        else:
+            _print_estimate(chosen, estimate.summary())
+        return
     best = None if cvar is None else baselines.solve_risk(chosen.env, cvar=cvar)
     score = baselines.evaluate(chosen.policy, chosen.env, deterministic=not stochastic)
     risk = best.shortfall(score, cvar) if cvar and best else {}
     if as_json:
-        return console.print_json(_identity(chosen) | score.summary() | risk)
-    levels = chosen.env_keywords.get("action_levels")
-    rows = _score_rows(score.summary(), levels)
-    rows += cvar_rows(risk, "this policy", levels) if risk else []
-    return console.print_table(_title(chosen), ["", ""], rows)
+        console.print_json(_identity(chosen) | score.summary() | risk)
+        return
+    rows = _score_rows(score.summary(), chosen.action_levels)
+    if risk:
+        rows += cvar_rows(risk, "this policy", chosen.action_levels)
+    console.print_figures(_title(chosen), rows)
 
 
 @console.env_options(*console.ALL_OPTIONS)
@@ -115,33 +133,37 @@ def simulate(
 ) -> None:
     """Play episodes: show the first, and the mean return with its sampling error."""
     chosen = named_policy(policy, env, allow_code).with_noise(noise, epsilon, stochastic)
-    if gif is not None and stochastic:
-        raise ValueError("--gif cannot go with --stochastic")
-    refuse_to_overwrite([gif] if gif else [], console.input_files(env, policy))
+    if gif is not None:
+        if stochastic:
+            raise ValueError("--gif cannot go with --stochastic")
+        refuse_to_overwrite([gif], console.input_files(env, policy))
     played = baselines.simulate(
         chosen.policy, chosen.env, episodes, seed=seed, deterministic=not stochastic
     )
-    mean, error = played.summary().values()
-    first = [
-        {"generation": t, "x": int(played.rbs[t, 0]), "y": int(played.ebs[t, 0])}
-        | {"p": float(played.p[t, 0]) if played.rbs[t, 0] else None}
-        for t in range(played.lengths[0] + 1)
-    ]
     if gif is not None:
         shown = make_env(**chosen.env_keywords, render_mode="rgb_array")
         baselines.animate(chosen.policy, shown, gif, seed=seed)
+
+    first = []
+    for generation in range(played.lengths[0] + 1):
+        x, y = int(played.rbs[generation, 0]), int(played.ebs[generation, 0])
+        p = float(played.p[generation, 0]) if x else None
+        first.append({"generation": generation, "x": x, "y": y, "p": p})
+    summary = played.summary()
     if as_json:
-        figures = {"episodes": episodes, "seed": seed} | played.summary()
-        return console.print_json(_identity(chosen) | figures | {"first_episode": first})
+        figures = {"episodes": episodes, "seed": seed} | summary
+        console.print_json(_identity(chosen) | figures | {"first_episode": first})
+        return
     rows = [
-        (*list(step.values())[:3], "" if step["p"] is None else f"{step['p']:.4f}")
+        (step["generation"], step["x"], step["y"], "" if step["p"] is None else f"{step['p']:.4f}")
         for step in first
     ]
-    console.print_table(
-        f"{_title(chosen)}: the first episode", ["generation", "RBs", "EBs", "p"], rows, 0
-    )
-    spread = "" if error is None else f" ± {error:.2f} (standard error)"
-    return print(f"Mean return of {episodes}: {mean:.2f}{spread}")
+    header = ["generation", "RBs", "EBs", "p"]
+    console.print_table(f"{_title(chosen)}: the first episode", header, rows, text_columns=0)
+    line = f"Mean return of {episodes}: {summary['mean_return']:.2f}"
+    if summary["standard_error"] is not None:
+        line += f" ± {summary['standard_error']:.2f} (standard error)"
+    print(line)
 
 
 @console.env_options(*console.ALL_OPTIONS)
@@ -162,26 +184,32 @@ def diagnose(
     from chlamydia_baselines.presentation.plotting import save_figure
 
     chosen = named_policy(policy, env, allow_code)
-    found, seen, extra = summarise_policy(chosen.policy, chosen.env)
-    stem = (out or Path(policy if Path(policy).is_dir() else ".")) / "diagnosis"
-    save_figure(overview(_title(chosen), seen), stem)
+    diagnosis, summary, extra = summarise_policy(chosen.policy, chosen.env)
+    if out is None:
+        out = Path(policy) if Path(policy).is_dir() else Path()
+    stem = out / "diagnosis"
+    save_figure(overview(_title(chosen), summary), stem)
 
-    score, states = found.evaluation.summary(), found.costliest(top)
+    score = diagnosis.evaluation.summary()
+    states = diagnosis.costliest(top)
     if as_json:
-        details = {"costliest": states, "critic": seen.critic.summary(), "figure": f"{stem}.png"}
-        return console.print_json(_identity(chosen) | score | extra | details)
-    rows = _score_rows(score, chosen.env_keywords.get("action_levels"))
-    rows += [(name.replace("_", " "), f"{v:.6f}") for name, v in extra.items() if v is not None]
-    console.print_table(_title(chosen), ["", ""], rows)
-    columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".4f"}
-    columns |= {"optimal_p": ".4f", "value": ".3f", "regret": ".4f"}
-    if not found.visits.generation.any():
-        del columns["generation"]
-    cells = [[format(state[name], form) for name, form in columns.items()] for state in states]
-    console.print_table(
-        "The costliest states", [name.replace("_", " ") for name in columns], cells, 0
-    )
-    return print(f"{seen.critic.in_words()}\nThe figure is {stem}.png, and .pdf")
+        details = {"costliest": states, "critic": summary.critic.summary(), "figure": f"{stem}.png"}
+        console.print_json(_identity(chosen) | score | extra | details)
+        return
+    rows = _score_rows(score, chosen.action_levels)
+    for name, value in extra.items():
+        if value is not None:
+            rows.append((name.replace("_", " "), f"{value:.6f}"))
+    console.print_figures(_title(chosen), rows)
+
+    formats = dict(_STATE_FORMATS)
+    if not diagnosis.visits.generation.any():
+        del formats["generation"]
+    header = [name.replace("_", " ") for name in formats]
+    table = [[format(state[name], form) for name, form in formats.items()] for state in states]
+    console.print_table("The costliest states", header, table, text_columns=0)
+    print(summary.critic.in_words())
+    print(f"The figure is {stem}.png, and .pdf")
 
 
 @console.env_options(*console.ALL_OPTIONS, "cost")
@@ -215,13 +243,17 @@ def dataset(
         policy_name=chosen.label,
         **chosen.env_keywords,
     )
-    score, path = recorded.storage.metadata["chlamydia"], str(recorded.storage.data_path.parent)
+    score = recorded.storage.metadata["chlamydia"]
+    path = str(recorded.storage.data_path.parent)
     if as_json:
-        size = {"episodes": episodes, "steps": int(recorded.total_steps), "path": path}
-        return console.print_json(
-            _identity(chosen) | {"dataset": dataset_id} | size | {"behaviour": score}
-        )
-    console.print_table(
-        _title(chosen), ["", ""], _score_rows(score, chosen.env_keywords.get("action_levels"))
-    )
-    return print(f"{episodes} episodes, {recorded.total_steps} steps, are in {path}")
+        stored = {
+            "dataset": dataset_id,
+            "episodes": episodes,
+            "steps": int(recorded.total_steps),
+            "path": path,
+            "behaviour": score,
+        }
+        console.print_json(_identity(chosen) | stored)
+        return
+    console.print_figures(_title(chosen), _score_rows(score, chosen.action_levels))
+    print(f"{episodes} episodes, {recorded.total_steps} steps, are in {path}")

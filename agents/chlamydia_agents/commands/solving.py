@@ -16,6 +16,8 @@ from chlamydia_env.model.scenarios import scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.files import refuse_to_overwrite
 
+_START = (1, 0)
+
 
 @console.env_options(*console.SCENARIO_OPTIONS, "action_levels", "cost")
 def solve(
@@ -24,7 +26,7 @@ def solve(
     state: Annotated[
         tuple[int, int],
         typer.Option(metavar="X Y", help="The state to show the optimal value and p for."),
-    ] = (1, 0),
+    ] = _START,
     save: Annotated[Path | None, typer.Option(help="Write the solution to this file.")] = None,
     as_json: console.Json = False,
     cvar: Level = None,
@@ -35,25 +37,30 @@ def solve(
     out: Annotated[Path, typer.Option(help="With --cost: the folder for the figure.")] = Path(),
 ) -> None:
     """Compute the optimal policy and its expected return, or with --cost the Pareto front."""
-    if name is not None and env.setdefault("scenario", name) != name:
-        raise ValueError(f"two scenarios were given: {name} and {env['scenario']}")
+    if name is not None:
+        if env.get("scenario", name) != name:
+            raise ValueError(f"two scenarios were given: {name} and {env['scenario']}")
+        env["scenario"] = name
     if save is not None and cvar is not None:
         raise ValueError("--save stores the policy with the best mean, and cannot go with --cvar")
     keywords = live_keywords(env)
-    refuse_to_overwrite([save] if save else [], console.input_files(env))
+    if save is not None:
+        refuse_to_overwrite([save], console.input_files(env))
     problem = make_env(**keywords)
-    if "cost" in env or limit is not None or out != Path():
-        if "cost" not in env:
-            raise ValueError("--limit and --out need --cost: no-ebs, time or module:function")
-        if save or cvar is not None or state != (1, 0):
+    if "cost" in env:
+        if save or cvar is not None or state != _START:
             raise ValueError("--cost cannot go with --save, --cvar or --state")
-        label = f"{scenario_label(**env)}, cost {env['cost']}"
-        return solve_with_cost(problem, label, limit, out, as_json)
+        solve_with_cost(
+            problem, f"{scenario_label(**env)}, cost {env['cost']}", limit, out, as_json
+        )
+        return
+    if limit is not None or out != Path():
+        raise ValueError("--limit and --out need --cost: no-ebs, time or module:function")
+
     cautious = None if cvar is None else baselines.solve_risk(problem, cvar=cvar)
-    solution = continuous = baselines.solve(problem)
+    solution = baselines.solve(problem)
     levels = keywords.pop("action_levels", None)
-    if levels:
-        continuous = baselines.solve(make_env(**keywords))
+    continuous = baselines.solve(make_env(**keywords)) if levels else solution
     result: dict[str, Any] = {
         "scenario": scenario_label(**env),
         "action_levels": levels,
@@ -70,21 +77,29 @@ def solve(
     if save is not None:
         solution.save(save)
     if as_json:
-        return console.print_json(result)
+        console.print_json(result)
+    else:
+        console.print_figures(result["scenario"], _solution_rows(result, continuous))
+        print("\n  ".join(policy_in_words(solution, *state)))
+
+
+def _solution_rows(result: dict[str, Any], continuous: baselines.Solution) -> list[tuple[str, str]]:
+    levels = result["action_levels"]
+    state = result["state"]
     rows = [("optimal return", f"{continuous.optimal_return:.6f}")]
-    if solution.encoding.cells > 1:
-        rows.append(("of one cell, as V* and p are", f"{continuous.value(1, 0):.6f}"))
+    if continuous.encoding.cells > 1:
+        rows.append(("of one cell, as V* and p are", f"{continuous.value(*_START):.6f}"))
     if levels:
-        rows.append((f"optimal return with {levels} levels", f"{solution.optimal_return:.6f}"))
-    rows.append(("error bound", f"{solution.error_bound:.1e}"))
-    if state != (1, 0):
-        rows += [(f"V*{state}", f"{result['value']:.6f}"), (f"p{state}", f"{result['p']:.6f}")]
-    if cautious:
+        rows.append((f"optimal return with {levels} levels", f"{result['optimal_return']:.6f}"))
+    rows.append(("error bound", f"{result['error_bound']:.1e}"))
+    if state != _START:
+        rows.append((f"V*{state}", f"{result['value']:.6f}"))
+        rows.append((f"p{state}", f"{result['p']:.6f}"))
+    if "cvar_p" in result:
         rows += cvar_rows(result, "the policy with the best mean", levels)
-        if state != (1, 0):
+        if state != _START:
             rows.append((f"p{state} for the best CVaR", f"{result['cvar_p']:.6f}"))
-    console.print_table(result["scenario"], ["", ""], rows)
-    return print("\n  ".join(policy_in_words(solution, *state)))
+    return rows
 
 
 def reproduce(
@@ -95,7 +110,8 @@ def reproduce(
     """Write every figure and table of the paper, from exact results."""
     results = baselines.reproduce(out, seed)
     if as_json:
-        return console.print_json(results)
+        console.print_json(results)
+        return
     titles = [
         "The optimal return, h(1, 0) in the paper",
         "Table 1: balanced, means given a living host",
@@ -106,4 +122,4 @@ def reproduce(
     for name, case in results["theorem_1"].items():
         best, doublings = case["optimal_return"], case["optimal_doublings"]
         print(f"Theorem 1, {name}: optimum {best:.6f}, with doublings in {doublings}")
-    return print(f"Figures and tables are in {out}")
+    print(f"Figures and tables are in {out}")

@@ -55,26 +55,37 @@ def tune(
 ) -> None:
     """Search hyperparameters with Optuna, on exact regret. The same command resumes."""
     name = checked_agent(agent)
-    out = out or Path(
-        "runs", "tuning", slug(suite_name(track) if track else scenario_label(**env)), slug(name)
-    )
-    space = {
-        name: tuple(map(json_or_text, text.split(".."))) if ".." in text else json_or_text(text)
-        for name, text in assignments(search).items()
-    }
-    options: dict[str, Any] = {"settings": setting_changes(changes, steps), "space": space} | env
-    options["track"] = track
+    if out is None:
+        tasks = suite_name(track) if track else scenario_label(**env)
+        out = Path("runs", "tuning", slug(tasks), slug(name))
     best = agents.tune(
-        agent, out=out, trials=trials, seeds=seeds, workers=workers, cluster=cluster, **options
+        agent,
+        out=out,
+        trials=trials,
+        seeds=seeds,
+        settings=setting_changes(changes, steps),
+        space={key: _range_or_choices(text) for key, text in assignments(search).items()},
+        workers=workers,
+        cluster=cluster,
+        track=track,
+        **env,
     )
     for error in dict.fromkeys(best["errors"]):
         print(f"a trial failed: {error}", file=sys.stderr)
     if as_json:
-        return print_json(best)
-    regret = f"{best['regret']:.3f}" + ("% of the optimum" if track else " EBs")
-    kind = "an estimated" if best["estimated"] else "a"
-    print(f"The best of {best['trials']} trials has {kind} mean regret of {regret}:")
+        print_json(best)
+        return
+    kind = "an estimated mean regret" if best["estimated"] else "a mean regret"
+    unit = "% of the optimum" if track else " EBs"
+    print(f"The best of {best['trials']} trials has {kind} of {best['regret']:.3f}{unit}:")
     print(json.dumps(best["settings"]))
     if track:
-        return print(f"To enter it: chlamydia benchmark {out / 'best.toml'} --track {track}")
-    return print(f"To try it on fresh seeds: chlamydia compare {out / 'best.toml'}")
+        print(f"To enter it: chlamydia benchmark {out / 'best.toml'} --track {track}")
+    else:
+        print(f"To try it on fresh seeds: chlamydia compare {out / 'best.toml'}")
+
+
+def _range_or_choices(text: str) -> Any:
+    if ".." in text:
+        return tuple(json_or_text(end) for end in text.split(".."))
+    return json_or_text(text)

@@ -36,34 +36,31 @@ def optimal_curves(view: EnvView) -> Curves:
 
 
 def drawn_curves(checked: CheckedPolicy, visits: Visits) -> Curves:
-    """As exact as a figure can show."""
+    """Return the policy's mean counts by generation, as exactly as a figure can show them."""
     return compute_curves(ForwardPass(checked.model, known_actions(checked, visits), UNSEEN_EBS))
 
 
 def summarise_policy(policy: Any, env: EnvLike) -> tuple[Diagnosis, PolicySummary, dict[str, Any]]:
-    """Its diagnosis, all that is drawn of it, and the figures that only some agents have."""
-    found, view = diagnose(policy, env), view_of(env)
+    """Return the diagnosis, all that is drawn, and the figures that only some agents have."""
+    view = view_of(env)
+    diagnosis = diagnose(policy, env)
     exploring = sampling_visits(policy, view)
-    own_run = (
-        isinstance(policy, Agent) and policy.encoding.model.describe() == view.model.describe()
-    )
     with CheckedPolicy(policy, view).checking() as checked:
-        curves = drawn_curves(checked, found.visits)
+        curves = drawn_curves(checked, diagnosis.visits)
     critic = measure_critic(policy, env, exploring=exploring)
-    training = policy.run.curve if own_run else []
+    training = []
+    if isinstance(policy, Agent) and policy.encoding.model.describe() == view.model.describe():
+        training = policy.run.curve
+    summary = PolicySummary(diagnosis.visits, curves, optimal_curves(view), critic, training)
     figures = {
         "return_when_exploring": None if exploring is None else exploring.expected_return,
         "gradient_norm": gradient_norm(policy, view),
     }
-    return (
-        found,
-        PolicySummary(found.visits, curves, optimal_curves(view), critic, training),
-        figures,
-    )
+    return diagnosis, summary, figures
 
 
 def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
-    """For an SB3 agent that explores: the states that it visits as it samples."""
+    """Return the states that an SB3 agent visits as it samples, or None for other policies."""
     model = policy.model if isinstance(policy, Agent) else policy
     if not is_sb3_model(model) or model.use_sde:
         return None
@@ -74,7 +71,7 @@ def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
 
 
 def gradient_norm(policy: Any, view: EnvView) -> float | None:
-    """For an SB3 agent with continuous actions: the length of its exact policy gradient."""
+    """Return the length of the exact gradient of an SB3 agent with continuous actions, or None."""
     model = policy.model if isinstance(policy, Agent) else policy
     if not is_sb3_model(model) or view.encoding.action_levels:
         return None

@@ -19,6 +19,8 @@ from chlamydia_env.support.arrays import Floats, batch_size, take
 from chlamydia_env.support.introspection import is_a, replaced_method
 
 _OWN = ("stable_baselines3", "sb3_contrib", "chlamydia_agents")
+_CRITICS = ("predict_values", "critic", "q_net", "quantile_net")
+_BATCH_SIZE = 2048  # its activations stay in the processor's cache
 
 
 class Target(NamedTuple):
@@ -39,62 +41,79 @@ def has_state_values(model: Any) -> bool:
 
 
 def why_no_target(model: Any) -> str | None:
+    """Return why the target of this model's critic is unknown, or None if it is known."""
     if not is_sb3_model(model):
         return "it is not a Stable-Baselines3 agent"
     method = replaced_method(model, ("train", "collect_rollouts", "_store_transition"), _OWN)
     if method:
         return f"{type(model).__name__} has its own {method}(), so its critic's target is unknown"
-    if not any(
-        hasattr(model.policy, n) for n in ("predict_values", "critic", "q_net", "quantile_net")
-    ):
+    if not any(hasattr(model.policy, name) for name in _CRITICS):
         return "it has no critic"
     if model.use_sde:
         return (
             "it explores with gSDE, whose noise lasts over steps, so its values are not of states"
         )
-    is_exported = hasattr(model, TRAINING_REWARDS) and model._last_obs is None
-    is_stored = getattr(model, "chlamydia_has_ent_coef", not is_exported)
-    if getattr(model, "log_ent_coef", None) is not None and not is_stored:
+    if _has_lost_entropy_coefficient(model):
         return "its run was stored without its entropy coefficient, by release 0.2.0 or earlier"
     return None
 
 
+def _has_lost_entropy_coefficient(model: Any) -> bool:
+    if getattr(model, "log_ent_coef", None) is None:
+        return False
+    if hasattr(model, "chlamydia_has_ent_coef"):  # `SB3Learner.set_weights` sets it
+        return not model.chlamydia_has_ent_coef
+    # Only the earliest of our zips lack that mark.
+    return hasattr(model, TRAINING_REWARDS) and model._last_obs is None
+
+
 def target_of(model: Any, gamma: float) -> Target:
+    """Return the values that the model's critic is trained towards."""
     if not 0 < gamma <= 1:
         raise UnknownTarget(f"its γ is {gamma:g}, which is outside (0, 1]")
-    notes = [f"γ = {gamma:g}"] if gamma < 1 else []
-    smoothing = [getattr(model, name, 0) for name in ("target_policy_noise", "target_noise_clip")]
     if has_state_values(model):
-        target = Target("V of the sampling policy", model, False)
+        target = Target("V of the sampling policy", model, deterministic=False)
     elif hasattr(model, "ent_coef"):
-        is_learned = model.ent_coef_optimizer is not None and model.log_ent_coef is not None
-        entropy = (model.log_ent_coef.exp() if is_learned else model.ent_coef_tensor).item()
-        target = Target(
-            f"{'soft ' if entropy else ''}Q of the sampling policy", model, False, entropy
-        )
-        notes += [f"α = {entropy:.3g}"] if entropy else []
-    elif min(smoothing) > 0:
-        target = Target("Q of the smoothed policy", _SmoothedPolicy(model), False)
+        entropy = _entropy_coefficient(model)
+        name = "soft Q of the sampling policy" if entropy else "Q of the sampling policy"
+        target = Target(name, model, deterministic=False, entropy=entropy)
+    elif getattr(model, "target_policy_noise", 0) > 0 and model.target_noise_clip > 0:
+        target = Target("Q of the smoothed policy", _SmoothedPolicy(model), deterministic=False)
     else:
-        target = Target("Q of the greedy policy", model, True)
+        target = Target("Q of the greedy policy", model, deterministic=True)
+
+    notes = []
+    if gamma < 1:
+        notes.append(f"γ = {gamma:g}")
+    if target.entropy:
+        notes.append(f"α = {target.entropy:.3g}")
     if getattr(model, "top_quantiles_to_drop_per_net", 0):
         notes.append("before truncation")
     if not has_state_values(model) and getattr(model, "n_steps", 1) > 1:
         notes.append("by one-step returns")
-    return target._replace(name=f"{target.name} ({', '.join(notes)})") if notes else target
+    if notes:
+        return target._replace(name=f"{target.name} ({', '.join(notes)})")
+    return target
+
+
+def _entropy_coefficient(model: Any) -> float:
+    if model.ent_coef_optimizer is not None and model.log_ent_coef is not None:
+        return model.log_ent_coef.exp().item()
+    return model.ent_coef_tensor.item()
 
 
 @dataclass(frozen=True)
 class _ClippedNoise(Gaussian):
-    """The noise itself is clipped, before the action is."""
+    """A Gaussian whose noise is clipped to ± `limit`, before the action is clipped."""
 
     limit: float = 0.0
 
     def _p_map(self, view: EnvView) -> tuple[float, float, Floats]:
         offset, slope, low, high = self._action_map(view.action_space)
         mean = np.reshape(self.mean, (-1, 1)).astype(float)
-        ends = (np.clip(mean + change, low, high) for change in (-self.limit, self.limit))
-        return p_map(view, offset, slope, *ends)
+        lowest = np.clip(mean - self.limit, low, high)
+        highest = np.clip(mean + self.limit, low, high)
+        return p_map(view, offset, slope, lowest, highest)
 
 
 class _SmoothedPolicy(PolicyWrapper):
@@ -103,7 +122,8 @@ class _SmoothedPolicy(PolicyWrapper):
     def __init__(self, model: Any) -> None:
         self._actor = actor_for(model, model.action_space)
         scale = float(model.action_space.high[0] - model.action_space.low[0]) / 2
-        self._std, self._limit = scale * model.target_policy_noise, scale * model.target_noise_clip
+        self._std = scale * model.target_policy_noise
+        self._limit = scale * model.target_noise_clip
 
     def predict(self, observations: Any) -> Any:
         return self._actor.act(observations)
@@ -115,45 +135,46 @@ class _SmoothedPolicy(PolicyWrapper):
         return self._actor
 
 
-def critic_values(model: Any, observations: Any, actions: Any) -> Floats:
-    """In batches whose activations stay in the processor's cache."""
-    batches = [slice(i, i + 2048) for i in range(0, batch_size(observations), 2048)]
-    return np.concatenate(
-        [
-            _values(model, take(observations, rows), None if actions is None else actions[rows])
-            for rows in batches
-        ]
-    )
+def critic_values(model: Any, observations: Any, actions: np.ndarray | None) -> Floats:
+    """Return the critic's Q of these actions, or its V if there are none, in its own units."""
+    parts = []
+    for start in range(0, batch_size(observations), _BATCH_SIZE):
+        rows = slice(start, start + _BATCH_SIZE)
+        own_actions = None if actions is None else actions[rows]
+        parts.append(_values(model, take(observations, rows), own_actions))
+    return np.concatenate(parts)
 
 
 def check_trained_values(model: Any, observations: Any) -> None:
-    """The update of an on-policy agent gets its values by another method than anybody else."""
+    """Refuse a policy whose `evaluate_actions`, which the update calls, gives other values."""
     import torch
 
     network = model.policy
-    if replaced_method(network, ("evaluate_actions", "predict_values"), _OWN):
-        seen, _ = network.obs_to_tensor(take(observations, slice(64)))
-        with torch.no_grad():
-            trained = network.evaluate_actions(seen, network._predict(seen, True))[0].ravel()
-            if not torch.allclose(trained, network.predict_values(seen).ravel(), 1e-4, 1e-5):
-                raise UnknownTarget(
-                    f"{type(network).__name__} trains other values than it predicts"
-                )
+    if not replaced_method(network, ("evaluate_actions", "predict_values"), _OWN):
+        return
+    seen, _ = network.obs_to_tensor(take(observations, slice(64)))
+    with torch.no_grad():
+        trained, *_ = network.evaluate_actions(seen, network._predict(seen, deterministic=True))
+        predicted = network.predict_values(seen)
+    if not torch.allclose(trained.ravel(), predicted.ravel(), rtol=1e-4, atol=1e-5):
+        raise UnknownTarget(f"{type(network).__name__} trains other values than it predicts")
 
 
 def first_quantiles(model: Any, observations: Any) -> Floats | None:
-    """QR-DQN's, in the first of these states, for its greedy action. Other agents have none."""
+    """Return QR-DQN's quantiles of its greedy action in the first state, or None for others."""
     network = model.policy
     if not hasattr(network, "quantile_net"):
         return None
     import torch
 
+    first, _ = network.obs_to_tensor(take(observations, slice(1)))
     with torch.no_grad():
-        table = network.quantile_net(network.obs_to_tensor(take(observations, slice(1)))[0])[0]
-    return table[:, table.mean(dim=0).argmax()].cpu().numpy().astype(np.float64)
+        table = network.quantile_net(first)[0]  # by quantile and action
+    greedy = table.mean(dim=0).argmax()
+    return table[:, greedy].cpu().numpy().astype(np.float64)
 
 
-def _values(model: Any, observations: Any, actions: Any) -> Floats:
+def _values(model: Any, observations: Any, actions: np.ndarray | None) -> Floats:
     import torch
 
     network = model.policy
@@ -167,8 +188,8 @@ def _values(model: Any, observations: Any, actions: Any) -> Floats:
             heads = network.critic(tensor, scaled)
             # Of twin critics, the first is the one that TD3's actor climbs.
             estimate = heads[0] if isinstance(heads, tuple) else heads.mean(dim=(1, 2))
+        elif hasattr(network, "q_net"):
+            estimate = network.q_net(tensor).max(dim=1).values
         else:
-            has_mean = hasattr(network, "q_net")
-            table = network.q_net(tensor) if has_mean else network.quantile_net(tensor).mean(dim=1)
-            estimate = table.max(dim=1).values
+            estimate = network.quantile_net(tensor).mean(dim=1).max(dim=1).values
     return estimate.cpu().numpy().astype(np.float64).ravel()

@@ -28,7 +28,7 @@ class Algorithm:
         return built_in_class(entry.get("class", "sb3.learner:SB3Learner"))
 
     def declares(self, flag: str) -> bool:
-        """Return whether its class sets this flag: one that `Learner` lists, or `takes_settings`."""
+        """Return whether its class sets a flag that `Learner` lists, or `takes_settings`."""
         return getattr(self.learner_class, flag, False) is True
 
     def untuned_settings(self) -> dict[str, Any]:

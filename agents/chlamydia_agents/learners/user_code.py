@@ -118,7 +118,9 @@ def _definitions(thing: Any, seen: set[int]) -> Iterator[str]:
         parts = [*thing.__bases__, *members.values()]
     else:
         yield _text_of(thing.__code__)
-        names = sorted({name for code in _with_inner_code(thing.__code__) for name in code.co_names})
+        names = sorted(
+            {name for code in _with_inner_code(thing.__code__) for name in code.co_names}
+        )
         parts = [thing.__globals__[name] for name in names if name in thing.__globals__]
         parts += thing.__defaults__ or ()
         parts += (thing.__kwdefaults__ or {}).values()

@@ -1,44 +1,29 @@
 """Hyperparameter search with Optuna, on exact regret over seeds that are never reported."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from chlamydia_agents.experiments.executors import Executor, Failure, Job, executor_for
+from chlamydia_agents.experiments.executors import Executor, executor_for
 from chlamydia_agents.experiments.experiment import write_experiment
 from chlamydia_agents.learners.presets import agent_name
-from chlamydia_agents.learners.registry import Algorithm
-from chlamydia_agents.learners.settings import (
-    AgentSettings,
-    current_name,
-    merged,
-    nested_changes,
-    stored_name,
-)
+from chlamydia_agents.learners.settings import current_name, nested_changes, stored_name
 from chlamydia_agents.runs.folders import locked
-from chlamydia_agents.runs.scored_run import ScoredRun
 from chlamydia_agents.runs.training_run import RunSpec
-from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
 from chlamydia_agents.suite.protocol import TUNING_TASKS, suite_name, track_of, track_preset
-from chlamydia_agents.training.execution import execute
-from chlamydia_agents.training.run_specs import build_run_spec, checked_run
 from chlamydia_agents.training.stopping import stop_message
 from chlamydia_agents.tuning.search_spaces import chosen_values, default_space, distribution
+from chlamydia_agents.tuning.trials import TrialPlan, run_trial
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support import files
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.optional_imports import require_extra
 from chlamydia_env.support.progress import progress_bar
-from chlamydia_env.support.signals import interruptible, raise_if_stopped
-from chlamydia_env.support.user_warnings import warn
+from chlamydia_env.support.signals import interruptible
 
-FIRST_SEED = 10_000  # experiments count from 0
-
-Planner = Callable[[Mapping[str, Any]], list[Job]]  # from searched values to checked runs
+if TYPE_CHECKING:
+    from chlamydia_agents.tuning.study import Parameters, Study
 
 
 @interruptible()
@@ -89,30 +74,26 @@ def tune(
     require_extra("agents")
     from chlamydia_agents.tuning.study import Study
 
-    trials, seeds = whole_number("trials", trials, 1), whole_number("seeds", seeds, 1, 1000)
-    name, fixed, folder = agent_name(agent), dict(settings or {}), Path(out)
-    problems, suite = [{"scenario": scenario, **model_keywords}], None
-    describe: Any = build_run_spec
-    if track is not None:
-        if scenario != "balanced" or model_keywords:
-            given = ", ".join(model_keywords) or "scenario"
-            raise ValueError(f"a track is tuned on the suite's tuning tasks, and takes no {given}")
-        problems, suite = [{"scenario": task} for task in TUNING_TASKS], suite_name(track)
-        name = track_preset(name, track_of(suite))
-        describe = partial(build_track_spec, suite)
-    check, train = (checked_budget, execute_counted) if suite else (checked_run, execute)
+    trials = whole_number("trials", trials, 1)
+    seeds = whole_number("seeds", seeds, 1, 1000)
+    fixed = dict(settings or {})
+    if track is None:
+        plan = TrialPlan(
+            agent_name(agent), [{"scenario": scenario, **model_keywords}], seeds, fixed
+        )
+    elif scenario != "balanced" or model_keywords:
+        given = ", ".join(model_keywords) or "scenario"
+        raise ValueError(f"a track is tuned on the suite's tuning tasks, and takes no {given}")
+    else:
+        suite = suite_name(track)
+        preset = track_preset(agent_name(agent), track_of(suite))
+        plan = TrialPlan(preset, [{"scenario": task} for task in TUNING_TASKS], seeds, fixed, suite)
 
-    def plan(values: Mapping[str, Any]) -> list[Job]:
-        changes = merged(fixed, nested_changes(values))
-        runs = [check(describe(name, problem, 0, changes, checkpoints=1)) for problem in problems]
-        specs = [replace(run, seed=FIRST_SEED + i) for run in runs for i in range(seeds)]
-        return [Job(spec, execute=train) for spec in specs]
-
-    base = describe(name, problems[0], FIRST_SEED, fixed, checkpoints=1)
+    base = plan.first_run({})
     algorithm = base.settings.algorithm
-    space = space or default_space(algorithm, fixed, on_track=bool(suite))
-    space = {stored_name(algorithm, key): values for key, values in space.items()}
-    distributions = {key: distribution(key, values) for key, values in space.items()}
+    space = space or default_space(algorithm, fixed, on_track=track is not None)
+    space = {stored_name(algorithm, name): values for name, values in space.items()}
+    distributions = {name: distribution(name, values) for name, values in space.items()}
     _check_names(base, space)
     on_any_device = replace(base, settings=replace(base.settings, device="cpu"))
     identity = {
@@ -121,13 +102,15 @@ def tune(
         "space": repr(sorted(space.items())),
     }
 
+    folder = Path(out)
     files.check_writable(folder)
     with files.naming_a_full_disk(folder), locked(folder):
         if not (folder / "study.db").exists():
             files.rename_existing(folder / "best.toml")
         study = Study(folder, identity, distributions)
-        done, failed = len(study.trials), study.worth_another_try()
-        at_a_time = [base] * seeds * len(problems) if done < trials or failed else []
+        done = len(study.trials)
+        failed = study.worth_another_try()
+        runs_at_a_time = seeds * len(plan.problems) if done < trials or failed else 0
 
         def what_is_kept() -> str:
             kept = f"{len(study.trials)} of {trials} trials are finished, and kept in {folder}"
@@ -135,81 +118,76 @@ def tune(
 
         with (
             stop_message(what_is_kept),
-            executor_for(at_a_time, workers, cluster, False) as executor,
+            executor_for([base] * runs_at_a_time, workers, cluster, False) as executor,
             progress_bar("trials", max(trials, done), progress) as report,
         ):
-            report(done - len(failed))
-            missing = [*failed, *[None] * (trials - done)]
-            for number, again in enumerate(missing, done - len(failed) + 1):
-                parameters = study.propose() if again is None else again
-                result = None if again else study.earlier(parameters)
-                notes = dict[str, Any](seconds=0.0)
-                if result is None:
-                    result, notes = _trial(plan, chosen_values(parameters), executor)
-                study.record(parameters, result, notes, again is not None)
-                verdict = (
-                    f"failed: {result}"
-                    if isinstance(result, str)
-                    else f"{'estimated ' * ('estimated' in notes)}regret {result:.4g}"
-                )
-                shown = {
-                    current_name(algorithm, k): x for k, x in chosen_values(parameters).items()
-                }
-                report(number, f"{shown}: {verdict}")
-        finished = study.trials
-
-    errors = [trial.user_attrs["error"] for trial in finished if trial.value is None]
-    if len(errors) == len(finished):
-        raise ValueError(f"every trial failed, the last with {errors[-1]}")
-    best = min(finished, key=lambda trial: np.inf if trial.value is None else trial.value)
-    changes = merged(fixed, nested_changes(chosen_values(best.params)))
-    chosen = describe(name, problems[0], FIRST_SEED, changes, checkpoints=1)
-    complete = _complete(chosen.settings, changes)
-    table = {key: value for key, value in complete.items() if value is not None or key in changes}
-    agents = {f"{name}-tuned": {"agent": name} | table}
-    scenarios = problems if suite else [base.problem]
-    write_experiment(folder / "best.toml", {"scenarios": scenarios, "agents": agents})
-    figures = {
-        "regret": best.value,
-        "estimated": any("estimated" in one.user_attrs for one in finished),
-    }
-    return {"trials": len(finished), "errors": errors, **figures, "settings": complete}
+            settled = done - len(failed)
+            report(settled)
+            for number, parameters in enumerate(failed, settled + 1):
+                line = _try(study, plan, algorithm, parameters, executor, again=True)
+                report(number, line)
+            for number in range(done + 1, trials + 1):
+                line = _try(study, plan, algorithm, study.propose(), executor, again=False)
+                report(number, line)
+        return _write_best(study, plan, folder / "best.toml")
 
 
 def _check_names(base: RunSpec, space: Mapping[str, Any]) -> None:
-    """A misspelt name would fail with every value, and use up the study's trials."""
-    changes = nested_changes({key: next(iter(values)) for key, values in space.items()})
+    """Refuse a misspelt name, which would fail with every value and use up the study's trials."""
+    changes = nested_changes({name: values[0] for name, values in space.items()})
     given = base.settings.hyperparameters | changes.get("hyperparameters", {})
     base.algorithm.check_names(replace(base.settings, hyperparameters=given))
 
 
-def _trial(
-    plan: Planner, values: Mapping[str, Any], executor: Executor
-) -> tuple[float | str, dict[str, Any]]:
-    """The mean regret, or why there is none; and what else the study keeps of the trial."""
-    try:
-        jobs = plan(values)
-    except Exception as error:  # an algorithm may reject a value in any way
-        raise_if_stopped()
-        return Failure.of(error).cause, {}
-    runs, outcomes = [], dict(executor.run(enumerate(jobs)))
-    lost = [i for i, one in outcomes.items() if isinstance(one, Failure) and one.is_of_the_worker]
-    outcomes |= executor.run((i, jobs[i]) for i in lost)
-    for _, outcome in sorted(outcomes.items()):
-        if isinstance(outcome, Failure):
-            return outcome.cause, {}
-        runs.append(outcome[0])
-    for violation in {one for run in runs for one in ScoredRun.of(run).violations}:
-        warn(f"in the suite this agent would have no rank: {violation}")
-    regrets = [100 * (1 - run.score) if run.spec.suite else run.result["regret"] for run in runs]
-    notes = {"seconds": max(run.seconds for run in runs)}
-    return float(np.mean(regrets)), notes | (
-        {"estimated": True} if any(run.is_estimate for run in runs) else {}
-    )
+def _try(
+    study: "Study",
+    plan: TrialPlan,
+    algorithm: str,
+    parameters: "Parameters",
+    executor: Executor,
+    again: bool,
+) -> str:
+    """Add a trial to the study, and return a line that says how it went."""
+    values = chosen_values(parameters)
+    result = None if again else study.earlier(parameters)
+    if result is None:
+        result = run_trial(plan, values, executor)
+    study.record(parameters, result, again)
+    shown = {current_name(algorithm, name): value for name, value in values.items()}
+    return f"{shown}: {result.in_words()}"
 
 
-def _complete(settings: AgentSettings, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Every setting that bears on the algorithm. A plain class has none but those it was given."""
-    takes_all = Algorithm(settings.algorithm).declares("takes_settings")
-    left_out = {"device"} if takes_all else {*asdict(settings)}
-    return {key: x for key, x in asdict(settings).items() if key in changes or key not in left_out}
+def _write_best(study: "Study", plan: TrialPlan, path: Path) -> dict[str, Any]:
+    """Write the best trial as an experiment's file, and return what `tune` returns."""
+    trials = study.trials
+    errors = [trial.user_attrs["error"] for trial in trials if trial.value is None]
+    regrets = {i: trial.value for i, trial in enumerate(trials) if trial.value is not None}
+    if not regrets:
+        raise ValueError(f"every trial failed, the last with {errors[-1]}")
+    best = trials[min(regrets, key=lambda i: regrets[i])]
+    values = chosen_values(best.params)
+    changes = plan.changes(values)
+    spec = plan.first_run(values)
+    settings = _complete_settings(spec, changes)
+
+    table = {key: value for key, value in settings.items() if value is not None or key in changes}
+    experiment = {
+        "scenarios": plan.problems if plan.suite else [spec.problem],
+        "agents": {f"{plan.agent}-tuned": {"agent": plan.agent} | table},
+    }
+    write_experiment(path, experiment)
+    return {
+        "trials": len(trials),
+        "errors": errors,
+        "regret": best.value,
+        "estimated": any("estimated" in trial.user_attrs for trial in trials),
+        "settings": settings,
+    }
+
+
+def _complete_settings(spec: RunSpec, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every setting that bears on the run. A plain class has only those it was given."""
+    settings = asdict(spec.settings)
+    if spec.algorithm.declares("takes_settings"):
+        return {key: value for key, value in settings.items() if key != "device" or key in changes}
+    return {key: value for key, value in settings.items() if key in changes}

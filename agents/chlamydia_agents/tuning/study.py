@@ -1,101 +1,126 @@
 """An Optuna study on disk. It holds finished trials only, so a stop changes no later one."""
 
+import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import optuna
+from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy import URL
 
-from chlamydia_agents.learners.user_code import imports_hash, is_current
+from chlamydia_agents.learners.user_code import imported_hashes, is_current
+from chlamydia_agents.tuning.trials import TrialResult
 from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.files import check_format
 from chlamydia_env.support.signals import raise_if_stopped
-from chlamydia_env.support.user_warnings import warn
 
 FORMAT, VERSION = "chlamydia-study", 1
 _TRIES_FOR_A_NEW_TRIAL = 30
 
+Parameters = dict[str, Any]  # the searched values of a trial, as Optuna holds them
+
 
 class Study:
+    """The study in a folder. It is made if need be, and refused if it has another identity."""
+
     def __init__(
-        self, folder: Path, identity: dict[str, Any], distributions: dict[str, Any]
+        self, folder: Path, identity: dict[str, Any], distributions: dict[str, BaseDistribution]
     ) -> None:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        path, self._distributions = folder / "study.db", distributions
-        try:
-            if not path.exists():  # its tables are made one by one, and a stop could come between
-                draft = folder / ".study.partial"
-                draft.unlink(missing_ok=True)
-                optuna.storages.RDBStorage(_url(draft)).engine.dispose()
-                draft.rename(path)
-            self._study = optuna.create_study(
-                study_name="regret", storage=_url(path), load_if_exists=True
-            )
-        except Exception as error:  # of SQLite, SQLAlchemy or Optuna
-            cause = str(error).partition("\n")[0]
-            raise ValueError(f"cannot open {path}: {cause}; move it away to start anew") from None
+        self._distributions = distributions
+        self._study = _open(folder / "study.db")
         identity = as_json("the study", {"format": FORMAT, "version": VERSION} | identity)
-        if "identity" not in self._study.user_attrs:
-            self._study.set_user_attr("identity", identity)
-        _check_same(self._study.user_attrs["identity"], identity, folder)
-        imports = imports_hash(identity["run"]["settings"]["algorithm"])
-        if "imports" not in self._study.user_attrs:
-            self._study.set_user_attr("imports", imports)
-        if self._study.user_attrs["imports"] != imports:
-            warn(
-                f"a file that the algorithm imports has changed since the study in {folder} began, "
-                "so its earlier regrets may not hold; restore the file, or use another folder"
-            )
+        _check_same(self._first_value("identity", identity), identity, folder)
+        imports = imported_hashes(identity["run"]["settings"]["algorithm"])
+        _check_same_imports(self._first_value("imports", imports), imports, folder)
+
+    def _first_value(self, name: str, value: Any) -> Any:
+        """Return what is stored under this name, after storing this value if nothing is."""
+        if name not in self._study.user_attrs:
+            self._study.set_user_attr(name, value)
+        return self._study.user_attrs[name]
 
     @property
     def trials(self) -> list[FrozenTrial]:
-        """Optuna cannot change a finished one, so a later try takes its place only here."""
-        stored = self._study.get_trials(False, (TrialState.COMPLETE, TrialState.FAIL))
-        again = [trial for trial in stored if "again" in trial.user_attrs]
-        return [
-            next((later for later in reversed(again) if later.params == trial.params), trial)
-            for trial in stored
-            if "again" not in trial.user_attrs
-        ]
+        """The finished trials, with the latest try of each.
 
-    def worth_another_try(self) -> list[dict[str, Any]]:
-        """The parameters of those that failed. No error tells whether its cause has passed."""
-        errors = {repr(t.params): (t.params, t.user_attrs.get("error")) for t in self.trials}
-        return [own for own, error in errors.values() if error]
+        Optuna cannot change a finished trial, so a later try is stored beside the first.
+        """
+        trials: list[FrozenTrial] = []
+        finished = (TrialState.COMPLETE, TrialState.FAIL)
+        for stored in self._study.get_trials(deepcopy=False, states=finished):
+            if "again" in stored.user_attrs:
+                trials = [stored if trial.params == stored.params else trial for trial in trials]
+            else:
+                trials.append(stored)
+        return trials
 
-    def propose(self) -> dict[str, Any]:
-        """The next parameters, new if any can be found. They follow from the trials alone."""
-        trials, scratch = self.trials, optuna.create_study()
+    def worth_another_try(self) -> list[Parameters]:
+        """Return the parameters of all that failed: no error tells whether its cause has passed."""
+        failed: list[Parameters] = []
+        for trial in self.trials:
+            if trial.state == TrialState.FAIL and trial.params not in failed:
+                failed.append(trial.params)
+        return failed
+
+    def propose(self) -> Parameters:
+        """Return the next parameters, new ones if possible. They follow from the trials alone."""
+        trials = self.trials
+        scratch = optuna.create_study()
         scratch.add_trials(trials)
         scratch.sampler = optuna.samplers.TPESampler(seed=len(trials))
         for attempt in range(_TRIES_FOR_A_NEW_TRIAL):
             parameters = scratch.ask(self._distributions).params
-            if self.earlier(parameters) is None:
+            if all(trial.params != parameters for trial in trials):
                 break
             scratch.sampler = optuna.samplers.RandomSampler(seed=1000 * len(trials) + attempt)
         return parameters
 
-    def earlier(self, parameters: Mapping[str, Any]) -> float | str | None:
-        """The regret or the error of a trial with these parameters, if there was one."""
+    def earlier(self, parameters: Parameters) -> TrialResult | None:
+        """Return the result of a trial with these parameters, if there was one."""
         for trial in self.trials:
             if trial.params == parameters:
-                return trial.user_attrs.get("error", trial.value)
+                notes = trial.user_attrs
+                return TrialResult(
+                    trial.value, notes.get("error"), is_estimate="estimated" in notes
+                )
         return None
 
-    def record(
-        self, parameters: dict[str, Any], result: float | str, notes: dict[str, Any], again: bool
-    ) -> None:
+    def record(self, parameters: Parameters, result: TrialResult, again: bool = False) -> None:
+        """Store a finished trial. With `again`, it takes the place of one that failed."""
         raise_if_stopped()
-        outcome: dict[str, Any] = {"value": result, "user_attrs": dict(notes)}
-        if isinstance(result, str):
-            outcome = {"state": TrialState.FAIL, "user_attrs": {"error": result}}
-        outcome["user_attrs"] |= {"again": True} if again else {}
+        notes: dict[str, Any]
+        if result.error is None:
+            state, notes = TrialState.COMPLETE, {"seconds": result.seconds}
+        else:
+            state, notes = TrialState.FAIL, {"error": result.error}
+        if result.is_estimate:
+            notes["estimated"] = True
+        if again:
+            notes["again"] = True
         trial = optuna.trial.create_trial(
-            params=parameters, distributions=self._distributions, **outcome
+            state=state,
+            value=result.regret,
+            params=parameters,
+            distributions=self._distributions,
+            user_attrs=notes,
         )
         self._study.add_trial(trial)
+
+
+def _open(path: Path) -> optuna.Study:
+    try:
+        if not path.exists():  # its tables are made one by one, and a stop could come between
+            draft = path.with_name(".study.partial")
+            draft.unlink(missing_ok=True)
+            optuna.storages.RDBStorage(_url(draft)).engine.dispose()
+            draft.rename(path)
+        return optuna.create_study(study_name="regret", storage=_url(path), load_if_exists=True)
+    except Exception as error:  # of SQLite, SQLAlchemy or Optuna
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"cannot open {path}: {cause}; move it away to start anew") from None
 
 
 def _url(path: Path) -> str:
@@ -104,10 +129,27 @@ def _url(path: Path) -> str:
 
 def _check_same(stored: dict[str, Any], identity: dict[str, Any], folder: Path) -> None:
     check_format(stored, FORMAT, VERSION, folder)
-    run, stored_hash = identity["run"], stored["run"]["source_hash"]
+    run = identity["run"]
+    stored_hash = stored["run"]["source_hash"]
     if is_current(run["settings"]["algorithm"], stored_hash):
         identity = identity | {"run": run | {"source_hash": stored_hash}}
     for key, value in identity.items():
         if stored[key] != value:
             what = "agent, code, scenario or settings" if key == "run" else key
             raise ValueError(f"{folder} holds a study with other {what}; use another output folder")
+
+
+def _check_same_imports(
+    stored: Mapping[str, str | None] | str | None, imports: Mapping[str, str | None], folder: Path
+) -> None:
+    """Refuse to hold the regrets of earlier trials against those of other code."""
+    if isinstance(stored, str):  # studies up to release 0.4.0 hold one hash of all the modules
+        is_same = stored == hashlib.sha256(repr(sorted(imports.items())).encode()).hexdigest()
+        changed = [] if is_same else sorted(imports)
+    else:
+        changed = [name for name, then in (stored or {}).items() if imports.get(name, then) != then]
+    if changed:
+        raise ValueError(
+            f"code that the algorithm imports ({', '.join(changed)}) has changed since the study "
+            f"in {folder} began, so its regrets may not hold; restore it, or use another folder"
+        )

@@ -74,7 +74,12 @@ class DeathRateModel:
         return max(fits, key=lambda fit: fit.evidence)
 
     def _laplace(
-        self, design: sparse.csr_array, survivals: Floats, deaths: Floats, prior: Floats, theta: Floats
+        self,
+        design: sparse.csr_array,
+        survivals: Floats,
+        deaths: Floats,
+        prior: Floats,
+        theta: Floats,
     ) -> Posterior:
         """Return the Gaussian around the mode, for a prior with this precision matrix."""
 
@@ -115,7 +120,9 @@ class DeathRateModel:
         values = size.data.reshape(-1, 4, 1) * share.data.reshape(-1, 1, 4)
         columns = size.indices.reshape(-1, 4, 1) * SHAPE[1] + share.indices.reshape(-1, 1, 4)
         row_starts = 16 * np.arange(len(x) + 1)
-        return sparse.csr_array((values.ravel(), columns.ravel(), row_starts), (len(x), np.prod(SHAPE)))
+        return sparse.csr_array(
+            (values.ravel(), columns.ravel(), row_starts), (len(x), np.prod(SHAPE))
+        )
 
 
 def _splines(points: Floats, count: int) -> sparse.csr_array:

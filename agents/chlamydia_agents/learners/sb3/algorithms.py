@@ -83,7 +83,9 @@ def check_hyperparameter_names(algorithm: type[BaseAlgorithm], names: Collection
     known_keys(f"{algorithm.__name__} hyperparameter", names, [*accepted, "frame_stack"])
 
 
-def algorithm_keywords(algorithm: type[BaseAlgorithm], hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+def algorithm_keywords(
+    algorithm: type[BaseAlgorithm], hyperparameters: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return the keywords that these hyperparameters, which are plain JSON, stand for."""
     keywords = dict(hyperparameters)
     if "gamma" in parameter_names(algorithm):
