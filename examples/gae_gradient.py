@@ -16,42 +16,51 @@ from chlamydia_baselines import policy_gradient, true_values
 from chlamydia_env import make_env
 
 KEYWORDS = {"c0": 0.0045, "capacity": 100, "observation": "scaled", "action": "symmetric"}
-GAMMA, LAMBDAS, BATCH_SIZES = 0.99, (0.0, 0.25, 0.5, 0.75, 0.9, 1.0), (16, 256, 4096)
+GAMMA = 0.99
+LAMBDAS = (0.0, 0.25, 0.5, 0.75, 0.9, 1.0)
+BATCH_SIZES = (16, 256, 4096)
 
 
 def play(model, episodes, seed):
-    """Arrays by step and episode. An episode that has ended is no longer `running`."""
+    """Return observations, actions, rewards and whether the episode runs, by step and episode."""
     envs = gym.make_vec("Chlamydia-v0", episodes, **KEYWORDS)
-    (seen, _), running, steps = envs.reset(seed=seed), np.ones(episodes, bool), []
+    seen, _ = envs.reset(seed=seed)
+    running = np.ones(episodes, bool)
+    steps = []
     while running.any():
         with torch.no_grad():
             actions = model.policy.get_distribution(torch.as_tensor(seen)).sample().numpy()
         next_seen, rewards, ended, _, _ = envs.step(actions)
-        steps.append((seen, actions, rewards * running, running))
-        seen, running = next_seen, running & ~ended
+        steps.append((seen, actions, np.where(running, rewards, 0), running))
+        seen = next_seen
+        running = running & ~ended
     return [np.array(column) for column in zip(*steps, strict=True)]
 
 
 def gae(rewards, values, lam):
-    errors = rewards + GAMMA * np.append(values[1:], 0 * values[:1], axis=0) - values
-    for t in reversed(range(len(errors) - 1)):
-        errors[t] += GAMMA * lam * errors[t + 1]
-    return errors
+    """Return the advantages. After an episode's end, its rewards and values must be 0."""
+    next_values = np.vstack([values[1:], np.zeros_like(values[:1])])
+    advantages = rewards + GAMMA * next_values - values
+    for t in reversed(range(len(advantages) - 1)):
+        advantages[t] += GAMMA * lam * advantages[t + 1]
+    return advantages
 
 
 def estimates(model, critics, parameters, episodes, seed):
-    """[critic, λ, parameter]: the mean over one batch of episodes."""
+    """Return the gradient estimates from one batch of episodes, by critic, λ and parameter."""
     observations, actions, rewards, running = play(model, episodes, seed)
-    seen, taken = torch.as_tensor(observations[running]), torch.as_tensor(actions[running])
-    log_probabilities = model.policy.get_distribution(seen).log_prob(taken)
-    discounts, values, found = GAMMA ** np.arange(len(rewards))[:, None], 0 * rewards, []
+    distribution = model.policy.get_distribution(torch.as_tensor(observations[running]))
+    log_probabilities = distribution.log_prob(torch.as_tensor(actions[running]))
+    discounts = GAMMA ** np.arange(len(rewards))[:, None]
+    gradients = []
     for critic in critics:
+        values = np.zeros_like(rewards)
         values[running] = critic(observations[running])
         for lam in LAMBDAS:
             weights = torch.as_tensor((discounts * gae(rewards, values, lam))[running])
-            total = (weights * log_probabilities).sum() / episodes
-            found.append(flat(torch.autograd.grad(total, parameters, retain_graph=True)))
-    return np.reshape(found, (len(critics), len(LAMBDAS), -1))
+            surrogate = (weights * log_probabilities).sum() / episodes
+            gradients.append(flat(torch.autograd.grad(surrogate, parameters, retain_graph=True)))
+    return np.reshape(gradients, (len(critics), len(LAMBDAS), -1))
 
 
 def flat(tensors):
@@ -59,7 +68,7 @@ def flat(tensors):
 
 
 def study(training_steps=20_000, batches=1000, episodes=256):
-    """For each critic and λ: the squared bias, and one episode's variance, over |gradient|²."""
+    """Return the squared bias and one episode's variance, by critic and λ, over |gradient|²."""
     env = make_env(**KEYWORDS)
     model = PPO("MlpPolicy", env, seed=0).learn(training_steps)
     gradients = policy_gradient(model, env, gamma=GAMMA, deterministic=False).gradients
@@ -73,6 +82,7 @@ def study(training_steps=20_000, batches=1000, episodes=256):
     parameters = list(used.values())
     found = np.array([estimates(model, critics, parameters, episodes, i) for i in range(batches)])
     variance = found.var(axis=0, ddof=1).sum(axis=-1)
+    # The mean of the batches still has some noise, which is no bias.
     squared_bias = ((found.mean(axis=0) - exact) ** 2).sum(axis=-1) - variance / batches
     return squared_bias / (exact @ exact), episodes * variance / (exact @ exact)
 

@@ -31,10 +31,9 @@ class Data:
         behaviour = NoisyPolicy(Rule("hold", 200, ENV), ENV, std=0.4)
         episodes = list(record_dataset("chlamydia/hold-v0", behaviour, ENV, episodes=count))
         self.observations = np.concatenate([episode.observations[:-1] for episode in episodes])
-        self.actions, self.rewards, ends = (
-            np.concatenate([getattr(episode, name) for episode in episodes])
-            for name in ("actions", "rewards", "terminations")
-        )
+        self.actions = np.concatenate([episode.actions for episode in episodes])
+        self.rewards = np.concatenate([episode.rewards for episode in episodes])
+        ends = np.concatenate([episode.terminations for episode in episodes])
         self.logged = np.concatenate([episode.infos["log_likelihood"] for episode in episodes])
         self.starts = np.flatnonzero(np.roll(ends, 1))
         # By hand, since d3rlpy's `get_minari` pairs T + 1 observations with T actions.
@@ -54,18 +53,20 @@ def trained_iql(data, updates):
 
 
 def by_importance(policy, data, normalised):
-    ratios = log_likelihood(policy, ENV, data.observations, data.actions) - data.logged
-    weights = np.exp(np.add.reduceat(ratios, data.starts))
+    """Return the mean return, with each episode weighted by its ratio of likelihoods."""
+    log_ratios = log_likelihood(policy, ENV, data.observations, data.actions) - data.logged
+    weights = np.exp(np.add.reduceat(log_ratios, data.starts))
     total = weights @ np.add.reduceat(data.rewards, data.starts)
     return total / (weights.sum() if normalised else len(weights))
 
 
 def by_fqe(policy, data, updates):
-    """FQE asks its algorithm only for the next actions, so a stand-in can sample them."""
+    """Return the value of the first state, by fitted Q evaluation."""
 
     def act(seen):
         return torch.as_tensor(policy.predict(np.asarray(seen))[0])
 
+    # FQE asks its algorithm only for the next actions, so a stand-in can sample them.
     stand_in = SimpleNamespace(impl=SimpleNamespace(predict_best_action=act))
     config = d3rlpy.ope.FQEConfig(gamma=1, learning_rate=5e-4, encoder_factory=NETWORK)
     fqe = d3rlpy.ope.FQE(stand_in, config)
@@ -75,19 +76,22 @@ def by_fqe(policy, data, updates):
 
 
 def study(episodes=10_000, iql_updates=6000, fqe_updates=5000):
-    """Importance sampling needs a density, so each candidate gets noise."""
+    """Return the candidates' names, their exact values, and each estimator's values."""
     data = Data(episodes)
     d3rlpy.seed(0)
     iql = trained_iql(data, iql_updates)
     print(f"IQL gets {evaluate(iql, ENV).share_of_optimum:.1%} of the optimum")
     greedy = {f"hold {k}": Rule("hold", k, ENV) for k in (60, 100, 160, 320, 900)}
     greedy |= {"bang-bang 7": Rule("bang-bang", 7, ENV), "IQL": iql}
+    # Importance sampling needs a density, so each candidate gets noise.
     candidates = [NoisyPolicy(policy, ENV, std=0.3) for policy in greedy.values()]
     exact = np.array([evaluate(policy, ENV).expected_return for policy in candidates])
     estimates = {
-        "importance sampling": [by_importance(policy, data, False) for policy in candidates],
+        "importance sampling": [
+            by_importance(policy, data, normalised=False) for policy in candidates
+        ],
         "weighted importance sampling": [
-            by_importance(policy, data, True) for policy in candidates
+            by_importance(policy, data, normalised=True) for policy in candidates
         ],
         "FQE": [by_fqe(policy, data, fqe_updates) for policy in candidates],
     }
@@ -98,7 +102,8 @@ def draw(candidates, exact, estimates):
     figure = Figure((10, 3.8), layout="constrained")
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     for ax, (estimator, values) in zip(axes, estimates.items(), strict=True):
-        error, correlation = np.abs(values - exact).mean(), spearmanr(values, exact).statistic
+        error = np.abs(values - exact).mean()
+        correlation = spearmanr(values, exact).statistic
         ax.axline((exact[0], exact[0]), slope=1, color="lightgrey", zorder=0)
         for name, *point, marker in zip(candidates, exact, values, "osD^vP*", strict=True):
             ax.scatter(*point, marker=marker, label=name)
@@ -111,5 +116,6 @@ def draw(candidates, exact, estimates):
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as os.environ["MINARI_DATASETS_PATH"]:
+    with TemporaryDirectory() as folder:
+        os.environ["MINARI_DATASETS_PATH"] = folder
         draw(*study()).savefig(sys.argv[1] if sys.argv[1:] else "offline.png", dpi=110)

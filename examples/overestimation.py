@@ -17,11 +17,13 @@ from chlamydia_agents import RegretCallback
 from chlamydia_env import make_env
 
 KEYWORDS = {"c0": 0.0045, "capacity": 100, "observation": "scaled", "reward": "dense"}
-ALGORITHMS, SEEDS = (DDPG, TD3, SAC), 3
+ALGORITHMS = (DDPG, TD3, SAC)
+SEEDS = 3
 PANELS = {"critic_bias": "critic − truth", "critic_rms_error": "RMS error", "regret": "regret"}
 
 
 def history(algorithm, seed, steps=10_000):
+    """Train one agent, and return its regret and its critic's error at twenty checkpoints."""
     torch.set_num_threads(1)
     noise = None if algorithm is SAC else NormalActionNoise(np.zeros(1), np.full(1, 0.5))
     network = {"net_arch": [64, 64]}
@@ -37,9 +39,13 @@ def draw(histories):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     for ax, (name, title) in zip(figure.subplots(1, 3), PANELS.items(), strict=True):
         for (algorithm, seed), points in histories.items():
-            steps, values = ([point[key] for point in points] for key in ("steps", name))
-            colour, label = f"C{ALGORITHMS.index(algorithm)}", None if seed else algorithm.__name__
-            ax.plot(steps, values, color=colour, linewidth=1.2, label=label)
+            ax.plot(
+                [point["steps"] for point in points],
+                [point[name] for point in points],
+                color=f"C{ALGORITHMS.index(algorithm)}",
+                linewidth=1.2,
+                label=algorithm.__name__ if seed == 0 else None,
+            )
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(title=title, xlabel="env steps", ylabel="EBs")
     ax.legend(frameon=False, title="a line for each seed")

@@ -23,15 +23,24 @@ def crowded(x, y):
     return x > 12
 
 
-KEYWORDS = {"c0": 0.0045, "capacity": 100, "cost": crowded}
-KEYWORDS |= {"observation": "scaled", "action": "symmetric", "reward": "dense"}
-LIMITS, SEEDS = (0.1, 0.5, 1.0), 3
-ENVS, ROLLOUT, UNIT = 256, 16, 20  # PPO gets its rewards in units of 20 EBs
+HOST = {"c0": 0.0045, "capacity": 100, "cost": crowded}
+KEYWORDS = HOST | {"observation": "scaled", "action": "symmetric", "reward": "dense"}
+LIMITS = (0.1, 0.5, 1.0)
+SEEDS = 3
+ENVS = 256
+ROLLOUT = 16
+UNIT = 20  # the EBs that a reward of 1 stands for
 MULTIPLIER_RATE = 0.3
 
 
 class Penalised(VecEnvWrapper):
-    multiplier, cost, episodes = 0.0, 0.0, 0
+    """Envs that pay reward − λ·cost, and add up the cost since λ last moved."""
+
+    def __init__(self, venv):
+        super().__init__(venv)
+        self.multiplier = 0.0
+        self.cost = 0.0
+        self.episodes = 0
 
     def reset(self):
         return self.venv.reset()
@@ -39,22 +48,26 @@ class Penalised(VecEnvWrapper):
     def step_wait(self):
         observations, ebs, dones, infos = self.venv.step_wait()
         costs = np.array([info["cost"] for info in infos])
-        self.cost, self.episodes = self.cost + costs.sum(), self.episodes + dones.sum()
+        self.cost += costs.sum()
+        self.episodes += dones.sum()
         return observations, (ebs - self.multiplier * costs) / UNIT, dones, infos
 
     def update_multiplier(self, limit):
         violation = self.cost / self.episodes - limit
         self.multiplier = max(self.multiplier + MULTIPLIER_RATE * violation, 0.0)
-        self.cost, self.episodes = 0.0, 0
+        self.cost = 0.0
+        self.episodes = 0
 
 
 def history(limit, seed, rollouts=250):
-    """Rows of the steps, the exact return and cost of the policy that samples, and λ."""
+    """Return rows of the steps, the exact return and cost of the policy that samples, and λ."""
     torch.set_num_threads(1)
-    envs, env = Penalised(ChlamydiaVecEnv(num_envs=ENVS, **KEYWORDS)), make_env(**KEYWORDS)
+    envs = Penalised(ChlamydiaVecEnv(num_envs=ENVS, **KEYWORDS))
+    env = make_env(**KEYWORDS)
     options = {"n_steps": ROLLOUT, "batch_size": 1024, "n_epochs": 4, "learning_rate": 1e-3}
-    model, rows = PPO("MlpPolicy", envs, gamma=1, gae_lambda=0.7, seed=seed, **options), []
+    model = PPO("MlpPolicy", envs, gamma=1, gae_lambda=0.7, seed=seed, **options)
     model.set_logger(Logger(None, []))  # or each `learn` would leave a folder behind
+    rows = []
     for rollout in range(rollouts):
         model.learn(ENVS * ROLLOUT, reset_num_timesteps=False)
         envs.update_multiplier(limit)
@@ -67,13 +80,16 @@ def history(limit, seed, rollouts=250):
 
 
 def draw(histories):
-    figure, env = Figure(figsize=(11, 3.6), layout="constrained"), make_env(**KEYWORDS)
-    (plane, violations, multipliers), front = figure.subplots(1, 3), pareto_front(env)
+    env = make_env(**KEYWORDS)
+    front = pareto_front(env)
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    plane, violations, multipliers = figure.subplots(1, 3)
     plane.plot(front.costs, front.returns, color="black", label="the true front")
     for (limit, seed), rows in histories.items():
         steps, returns, costs, learned = rows.T
         style = {"color": f"C{LIMITS.index(limit)}", "linewidth": 1}
-        plane.plot(costs[-1], returns[-1], "o", label=None if seed else f"limit {limit}", **style)
+        label = f"limit {limit}" if seed == 0 else None
+        plane.plot(costs[-1], returns[-1], "o", label=label, **style)
         plane.axvline(limit, linestyle=":", **style)
         violations.plot(steps / 1e6, costs - limit, **style)
         multipliers.plot(steps / 1e6, learned, **style)

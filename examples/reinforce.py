@@ -35,22 +35,26 @@ class Reinforce:
             report(done)
 
     def update(self, budget: int) -> int:
-        """One episode in each env, and one gradient step. Returns the env steps taken."""
+        """Play one episode in each env, take one gradient step, and return the env steps."""
         observations, _ = self.envs.reset()
-        returns, log_likelihood = torch.zeros((2, self.envs.num_envs))
-        running, steps = torch.ones(self.envs.num_envs, dtype=torch.bool), 0
+        returns = torch.zeros(self.envs.num_envs)
+        log_likelihood = torch.zeros(self.envs.num_envs)
+        running = torch.ones(self.envs.num_envs, dtype=torch.bool)
+        steps = 0
         while running.any() and steps < budget:
             policy = torch.distributions.Normal(self.mean_action(observations), 0.15)
             actions = policy.sample()
             observations, rewards, terminated, _, _ = self.envs.step(actions.numpy())
-            log_likelihood = log_likelihood + running * policy.log_prob(actions)[:, 0]
-            returns = returns + running * torch.as_tensor(rewards)
+            log_likelihood = log_likelihood + policy.log_prob(actions)[:, 0].where(running, 0)
+            returns = returns + torch.as_tensor(rewards).where(running, 0)
             steps += self.envs.num_envs  # those that have ended are stepped too
             running = running & ~torch.as_tensor(terminated)
         if running.any():  # the budget cut these episodes short
             return steps
+        advantages = returns - returns.mean()
+        loss = -(advantages * log_likelihood).mean()
         self.optimiser.zero_grad()
-        (-(returns - returns.mean()) * log_likelihood).mean().backward()
+        loss.backward()
         self.optimiser.step()
         return steps
 

@@ -11,29 +11,40 @@ import numpy as np
 from chlamydia_agents import Suite
 
 SETTINGS = {"candidates": 20, "copies": 20, "elite": 5}
+ROLLOUT = 25  # steps in which the candidates are compared
+WEIGHTS = 6  # a bias, and one for each number of a scaled observation
 
 
-def act(weights: np.ndarray, observations: np.ndarray) -> np.ndarray:
-    """A linear policy. `weights` is one row for all observations, or a row for each."""
+def act(weights, observations):
+    """Return a linear policy's actions, for one row of weights or a row for each observation."""
     return (weights[..., 1:] * observations).sum(axis=1, keepdims=True) + weights[..., :1]
 
 
-def train(trial, candidates: int, copies: int, elite: int):
-    rng, size = np.random.default_rng(trial.seed), candidates * copies
+def mean_returns(envs, weights, copies):
+    """Return the EBs an episode of each row of weights, which plays in so many envs."""
+    observations, _ = envs.reset()
+    ebs = np.zeros(len(weights))
+    episodes = np.zeros(len(weights))
+    for _ in range(ROLLOUT):
+        actions = act(weights.repeat(copies, axis=0), observations)
+        observations, rewards, ended, _, _ = envs.step(actions)
+        ebs += rewards.reshape(-1, copies).sum(axis=1)
+        episodes += ended.reshape(-1, copies).sum(axis=1)
+    return ebs / episodes.clip(1)
+
+
+def train(trial, candidates, copies, elite):
+    rng = np.random.default_rng(trial.seed)
+    size = candidates * copies
     envs = trial.make_vec(size, observation="scaled", action="symmetric", autoreset_mode="SameStep")
     envs.reset(seed=trial.seed)
-    mean, std, rollout = np.zeros(6), np.ones(6), 25
+    mean, std = np.zeros(WEIGHTS), np.ones(WEIGHTS)
 
-    for _ in range(trial.steps // (size * rollout)):
-        weights = rng.normal(mean, std, (candidates, 6))
-        (observations, _), ebs, episodes = envs.reset(), np.zeros(size), np.zeros(size)
-        for _ in range(rollout):
-            actions = act(weights.repeat(copies, axis=0), observations)
-            observations, rewards, ended, _, _ = envs.step(actions)
-            ebs, episodes = ebs + rewards, episodes + ended
-        ebs, episodes = (sums.reshape(candidates, copies).sum(axis=1) for sums in (ebs, episodes))
-        best = weights[np.argsort(ebs / episodes.clip(1))[-elite:]]
-        mean, std = best.mean(axis=0), best.std(axis=0) + 0.1
+    for _ in range(trial.steps // (size * ROLLOUT)):
+        weights = rng.normal(mean, std, (candidates, WEIGHTS))
+        best = weights[np.argsort(mean_returns(envs, weights, copies))[-elite:]]
+        mean = best.mean(axis=0)
+        std = best.std(axis=0) + 0.1
         trial.record(partial(act, mean), envs)
     return trial.finish(partial(act, mean), envs)
 
