@@ -182,8 +182,6 @@ def _compare_with_truth(
     else:
         p = view.probabilities(actions, len(x))
         true, best = values.q(x, y, p, generation), optimal.q(x, y, p, generation)
-    if scale.are_dense and gamma == 1:  # undiscounted figures count the EBs that are made already
-        learned, true = learned + y, true + y
     return CriticError(
         target=target.name,
         bias=float(np.average(learned - true, weights=weights)),

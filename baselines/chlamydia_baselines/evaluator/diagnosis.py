@@ -100,7 +100,13 @@ class Diagnosis:
         if self._is_pending:
             with self._subject.checking(), progress_if_slow("values", self._progress) as report:
                 self._values.fill(report)
-        return self._values
+        return self._of_own_reward(self._values)
+
+    def _of_own_reward(self, values: PolicyValues) -> PolicyValues:
+        """Return the values of the env's reward, given those of the terminal one."""
+        if self._subject.view.encoding.reward == "dense":
+            return values.with_dense_reward()
+        return values
 
     def _visited_values(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         """For a few states, it is enough to fill in those that they lead to."""
@@ -111,7 +117,7 @@ class Diagnosis:
             values = PolicyValues(checked.model, choose)
             starts = States(x, y, np.ones(len(x)))
             values.fill_visited(ForwardPass(checked.model, choose, starts=starts).visited(), 0.0)
-            return values.value(x, y)
+            return self._of_own_reward(values).value(x, y)
 
     def _by_state(self, column: Floats) -> Floats:
         model = self._values.model

@@ -1,11 +1,12 @@
 """The exact score of a policy."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.distributions.gaussian import MOVED_MASS
+from chlamydia_baselines.evaluator.expected_cost import expected_cost
 from chlamydia_baselines.exact.backward_induction import ROUNDING_ULPS
 from chlamydia_baselines.exact.forward_pass import ForwardPass
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
@@ -16,31 +17,39 @@ from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.signals import interruptible
 
-_COARSER = 0.7
+_COARSER = 0.7  # the share of the quadrature's nodes with which its error is estimated
 _SAME_SHARE = 1e-12  # relative: sums of probabilities round
+_MOST_DROPPED = 1e-3  # of the tail that a CVaR or a quantile is about
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """The exact score of a policy. All figures are in EBs, for episodes from (1, 0)."""
+    """The exact score of a policy. Returns are in EBs, for episodes from (1, 0).
+
+    Attributes:
+        expected_return: The mean return.
+        std: The standard deviation of one episode's return.
+        regret: `optimal_return` − `expected_return`.
+        error_bound: A bound on the error of `expected_return` and of `regret`.
+        optimal_return: The best mean in this env: among its action levels, if it has them.
+        continuous_optimal_return: The best mean with any p in [0, 1].
+        integration_error: The part of `error_bound` that is an estimate. It is 0 except for some
+            kinds of continuous noise.
+        return_distribution: Entry i is the probability of a return of i.
+        expected_cost: The mean sum of an episode's costs, as the base env gives them. It is None
+            if the env has no `cost`.
+    """
 
     expected_return: float
     std: float
-    """Of one episode's return."""
     regret: float
-    """`optimal_return` − `expected_return`."""
     error_bound: float
-    """On `expected_return` and on `regret`."""
     optimal_return: float
-    """Of this env: among its action levels, if it has them."""
     continuous_optimal_return: float
-    """With any p in [0, 1]."""
     integration_error: float
-    """The part of `error_bound` that is an estimate. It is 0 but for some continuous noise."""
-    return_distribution: Floats = field(repr=False)
-    """P(return = i)."""
-    expected_cost: float | None = field(default=None, repr=False)
-    """The sum of an episode's costs, as the base env gives them. None without a `cost`."""
+    return_distribution: Floats
+    expected_cost: float | None = None
+    _dropped: float = 0.0  # a bound on the probability that `return_distribution` lacks
 
     @property
     def share_of_optimum(self) -> float:
@@ -48,21 +57,58 @@ class Evaluation:
         return self.expected_return / self.continuous_optimal_return
 
     def cvar(self, level: float) -> float:
-        """The mean of the worst `level` share of returns, within `error_bound` / `level`."""
+        """Return the mean of the worst `level` share of returns, within `error_bound` / `level`."""
         level = positive_share("the CVaR level", level)
+        edge = self._quantile(level)
+        if edge > 0:
+            self._require_seen(level, f"the CVaR at level {level:g}")
         # The mean is the sum over i of the chance of more than i, here among that share.
-        above = level - self.return_distribution.cumsum()[: self.quantile(level)]
+        above = level - self.return_distribution.cumsum()[:edge]
         return float(above.sum() / level)
 
     def quantile(self, q: float) -> int:
-        """The least return y with P(return ≤ y) ≥ q. For q = 0, the least that occurs."""
-        q, shares = real_number("q", q, 0, 1), self.return_distribution
-        occurring = np.flatnonzero(shares)
+        """Return the least y with P(return ≤ y) ≥ q. For q = 0, that is the least that occurs."""
+        q = real_number("q", q, 0, 1)
+        ebs = self._quantile(q)
+        if ebs > 0:
+            self._require_seen(q, f"the quantile at {q}")
+        if ebs < len(self.return_distribution) - 1:
+            self._require_seen(1 - q, f"the quantile at {q}")
+        return ebs
+
+    def summary(self) -> dict[str, float]:
+        """Return the scalar figures, ready for JSON."""
+        return self._figures() | {"share_of_optimum": self.share_of_optimum}
+
+    def _figures(self) -> dict[str, float]:
+        figures = {
+            "expected_return": self.expected_return,
+            "std": self.std,
+            "regret": self.regret,
+            "error_bound": self.error_bound,
+            "optimal_return": self.optimal_return,
+            "continuous_optimal_return": self.continuous_optimal_return,
+            "integration_error": self.integration_error,
+        }
+        if self.expected_cost is not None:
+            figures["expected_cost"] = self.expected_cost
+        return figures
+
+    def _quantile(self, q: float) -> int:
+        shares = self.return_distribution
         if q <= 0.5:
             is_reached = shares.cumsum() >= q * (1 - _SAME_SHARE)
         else:  # summed from the top, where the shares are small
-            is_reached = np.append(shares[:0:-1].cumsum()[::-1], 0) <= (1 - q) * (1 + _SAME_SHARE)
-        return int(occurring[is_reached[occurring].argmax()])
+            chance_of_more = np.append(shares[:0:-1].cumsum()[::-1], 0)
+            is_reached = chance_of_more <= (1 - q) * (1 + _SAME_SHARE)
+        return int(np.argmax(is_reached & (shares > 0)))
+
+    def _require_seen(self, tail: float, what: str) -> None:
+        if self._dropped > _MOST_DROPPED * tail:
+            raise ValueError(
+                f"{what} depends on episodes that are too rare to be followed; ask about a tail "
+                f"that holds a share of over {self._dropped / _MOST_DROPPED:.2g} of them"
+            )
 
     def _repr_html_(self) -> str:
         rows = {
@@ -73,13 +119,13 @@ class Evaluation:
             "share of the optimum": f"{self.share_of_optimum:.2%}",
             "error bound": f"{self.error_bound:.1e}",
         }
+        if self.expected_cost is not None:
+            rows["expected cost, in its own unit"] = f"{self.expected_cost:.6g}"
         return html_table("Exact score, in EBs", rows.items())
 
-    def summary(self) -> dict[str, float]:
-        """The scalar figures, ready for JSON."""
-        names = [entry.name for entry in fields(self) if entry.repr] + ["share_of_optimum"]
-        names += ["expected_cost"] * (self.expected_cost is not None)
-        return {name: getattr(self, name) for name in names}
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={value!r}" for name, value in self._figures().items())
+        return f"Evaluation({listed})"
 
 
 @interruptible()
@@ -112,32 +158,35 @@ def evaluate(policy: Policy, env: EnvLike, *, deterministic: bool = True) -> Eva
 
 
 def summarise(forward: ForwardPass, checked: CheckedPolicy) -> Evaluation:
-    """The score from a finished forward pass."""
-    view, model = checked.view, checked.model
-    mean, ebs = forward.expected_return, np.arange(len(forward.returns))
-    integration_error, moved = 0.0, 0.0
+    """Return the score from a finished forward pass."""
+    model = checked.model
+    levels = checked.view.encoding.action_levels
+    mean = forward.expected_return
+    ebs = np.arange(len(forward.returns))
+
+    integration_error = moved_mass = 0.0
     if forward.is_estimate:
         # Gauss quadrature converges so fast that the coarser one's error dwarfs the finer one's.
         coarse = checked.forward(fineness=_COARSER).run()
-        integration_error, moved = abs(coarse.expected_return - mean), MOVED_MASS * model.horizon
-
-    levels = view.encoding.action_levels
-    optimum, error_of_optimum = optimal_return(model, levels)
+        integration_error = abs(coarse.expected_return - mean)
+        moved_mass = MOVED_MASS * model.horizon
     # With an independent death time each hazard is a quotient of sums, which rounds more.
     ulps = ROUNDING_ULPS + model.horizon / 2 if model.timed else ROUNDING_ULPS
     rounding = ulps * np.finfo(float).eps * model.horizon
-    bound = float((forward.dropped + moved + rounding) * ebs[-1])
+    optimum, error_of_optimum = optimal_return(model, levels)
+    bound = float((forward.dropped + moved_mass + rounding) * ebs[-1])
     bound += error_of_optimum + integration_error
+
     regret = optimum - mean
-    continuous = optimal_return(model)[0] if levels else optimum
     return Evaluation(
         expected_return=mean,
         std=float(np.sqrt(forward.returns @ (ebs - mean) ** 2)),
         regret=0.0 if -bound <= regret < 0 else regret,
         error_bound=bound,
         optimal_return=optimum,
-        continuous_optimal_return=continuous,
+        continuous_optimal_return=optimal_return(model)[0] if levels else optimum,
         integration_error=integration_error,
         return_distribution=forward.returns,
-        expected_cost=forward.expected_cost,
+        expected_cost=expected_cost(forward, checked),
+        _dropped=forward.dropped,
     )

@@ -1,5 +1,6 @@
 """The exact policy gradient: as weights for any framework, and through a torch network."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,9 +9,11 @@ import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.adapters.torch_inputs import weighted_gradients
+from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, Visited
-from chlamydia_baselines.exact.gradient_weights import state_weights
+from chlamydia_baselines.exact.gradient_weights import Weights, state_weights
 from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
@@ -20,7 +23,8 @@ from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
 _BATCH = 16384
-_NEAR_AN_END, _MATTERS = 1e-9, 1e-6
+_NEAR_AN_END = 1e-9  # a p this close to 0 or 1 leads to states that the forward pass drops
+_WEIGHT_THAT_MATTERS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ def policy_gradient(
     negligible: float = NEGLIGIBLE_EBS,
     progress: bool | None = None,
 ) -> PolicyGradient:
-    """The expected return and its exact gradient. The parameters' `.grad` is left alone.
+    """Compute the expected return and its exact gradient. The parameters' `.grad` is left alone.
 
     Args:
         policy: A torch module, or an agent of Stable-Baselines3 or TorchRL.
@@ -77,18 +81,9 @@ def policy_gradient(
         ['bias', 'weight']
     """
     checked = CheckedPolicy(policy, env, deterministic)
-    network = checked.actor.network()
-    if network is None or (deterministic and checked.is_stochastic):
-        raise TypeError(
-            f"expected a torch module or a Stable-Baselines3 agent, got {policy!r}; "
-            "for any other policy, use gradient_weights"
-        )
-    value, visited, weights = _weights(checked, gamma, negligible, progress)
-    batches = (slice(start, start + _BATCH) for start in range(0, len(visited.x), _BATCH))
-    terms = ((_outputs(checked, take(visited[:5], rows)), take(weights, rows)) for rows in batches)
-    with checked.checking():
-        gradients = weighted_gradients(network, terms)
-    return PolicyGradient(value, gradients)
+    require_network(checked, deterministic)
+    value, visited, weights = _weights_in_ebs(checked, gamma, negligible, progress)
+    return PolicyGradient(value, network_gradients(checked, visited, weights))
 
 
 @interruptible()
@@ -101,7 +96,9 @@ def gradient_weights(
     negligible: float = NEGLIGIBLE_EBS,
     progress: bool | None = None,
 ) -> GradientWeights:
-    """For the exact gradient in any framework: differentiate the sum of weights times outputs.
+    """Compute the weights that give the exact gradient in any framework.
+
+    That gradient is the one of the sum of these weights times the policy's outputs.
 
     Args:
         policy: As for `evaluate`.
@@ -118,58 +115,108 @@ def gradient_weights(
         ValueError: As `evaluate`, or if the policy's distribution has no gradient here.
     """
     checked = CheckedPolicy(policy, env, deterministic)
-    value, visited, weights = _weights(checked, gamma, negligible, progress)
-    return GradientWeights(value, checked.view.observe(*visited[:3]), weights)
+    value, visited, weights = _weights_in_ebs(checked, gamma, negligible, progress)
+    observations = checked.view.observe(visited.x, visited.y, visited.generation)
+    return GradientWeights(value, observations, weights)
 
 
-def _weights(
-    checked: CheckedPolicy, gamma: float, negligible: float, progress: bool | None
-) -> tuple[float, Visited, dict[str, Floats]]:
-    view, gamma = checked.view, positive_share("gamma", gamma)
+def require_network(checked: CheckedPolicy, deterministic: bool) -> None:
+    """Refuse a policy whose outputs are not those of a torch module that we can see."""
+    if checked.actor.network() is None or (deterministic and checked.is_stochastic):
+        raise TypeError(
+            f"expected a torch module or a Stable-Baselines3 agent, got {checked.actor.policy!r}; "
+            "for any other policy, use gradient_weights"
+        )
+
+
+def visit_weights(
+    checked: CheckedPolicy,
+    rewards: Rewards,
+    visits_gamma: float,
+    negligible: float = NEGLIGIBLE_EBS,
+    progress: bool | None = None,
+) -> tuple[float, Visited, Weights]:
+    """Return V(1, 0), the visited states, and the weight of each output of the policy there.
+
+    The weights give the gradient of V(1, 0) if `visits_gamma` is the rewards' own discount, and if
+    the rewards have no `excess`.
+    """
+    view = checked.view
     if not checked.is_stochastic and (view.encoding.action_levels or view.is_discrete):
         raise ValueError(
             "a deterministic policy over discrete actions has no gradient; pass deterministic=False"
         )
-    most = max(population_limits(view.model)) - 1
-    rewards = Rewards.in_ebs(most, view.encoding.reward == "dense", gamma)
     values = PolicyValues(view.model, checked.choose, rewards)
-    forward = checked.forward(real_number("negligible", negligible, 1e-30, 1e-3), gamma=gamma)
-    choose = partial(_with_derivatives, checked) if checked.is_stochastic else None
-
-    def weigh() -> dict[str, Floats]:
-        weights = state_weights(values, visited, choose, lambda share: report((1 + share) / 2))
-        if choose:
-            return weights
-        is_unclipped = ((visited.p > 0) & (visited.p < 1))[:, None]
-        return {"action": np.where(is_unclipped, weights["p"] * view.action_line[1], 0)}
-
     with checked.checking(), progress_if_slow("gradient", progress) as report:
-        visited = forward.visited()
-        weights = weigh()
+        visited = checked.forward(negligible, gamma=visits_gamma).visited()
+        weights = _weights_of_outputs(checked, values, visited, report)
         # So near an end, a change of p leads to states that were dropped, and have no value yet.
         near_an_end = take(weights, np.minimum(visited.p, 1 - visited.p) < _NEAR_AN_END)
-        if any((np.abs(part) > _MATTERS).any() for part in near_an_end.values()):
+        if any((np.abs(part) > _WEIGHT_THAT_MATTERS).any() for part in near_an_end.values()):
             values.fill()
-            weights = weigh()
+            weights = _weights_of_outputs(checked, values, visited, report)
     return float(values.value(1, 0)), visited, weights
 
 
-def _with_derivatives(checked: CheckedPolicy, x: Ints, y: Ints, generation: int) -> Any:
+def network_gradients(checked: CheckedPolicy, visited: Visited, weights: Weights) -> dict[str, Any]:
+    """Return the gradient of the weighted sum of a torch policy's outputs, by parameter."""
+
+    def batches() -> Iterator[tuple[dict[str, Any], Weights]]:
+        for start in range(0, len(visited.x), _BATCH):
+            rows = slice(start, start + _BATCH)
+            yield _outputs(checked, visited, rows), take(weights, rows)
+
+    with checked.checking():
+        return weighted_gradients(checked.actor.network(), batches())
+
+
+def _weights_in_ebs(
+    checked: CheckedPolicy, gamma: float, negligible: float, progress: bool | None
+) -> tuple[float, Visited, Weights]:
+    gamma = positive_share("gamma", gamma)
+    negligible = real_number("negligible", negligible, 1e-30, 1e-3)
+    most_ebs = max(population_limits(checked.model)) - 1
+    rewards = Rewards.in_ebs(most_ebs, checked.view.encoding.reward == "dense", gamma)
+    return visit_weights(checked, rewards, gamma, negligible, progress)
+
+
+def _weights_of_outputs(
+    checked: CheckedPolicy, values: PolicyValues, visited: Visited, report: Callable[[float], None]
+) -> Weights:
+    def second_half(share: float) -> None:
+        report((1 + share) / 2)
+
+    if checked.is_stochastic:
+        return state_weights(values, visited, partial(_with_derivatives, checked), second_half)
+    by_p = state_weights(values, visited, None, second_half)["p"]
+    _, slope = checked.view.action_line
+    is_unclipped = (visited.p > 0) & (visited.p < 1)
+    return {"action": np.where(is_unclipped[:, None], by_p * slope, 0)}
+
+
+def _with_derivatives(
+    checked: CheckedPolicy, x: Ints, y: Ints, generation: int
+) -> tuple[Mixture, Callable[[Integrals], Weights]]:
+    """Ask a stochastic policy, as a `DifferentiableChooser`."""
     drawn = checked.distribution(x, y, generation)
     actions = drawn.mixture(checked.view, x, 1.0)
-    derivatives = partial(drawn.derivatives, checked.view, x, actions)
-    return actions, lambda of_q: dict(zip(drawn.PER_STATE, derivatives(of_q), strict=True))
+
+    def derivatives(of_q: Integrals) -> Weights:
+        columns = drawn.derivatives(checked.view, x, actions, of_q)
+        return dict(zip(drawn.PER_STATE, columns, strict=True))
+
+    return actions, derivatives
 
 
-def _outputs(checked: CheckedPolicy, visited: Any) -> dict[str, Any]:
-    x, y, generation, _, p = visited
+def _outputs(checked: CheckedPolicy, visited: Visited, rows: slice) -> dict[str, Any]:
+    """Return the policy's outputs in some of the visited states, as tensors with their graph."""
+    states = visited.x[rows], visited.y[rows], visited.generation[rows]
     if checked.is_stochastic:
-        drawn = checked.distribution(x, y, generation)
-        outputs = {name: getattr(drawn, name) for name in drawn.PER_STATE}
-    else:
-        outputs = {"action": checked.actor.differentiable(checked.view.observe(x, y, generation))}
-        _check_same_policy(checked, outputs["action"], p)
-    return outputs
+        drawn = checked.distribution(*states)
+        return {name: getattr(drawn, name) for name in drawn.PER_STATE}
+    actions = checked.actor.differentiable(checked.view.observe(*states))
+    _check_same_policy(checked, actions, visited.p[rows])
+    return {"action": actions}
 
 
 def _check_same_policy(checked: CheckedPolicy, actions: Any, scored: Floats) -> None:

@@ -53,7 +53,7 @@ def best_rule(name: str, env: EnvLike) -> Rule:
             return Mixture.certain(bare.probabilities(actions, len(x)))
 
         return (
-            ForwardPass(view.model, choose, _SEARCH_NEGLIGIBLE_EBS, ask_ahead=True)
+            ForwardPass(view.model, choose, _SEARCH_NEGLIGIBLE_EBS, choose_ahead=choose)
             .run()
             .expected_return
         )

@@ -72,7 +72,7 @@ class _Methods(NamedTuple):
     last_resort: bool | None
 
 
-def _methods_in_turn(levels: int) -> list[_Methods]:
+def _methods_in_turn(levels: int | None) -> list[_Methods]:
     """Each is tried only when those before it fail, so a smooth problem compiles the least."""
     if levels:
         return [_Methods(True, levels, None)]
@@ -83,9 +83,14 @@ def state_tolerance(capacity: int) -> float:
     return _SEARCH_BUDGET / capacity
 
 
+def rounding_allowance(model: DeathModel) -> float:
+    """Return what rounding is assumed to add to the error of a value, at most."""
+    return ROUNDING_ULPS * float(np.finfo(float).eps) * model.capacity * model.horizon
+
+
 def backward_induction(
     model: DeathModel,
-    levels: int,
+    levels: int | None,
     report: Callable[[int], None] = lambda low: None,
     rewards: Rewards | None = None,
 ) -> Tables:
@@ -132,8 +137,7 @@ def backward_induction(
             stop[0] = 1
 
     # An episode meets each diagonal at most once, and only its first state can be odd.
-    rounding = ROUNDING_ULPS * np.finfo(float).eps * capacity * model.horizon
-    bound = gaps.max(axis=0).sum() + tolerance + rounding
+    bound = gaps.max(axis=0).sum() + tolerance + rounding_allowance(model)
     return Tables(problem.values, problem.actions, float(bound))
 
 
@@ -190,7 +194,7 @@ def solve_groups(
                 values[here + lane] = answer[MAXIMUM, lane]  # V*
 
 
-def solve_states(g: Floats, x: Ints, levels: int, tolerance: float) -> Floats:
+def solve_states(g: Floats, x: Ints, levels: int | None, tolerance: float) -> Floats:
     """The best p (row 0) and its value (row 1) for any x ≥ 1 on the diagonal of g, odd too."""
     answers, space = np.empty((2, len(x))), new_workspace(len(g), np.zeros(1, np.int64))
     find_peaks(g, space.peaks, space.second_peaks, space.cache)

@@ -1,12 +1,12 @@
-"""The best return under a limit on the expected cost, and the front of all such optima.
+"""The optimum of return − λ·cost, for any multiplier λ.
 
-A cost depends on the next state alone, so return − λ·cost goes through the usual backup. Its
-optimum L(λ) proves that no policy lies above the line return = L(λ) + λ·cost, and its policy gives
-a point on that line. Policies can be mixed, so the chord between two points can be reached. Both
-searches therefore solve at the slope of a chord, until the line is close enough above it.
+A cost depends on the next state alone, so this objective goes through the usual backup. Its optimum
+L(λ) proves that no policy lies above the line return = L(λ) + λ·cost, and its policy gives a point
+on that line. `cost_search` chooses the λ.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,54 +15,31 @@ from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Mixture
 from .backup.rewards import Rewards
-from .backup.state_tables import new_table, slot, table_of
-from .backward_induction import backward_induction
-from .forward_pass import ForwardPass
+from .backup.state_tables import slot, table_of
+from .backward_induction import ROUNDING_ULPS, backward_induction
+from .forward_pass import ForwardPass, negligible_with_costs
 from .least_cost import BestOfTheCheapest
 from .optimum import Optimum, Tabulated
 
-_GAP = 1e-7  # of the unconstrained optimum: the search under a limit stops there
-_ROUNDING = 1e-11  # of an expected cost
-_NO_COST = 1e-30  # of the largest cost of a step: a slope over less could overflow
-_STEEP = 0.1  # of the tolerance: what a steep front may be off by, in its range of costs
-LOOSE = 1e-3  # of a return: a gap above this is not good enough
+_COST_RANGE = (1e-100, 1e100)  # for the largest cost. Beyond it, a multiplier could overflow
 
 
 class Point(NamedTuple):
-    """The best deterministic policy for a multiplier. One of inf stands for the least cost."""
+    """The figures of the best deterministic policy for a multiplier. Inf means the least cost."""
 
     multiplier: float
     expected_return: float
     cost: float
     ceiling: float  # no policy has a larger return − multiplier·cost
+    error: float  # the solver's part of the ceiling
+
+
+class Plan(NamedTuple):
+    """The best policy for a multiplier, with the `ceiling` and `error` of its `Point`."""
+
+    policy: Optimum
+    ceiling: float
     error: float
-
-
-class Blend(NamedTuple):
-    """Play `costly` in this share of the episodes, and `cheap` in the others."""
-
-    cheap: Point
-    costly: Point
-    share: float
-    multiplier: float
-    ceiling: float  # no policy within the limit has a larger return
-
-    @property
-    def expected_return(self) -> float:
-        gain = self.costly.expected_return - self.cheap.expected_return
-        return self.cheap.expected_return + self.share * gain
-
-    @property
-    def cost(self) -> float:
-        return self.cheap.cost + self.share * (self.costly.cost - self.cheap.cost)
-
-
-class Front(NamedTuple):
-    """Points by rising cost. No policy beats their chords by `gap` and by `cost_gap` at once."""
-
-    points: list[Point]
-    gap: float
-    cost_gap: float
 
 
 class Lagrangian:
@@ -71,138 +48,87 @@ class Lagrangian:
     def __init__(
         self, model: DeathModel, levels: int | None, cost: Callable[[Ints, Ints], Floats]
     ) -> None:
-        self._model, self._levels, self._costs = model, levels, table_of(cost, model.capacity)
-        self._no_cost = _NO_COST * np.abs(self._costs).max()
+        self._model = model
+        self._levels = levels
+        self._costs = table_of(cost, model.capacity)
         self._best_of_the_cheapest: Optimum | None = None
+        low, high = _COST_RANGE
+        if self.largest_cost and not low <= self.largest_cost <= high:
+            raise ValueError(
+                f"the largest cost of a step is {self.largest_cost:.3g} in size, and must be "
+                f"between {low:g} and {high:g}; rescale the cost, and write a ban as a cost of 1 "
+                "with a limit of 0"
+            )
 
-    def plan(self, multiplier: float) -> tuple[Optimum, float, float]:
-        """The best policy, its value, and a bound on the error of that."""
-        model, ebs = self._model, np.arange(self._model.capacity)
-        per_eb, per_cost = (0.0, 1.0) if multiplier == np.inf else (1.0, multiplier)
-        on_arrival = -per_cost * self._costs
+    @cached_property
+    def largest_cost(self) -> float:
+        """Return the largest size of a step's cost."""
+        return float(np.abs(self._costs).max())
+
+    @cached_property
+    def finest_cost_step(self) -> float:
+        """Return the least difference between two costs that a step can have, 0 included."""
+        return float(np.diff(np.union1d(self._costs, [0])).min(initial=np.inf))
+
+    @property
+    def has_negative_costs(self) -> bool:
+        return bool(self._costs.min() < 0)
+
+    def plan(self, multiplier: float) -> Plan:
+        """Solve for a multiplier. For inf, that is any policy with the least cost."""
+        if multiplier == np.inf:
+            return self._solve(0.0, self._costs)
+        return self._solve(1.0, multiplier * self._costs)
+
+    def policy(self, multiplier: float) -> Optimum:
+        """Return the policy of a multiplier's `Point`."""
+        if multiplier == np.inf and self._best_of_the_cheapest is not None:
+            return self._best_of_the_cheapest
+        return self.plan(multiplier).policy
+
+    def best_of_the_cheapest(self, cheapest: Optimum, is_free: bool) -> Optimum:
+        """Return the policy with the best return among those that are as cheap as this one.
+
+        It `is_free` if it costs nothing and no cost is negative.
+        """
+        if is_free and not np.isin(self._costs, [0, self.largest_cost]).all():
+            # All that matters is which states cost anything, and a large cost hides a small one.
+            cheapest = self._solve(0.0, np.sign(self._costs)).policy
+        return BestOfTheCheapest(cheapest, self._levels)
+
+    def keep_as_cheapest(self, policy: Optimum) -> None:
+        """Let this be the policy of the multiplier inf from now on."""
+        self._best_of_the_cheapest = policy
+
+    def forward(self, policy: Optimum, as_played: Callable[[Floats], Floats]) -> ForwardPass:
+        """Return a forward pass that adds up the costs. `as_played` rounds p as an action does."""
+
+        def choose(x: Ints, y: Ints, generation: int) -> Mixture:
+            return Mixture.certain(as_played(policy._best(x, y, np.zeros_like(x))[0]))
+
+        return ForwardPass(
+            self._model,
+            choose,
+            negligible_with_costs(self.largest_cost),
+            choose_ahead=choose,
+            cost=lambda x, y: self._costs[slot(x, y)],
+        )
+
+    def _solve(self, per_eb: float, penalties: Floats) -> Plan:
+        """Maximise `per_eb` times the return, minus the penalties of the states that are shown."""
+        model = self._model
+        ebs = np.arange(model.capacity)
+        on_arrival = -penalties
         at_end = per_eb * ebs + on_arrival[slot(0, ebs)]
         on_arrival[slot(0, ebs)] = 0
         # The solver wants g in [0, capacity]. Any state can end its episode in one step.
         low = at_end.min() + on_arrival.min()
         high = at_end.max() + on_arrival.max() * model.horizon
         unit = (high - low) / ebs[-1] or 1.0
-        rewards = Rewards((at_end - low) / unit, np.zeros(len(ebs)), on_arrival=on_arrival / unit)
-        tables = backward_induction(model, self._levels or 0, rewards=rewards)
-        plan = Tabulated(model, self._levels, tables, rewards)
-        rounding = 4 * np.finfo(float).eps * max(-low, high)
-        chosen = (multiplier == np.inf and self._best_of_the_cheapest) or plan
-        return chosen, low + unit * plan.optimal_return, unit * plan.error_bound + rounding
-
-    def forward(self, plan: Optimum) -> ForwardPass:
-        return ForwardPass(
-            self._model,
-            lambda x, y, generation: Mixture.certain(plan._best(x, y, 0 * x)[0]),
-            ask_ahead=True,
-            cost=lambda x, y: self._costs[slot(x, y)],
-        )
-
-    def point(self, multiplier: float) -> Point:
-        plan, value, error = self.plan(multiplier)
-        forward = self.forward(plan).run()
-        assert forward.expected_cost is not None
-        reached = forward.expected_return, forward.expected_cost
-        return Point(multiplier, *reached, float(value + error), float(error))
-
-    def best_within(self, limit: float, report: Callable[[float], None]) -> Blend:
-        """`report` is told about what share of the search is done."""
-        costly = self.point(0.0)
-        if not self._exceeds(costly.cost, limit):
-            return Blend(costly, costly, 0.0, 0.0, costly.ceiling)
-        cheap, wanted = self.point(np.inf), _GAP * costly.expected_return
-        if self._exceeds(cheap.cost, limit):
-            outcome = "meets" if -cheap.ceiling > limit else "was found that meets"
-            raise ValueError(
-                f"no policy {outcome} a limit of {limit}: the least expected cost is "
-                f"{cheap.cost:.12g}, to within {cheap.error:.1g}"
-            )
-        limit, ceiling, multiplier = max(limit, cheap.cost), costly.ceiling, 0.0
-        while self._exceeds(costly.cost, cheap.cost):
-            new, excess = self._above_chord(cheap, costly)
-            if new.ceiling + new.multiplier * limit < ceiling:
-                ceiling, multiplier = new.ceiling + new.multiplier * limit, new.multiplier
-            if excess <= 2 * new.error + wanted:
-                break
-            report(min(np.log(excess * _GAP / wanted) / np.log(_GAP), 1))
-            cheap, costly = (cheap, new) if self._exceeds(new.cost, limit) else (new, costly)
-
-        def blend(cheap: Point, multiplier: float) -> Blend:
-            share = np.clip((limit - cheap.cost) / (costly.cost - cheap.cost), 0, 1)
-            return Blend(cheap, costly, float(share), multiplier, ceiling)
-
-        found = blend(cheap, multiplier)
-        if cheap.multiplier == np.inf and ceiling - found.expected_return > LOOSE * ceiling:
-            better = self._improved(cheap)  # no finite multiplier removes the last risk
-            if better is not cheap:
-                return blend(better, multiplier if limit > better.cost else np.inf)
-        return found
-
-    def front(self, tolerance: float, report: Callable[[float], None]) -> Front:
-        done, pending = [self.point(np.inf)], [self.point(0.0)]
-        least, most = done[0].expected_return, pending[0].expected_return
-        gap, cost_gap = pending[0].ceiling - most, 0.0
-        # A front can start almost vertically, where no solve could prove a gap in the return.
-        slack = _STEEP * tolerance * (pending[0].cost - done[0].cost)
-        while pending:
-            cheap, costly = done[-1], pending[-1]
-            if not self._exceeds(costly.cost, cheap.cost):
-                done[-1] = max(cheap, pending.pop(), key=lambda point: point.expected_return)
-                continue
-            excess, aside = costly.expected_return - cheap.expected_return, costly.cost - cheap.cost
-            if aside > slack:
-                new, excess = self._above_chord(cheap, costly)
-                aside = excess / new.multiplier if new.multiplier else np.inf
-                if excess > 2 * new.error + tolerance * most and aside > slack:
-                    pending.append(new)
-                    continue
-            if excess <= tolerance * most or aside > slack:
-                gap = max(gap, excess)
-            else:
-                cost_gap = max(cost_gap, aside)
-                done[-1] = self._improved(cheap) if cheap.multiplier == np.inf else cheap
-            if pending.pop().expected_return > done[-1].expected_return:
-                done.append(costly)
-            report((costly.expected_return - least) / (most - least or 1))
-        return Front(done, gap, cost_gap)
-
-    def _improved(self, cheapest: Point) -> Point:
-        """The best return at the least cost, which takes longer to find than any one there."""
-        self._best_of_the_cheapest = BestOfTheCheapest(self.plan(np.inf)[0], self._levels)
-        better = self.point(np.inf)
-        if not self._exceeds(better.cost, cheapest.cost):
-            return better
-        self._best_of_the_cheapest = None
-        return cheapest
-
-    def _exceeds(self, cost: float, other: float) -> bool:
-        return cost - other > _ROUNDING * abs(other) + self._no_cost
-
-    def _above_chord(self, cheap: Point, costly: Point) -> tuple[Point, float]:
-        """The point for the chord's slope, and how far a policy can lie above the chord."""
-        slope = max(costly.expected_return - cheap.expected_return, 0) / (costly.cost - cheap.cost)
-        new = self.point(slope)
-        return new, new.ceiling - (cheap.expected_return - slope * cheap.cost)
-
-    def markov_policy(self, blend: Blend) -> tuple[Optimum, Optimum, Floats]:
-        """Both plans, and a table of the chance of the costly one's action in each state.
-
-        Weighting their actions by their visits leaves the visits, and so the return and the cost,
-        as they are when one plan is drawn for a whole episode.
-        """
-        cheap = self.plan(blend.cheap.multiplier)[0]
-        if not blend.share:
-            return cheap, cheap, new_table(self._model.capacity)
-        costly = self.plan(blend.costly.multiplier)[0]
-        of_costly = blend.share * self._visits(costly)
-        of_both = (1 - blend.share) * self._visits(cheap) + of_costly
-        return cheap, costly, of_costly / of_both.clip(np.finfo(float).tiny)
-
-    def _visits(self, plan: Optimum) -> Floats:
-        table = new_table(self._model.capacity)
-        for (x, y, mass), *_ in self.forward(plan).batches():
-            table[slot(x, y)] = mass
-        return table
+        on_arrival /= unit
+        rewards = Rewards((at_end - low) / unit, np.zeros(len(ebs)), on_arrival=on_arrival)
+        tables = backward_induction(model, self._levels, rewards=rewards)
+        policy = Tabulated(model, self._levels, tables, rewards)
+        rounding = ROUNDING_ULPS * np.finfo(float).eps * max(-low, high)
+        error = float(unit * policy.error_bound + rounding)
+        return Plan(policy, float(low + unit * policy.optimal_return + error), error)

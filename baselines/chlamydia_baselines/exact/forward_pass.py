@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chlamydia_baselines.errors import NotExact
 from chlamydia_env.model.death import DeathModel
@@ -24,7 +25,11 @@ NEGLIGIBLE_EBS = 1e-14  # a state that can add less than this to the return is d
 MAX_TIMED_HORIZON = 23
 MAX_STATES_PER_GENERATION = 20_000_000
 _BATCH = 4096
-_WIDEST_KEPT = 16
+_WIDEST_KEPT = 16  # points for each state, up to which the actions of a pass are kept
+_ORDINARY_COST = 1e3  # up to this size, a cost is as little changed by dropped states as a return
+
+# A chooser that returns None if it is not defined in all of these states.
+PartialChooser = Callable[[Ints, Ints, int], Mixture | None]
 
 
 class States(NamedTuple):
@@ -34,7 +39,7 @@ class States(NamedTuple):
     y: Ints
     mass: Floats
 
-    def where(self, rows: "np.ndarray | slice") -> "States":
+    def where(self, rows: Ints | NDArray[np.bool_] | slice) -> "States":
         return States(self.x[rows], self.y[rows], self.mass[rows])
 
 
@@ -58,7 +63,13 @@ class Visited(NamedTuple):
     actions: Mixture | None  # unless they would take too much memory
 
 
+def negligible_with_costs(largest_cost: float) -> float:
+    """Return the `negligible` with which a rare state is kept if its cost makes it matter."""
+    return max(NEGLIGIBLE_EBS * _ORDINARY_COST / max(largest_cost, _ORDINARY_COST), 1e-290)
+
+
 def largest_return(model: DeathModel) -> int:
+    """Return the most EBs that an episode can end with, if the pass can hold that many."""
     if not model.timed:
         check_size(model.capacity)
         return model.capacity - 1
@@ -73,10 +84,15 @@ def largest_return(model: DeathModel) -> int:
 class ForwardPass:
     """Iterate over `batches()` or `generations()`; `returns` and `dropped` fill up meanwhile.
 
-    With `ask_ahead`, the policy is also asked about some states that may turn out to hold no mass.
-    That saves most of the calls. A discount `gamma` acts as a further risk of death, so that the
-    masses are discounted visits. With several `starts`, a state may be listed more than once.
-    With a `cost` of (x, y), `batches()` adds up `expected_cost` too.
+    Args:
+        model: The death rate.
+        choose: The policy. It is asked only about states that hold mass.
+        negligible: A state that can add fewer EBs than this to the return is dropped.
+        choose_ahead: The same policy, if it may also be asked about states that turn out to hold
+            no mass. That saves most of the calls.
+        gamma: A discount acts as a further risk of death, so the masses are discounted visits.
+        starts: By default (1, 0). With several, a state may be listed more than once.
+        cost: A function of (x, y), with which `batches()` adds up `expected_cost` too.
     """
 
     def __init__(
@@ -88,10 +104,25 @@ class ForwardPass:
         gamma: float = 1.0,
         starts: States | None = None,
         cost: Callable[[Ints, Ints], Floats] | None = None,
+        choose_ahead: PartialChooser | None = None,
     ) -> None:
-        self.model, self._choose, self._ask_ahead = model, choose, ask_ahead
-        self._gamma, self._cost = gamma, cost
+        if ask_ahead:
+
+            def choose_ahead(x: Ints, y: Ints, generation: int) -> Mixture | None:
+                try:
+                    return choose(x, y, generation)
+                except NotExact:
+                    raise
+                except (TypeError, ValueError):
+                    return None
+
+        self.model = model
+        self._choose = choose
+        self._choose_ahead = choose_ahead
+        self._gamma = gamma
+        self._cost = cost
         self.expected_cost: float | None = None
+        self.expected_absolute_cost = 0.0  # which sets the rounding error of `expected_cost`
         largest = largest_return(model)
         self.returns = np.zeros(largest + 1)  # P(return = i)
         self.is_estimate = False  # whether a quadrature has an error that `dropped` does not cover
@@ -100,7 +131,7 @@ class ForwardPass:
 
     @property
     def dropped(self) -> float:
-        """A bound on the mass that was lost or misplaced."""
+        """Return a bound on the mass that was lost or misplaced."""
         return float(self._masses.lost[0])
 
     @property
@@ -125,22 +156,31 @@ class ForwardPass:
         return Visited(x, y, generations, mass, p, self.expected_return, all_actions)
 
     def batches(self) -> Iterator[StateBatch]:
-        """Every state that holds mass, with its probability: once, from a single start."""
-        total = 0.0
+        """Yield every state that holds mass, with its probability: once, from a single start."""
         for batch in self.generations() if self.model.timed else self._diagonals():
-            if self._cost:
-                x, y, mass = batch.states.where(batch.states.x > 1)  # no step shows the start
-                total += float(mass @ self._cost(x, y))
+            if self._cost is not None:
+                self._add_costs(batch.states.where(batch.states.x > 1))  # no step shows the start
             yield batch
-        if self._cost:
-            ends = np.flatnonzero(self.returns)
-            self.expected_cost = float(total + self.returns[ends] @ self._cost(0 * ends, ends))
+        if self._cost is not None:
+            ebs = np.flatnonzero(self.returns)
+            self._add_costs(States(np.zeros_like(ebs), ebs, self.returns[ebs]))
+
+    def _add_costs(self, shown: States) -> None:
+        assert self._cost is not None
+        costs = self._cost(shown.x, shown.y)
+        with np.errstate(over="ignore"):
+            self.expected_absolute_cost += float(shown.mass @ np.abs(costs))
+        if self.expected_absolute_cost == np.inf:
+            raise ValueError("the sum of an episode's costs overflows; rescale the cost")
+        self.expected_cost = (self.expected_cost or 0.0) + float(shown.mass @ costs)
 
     def generations(self) -> Iterator[StateBatch]:
-        """The states of generation 0, 1, ...: slower, since one state can occur in many."""
-        states, generation = self._start, 0
+        """Yield the states of generation 0, 1, ... It is slower, as a state can occur in many."""
+        states = self._start
+        generation = 0
         while len(states.x):
-            survivors, count = [], 0
+            survivors = []
+            count = 0
             for part in self._parts(states):
                 batch, arrivals = self._advance(part, generation)
                 yield batch
@@ -157,27 +197,32 @@ class ForwardPass:
             generation += 1
 
     def _diagonals(self) -> Iterator[StateBatch]:
-        """Block by block. Most states of a block have all their mass by the time it is reached."""
+        """Go block by block. Most states have all their mass when their block is reached."""
         capacity = self.model.capacity
         self._masses = self._masses._replace(arrived=new_table(capacity))
         for i in range(len(self._start.x)):
             yield from self._visit(self._start.where(slice(i, i + 1)))
-        is_busy = False
+        has_fed_itself = False
         for low in range(2, capacity, BLOCK):
             high = min(low + BLOCK, capacity)
             for n in range(low, high):
-                known = self._settled(n, high if n == low else n + 1, n)
-                # A block that feeds itself, or follows one that did, is done with one call.
-                if self._ask_ahead and (is_busy if n == low else len(known.x)):
+                if n == low:
+                    known = self._settled(low, high)
+                    may_feed_itself = has_fed_itself  # a guess, from the last block
+                else:
+                    known = self._settled(n, n + 1)
+                    may_feed_itself = len(known.x) > 0
+                if may_feed_itself and self._choose_ahead is not None:
                     ahead = _fed_within_block(low, high, n)
                     actions = self._ask_with(known, ahead)
-                    if actions:
-                        is_busy = yield from self._visit_with(known, ahead, actions)
+                    if actions is not None:  # this one call covers the rest of the block
+                        has_fed_itself = yield from self._visit_with(known, ahead, actions)
                         break
                 yield from self._visit(known)
 
-    def _settled(self, low: int, high: int, settled: int) -> States:
-        x, y = collect(self._masses.arrived, low, high, settled)
+    def _settled(self, low: int, high: int) -> States:
+        """Take the states with low ≤ x + y < high whose mass comes from below those diagonals."""
+        x, y = collect(self._masses.arrived, low, high, low)
         if not len(x):
             return States(x, y, np.zeros(0))
         mass = survive(self._masses, x, y, self._death(x, y))
@@ -190,22 +235,23 @@ class ForwardPass:
             yield StateBatch(known, 0, actions)
 
     def _ask_with(self, known: States, ahead: tuple[Ints, Ints]) -> Mixture | None:
-        """None if that fails: a policy need not be defined in states that it never reaches."""
+        """Return the actions of both sets of states, or None if those cannot be had at once."""
+        assert self._choose_ahead is not None
         if not len(ahead[0]):
             return None
-        try:
-            return self._ask(np.append(known.x, ahead[0]), np.append(known.y, ahead[1]), 0)
-        except NotExact:
-            raise
-        except (TypeError, ValueError):
-            self._ask_ahead = False
-            return None
+        actions = self._choose_ahead(np.append(known.x, ahead[0]), np.append(known.y, ahead[1]), 0)
+        if actions is None:
+            self._choose_ahead = None
+        else:
+            self.is_estimate |= actions.is_estimate
+        return actions
 
     def _visit_with(
         self, known: States, ahead: tuple[Ints, Ints], actions: Mixture
     ) -> Generator[StateBatch, None, bool]:
-        """Push the known states, and then those ahead. Returns whether any of those held mass."""
-        count, x = len(known.x), np.append(known.x, ahead[0])
+        """Push the known states, and then those ahead. Return whether any of those held mass."""
+        count = len(known.x)
+        x = np.append(known.x, ahead[0])
         first, later = actions.where(slice(count)), actions.where(slice(count, None))
         if count:
             push(self._masses, *known, first)
@@ -232,15 +278,16 @@ class ForwardPass:
 
     @staticmethod
     def _parts(states: States) -> Iterator[States]:
-        """Pieces of bounded size. A diagonal stays whole, so that no successor is listed twice."""
-        total, start = states.x + states.y, 0
+        """Yield pieces of bounded size. A diagonal stays whole, so no successor comes twice."""
+        total = states.x + states.y
+        start = 0
         while start < len(total):
             end = int(total.searchsorted(total[min(start + _BATCH, len(total)) - 1], "right"))
             yield states.where(slice(start, end))
             start = end
 
     def _advance(self, states: States, generation: int) -> tuple[StateBatch, States]:
-        """One step: episodes that end go to `returns`, and the others come back."""
+        """Take one step. Episodes that end go to `returns`, and the others come back."""
         actions = self._ask(states.x, states.y, generation)
         x, y, mass = successors(self._masses, *states, *for_kernels(actions, states.x))
         rate = self._death(x, y, generation + 1)
@@ -250,8 +297,9 @@ class ForwardPass:
 
 
 def _fed_within_block(low: int, high: int, done: int) -> tuple[Ints, Ints]:
-    """The states of a block above the diagonal `done` whose mass is from within it, by x + y."""
+    """Return a block's states above the diagonal `done` whose mass is from within it, by x + y."""
     steps, half = np.tril_indices(high - low, -1)
-    x, n = 2 * (half + 1), low + steps
+    x = 2 * (half + 1)
+    n = low + steps
     wanted = (x <= n) & (n > done)
     return x[wanted], (n - x)[wanted]

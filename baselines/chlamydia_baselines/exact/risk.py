@@ -10,24 +10,29 @@ and the search goes on where the bound is highest, until no b can beat the best.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats
+from .backup.action_mixture import Mixture
 from .backup.rewards import Rewards
-from .backward_induction import backward_induction
+from .backward_induction import ROUNDING_ULPS, backward_induction
+from .forward_pass import NEGLIGIBLE_EBS, ForwardPass
 from .optimum import Optimum, Tabulated
 
 _TIE = 1e-9  # a b that cannot gain more than this is not solved
+_TIGHT = 1e-5  # of the CVaR: a larger error is worth a forward pass
 
 
-class Best(NamedTuple):
+class RiskOptimum(NamedTuple):
+    """The best value of an objective, a bound on its error, and the policy that reaches it."""
+
     value: float
     error: float
     plan: Optimum
-    target: int | None = None
+    target: int | None = None  # the b of a CVaR
 
 
 def best_expectation(
@@ -35,39 +40,61 @@ def best_expectation(
     levels: int | None,
     utility: Floats,
     report: Callable[[int], None] = lambda low: None,
-) -> Best:
-    """The search's tolerance and rounding are made for values from 0 to the capacity."""
-    low, unit = utility.min(), np.ptp(utility) / (len(utility) - 1)
-    scaled = (utility - low) / (unit or 1)
-    tables = backward_induction(model, levels or 0, report, Rewards.final(scaled))
-    plan = Tabulated(model, levels, tables, utility=scaled)
-    rounding = 4 * np.finfo(float).eps * np.abs(utility).max()
-    error = unit * plan.error_bound + rounding
+) -> RiskOptimum:
+    """Return the best expected utility, where `utility[y]` is that of ending with y EBs."""
+    # The solver's tolerance and rounding are made for values from 0 to the capacity.
+    low = utility.min()
+    unit = np.ptp(utility) / (len(utility) - 1)
+    rewards = Rewards.final((utility - low) / (unit or 1))
+    plan = Tabulated(model, levels, backward_induction(model, levels, report, rewards), rewards)
+    rounding = ROUNDING_ULPS * np.finfo(float).eps * np.abs(utility).max()
     value = np.clip(low + unit * plan.optimal_return, low, utility.max())
-    return Best(float(value), float(error), plan)
+    return RiskOptimum(float(value), float(unit * plan.error_bound + rounding), plan)
 
 
 def best_cvar(
     model: DeathModel, levels: int | None, level: float, report: Callable[[int], None]
-) -> Best:
-    """`report` is told how many b are settled."""
-    b = np.arange(float(model.capacity))  # also each y
-
-    def cvar_from(capped_mean: Any, cap: Any = b) -> Any:
-        return cap - (cap - capped_mean) / level
-
-    ceilings, is_open = np.array([b, b]), b > 0  # of V_b: without the errors, and with them
-    trial, best = len(b) - 1, None
+) -> RiskOptimum:
+    """Return the best CVaR at a level. `report` is told how many b are settled."""
+    ebs = b = np.arange(float(model.capacity))
+    ceilings = proved_ceilings = b  # on each V_b: without the solver's errors, and with them
+    is_open = b > 0
+    trial = model.capacity - 1
+    best: RiskOptimum | None = None
     while is_open.any():
-        found = best_expectation(model, levels, np.minimum(b, trial))
-        if best is None or cvar_from(found.value, trial) > best.value:
-            best = Best(cvar_from(found.value, trial), found.error / level, found.plan, trial)
-        heights = np.array([[found.value], [found.value + found.error]])
-        ceilings = np.minimum(ceilings, heights * np.maximum(b / trial, 1))
-        promise = cvar_from(ceilings[0])
+        capped = best_expectation(model, levels, np.minimum(ebs, trial))
+        cvar = trial - (trial - capped.value) / level
+        if best is None or cvar > best.value:
+            best = RiskOptimum(cvar, capped.error / level, capped.plan, trial)
+        growth = np.maximum(b / trial, 1)
+        ceilings = np.minimum(ceilings, capped.value * growth)
+        proved_ceilings = np.minimum(proved_ceilings, (capped.value + capped.error) * growth)
+        promise = b - (b - ceilings) / level
         is_open &= (promise > best.value + _TIE) & (b != trial)
         report(len(b) - is_open.sum())
         trial = int(np.where(is_open, promise, -np.inf).argmax())
     assert best is not None
-    error = best.error + max(float(cvar_from(ceilings[1]).max()) - best.value, 0)
+    if best.error > _TIGHT * best.value:
+        best = _measured(best, level)
+    highest = float((b - (b - proved_ceilings) / level).max())
+    error = best.error + max(highest - best.value, 0)
     return best._replace(value=max(best.value, 0.0), error=error)
+
+
+def _measured(best: RiskOptimum, level: float) -> RiskOptimum:
+    """Take the formula's value from the policy's own distribution of returns.
+
+    A low level magnifies the solver's absolute error. The chance of a shortfall below b, summed by
+    the forward pass, has only a relative error, apart from the mass that is dropped.
+    """
+    plan, b = best.plan, best.target
+    assert b is not None
+    forward = ForwardPass(
+        plan.model,
+        lambda x, y, generation: Mixture.certain(plan.action(x, y)),
+        negligible=max(NEGLIGIBLE_EBS * level, 1e-290),
+    ).run()
+    shortfall = float(forward.returns[:b] @ np.arange(b, 0, -1))
+    rounding = ROUNDING_ULPS * float(np.finfo(float).eps) * plan.model.horizon * shortfall
+    error = (forward.dropped * b + rounding) / level
+    return RiskOptimum(b - shortfall / level, error, plan, b)

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import EitherOf
-from chlamydia_baselines.exact.backup.state_tables import slot
+from chlamydia_baselines.exact.backup.state_tables import new_table, slot
 from chlamydia_baselines.exact.backward_induction import solve_groups
-from chlamydia_baselines.exact.constraints import LOOSE, Blend, Front, Lagrangian
+from chlamydia_baselines.exact.constraints import Lagrangian
+from chlamydia_baselines.exact.cost_search import Blend, CostSearch, Front, MixedPolicy
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
@@ -22,36 +23,36 @@ from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.numba_kernels import announcing_compilation
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
-from chlamydia_env.support.user_warnings import warn
 
 MAX_CAPACITY = 8200  # each of the dozen tables of a search then takes 134 MB
+_TOLERANCE = 1e-3
 _FIGURES = ("optimum", "expected_cost", "multiplier", "error_bound")
-_NEARLY_ALL = 0.999
 _SOLVER_ERROR = 1e-5  # in EBs: about what any front is unsure by
 
 
 class ConstrainedSolution(StatePolicy):
-    """The policy from `solve_constrained`. It reaches its figures with `deterministic=False`.
+    """The policy from `solve_constrained`.
 
-    It draws between the actions of two deterministic policies. With `deterministic=True` it plays
-    the one that stays within the limit, and warns if that loses over 0.1% of the optimum.
+    It draws between the actions of two deterministic policies, whatever `deterministic` says.
 
     Attributes:
         optimum: The best expected return within the limit, in EBs.
-        expected_cost: That of this policy.
+        expected_cost: The expected cost of this policy.
         multiplier: The EBs that one more unit of the limit is worth. It is 0 if the limit is slack,
-            can be inf at the least possible cost, and is NaN if the search could not find it.
+            and can be inf at the least possible cost.
         error_bound: No policy within the limit beats `optimum` by more than this.
     """
 
-    uses_model = True
+    uses = "model"
+    always_samples = True
 
-    def __init__(self, view: EnvView, problem: Lagrangian, blend: Blend) -> None:
+    def __init__(self, view: EnvView, blend: Blend, policy: MixedPolicy) -> None:
         super().__init__(view)
-        self._cheap, self._costly, self._chances = problem.markov_policy(blend)
-        self.optimum, self.expected_cost = blend.expected_return, blend.cost
-        self.multiplier, self.error_bound = blend.multiplier, max(blend.ceiling - self.optimum, 0.0)
-        self._deterministic_return = blend.cheap.expected_return
+        self._cheap, self._costly, self._chances = policy
+        self.optimum = blend.expected_return
+        self.expected_cost = blend.cost
+        self.multiplier = blend.multiplier
+        self.error_bound = max(blend.ceiling - self.optimum, 0.0)
         self.seed(0)
 
     def seed(self, seed: int) -> None:
@@ -59,11 +60,13 @@ class ConstrainedSolution(StatePolicy):
         self._rng = np.random.default_rng(seed)
 
     def action_distribution(self, observations: Any) -> Distribution:
-        """What `predict` draws from, for a batch."""
-        first = super().predict(observations)[0]
+        """Return what `predict` draws from, for a batch."""
+        cheap_actions = super().predict(observations)[0]
         x, y, _ = self.encoding.states(to_numpy(observations))
-        chances = self._chances[slot(x, y) * (x + y < self.encoding.model.capacity)]
-        return EitherOf(first, self._view.actions(self._costly.action(x, y)), chances)
+        costly_actions = self._view.actions(self._costly.action(x, y))
+        is_in_table = x + y < self.encoding.model.capacity
+        chances = self._chances[np.where(is_in_table, slot(x, y), 0)]
+        return EitherOf(cheap_actions, costly_actions, chances)
 
     def predict(
         self,
@@ -72,14 +75,7 @@ class ConstrainedSolution(StatePolicy):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Any, None]:
-        """The action for one observation or a batch. It samples by default."""
-        if deterministic:
-            if self._deterministic_return < _NEARLY_ALL * self.optimum:
-                warn(
-                    f"this policy has to randomise to reach {self.optimum:.4g} EBs, and without "
-                    f"that it gets {self._deterministic_return:.4g}; pass deterministic=False"
-                )
-            return super().predict(observation)
+        """Draw the action for one observation or a batch, whatever `deterministic` says."""
         seen = to_numpy(observation)
         batch = np.atleast_2d(seen)
         actions = self.action_distribution(batch).sample(self._rng, None, len(batch))
@@ -89,7 +85,7 @@ class ConstrainedSolution(StatePolicy):
         return self._cheap.action(x, y)
 
     def summary(self) -> dict[str, float | None]:
-        """The figures, ready for JSON: a multiplier that is not finite becomes None."""
+        """Return the figures, ready for JSON. A multiplier that is not finite becomes None."""
         figures = {name: float(getattr(self, name)) for name in _FIGURES}
         return {name: value if math.isfinite(value) else None for name, value in figures.items()}
 
@@ -111,23 +107,27 @@ class ParetoFront:
     """
 
     def __init__(self, view: EnvView, problem: Lagrangian, front: Front) -> None:
-        self._view, self._problem = view.without_env(), problem
+        self._view = view.without_env()
+        self._problem = problem
         self._points, self.error_bound, self.cost_error_bound = front
         self.returns = np.array([point.expected_return for point in self._points])
         self.costs = np.array([point.cost for point in self._points])
 
     def policy(self, i: int) -> ConstrainedSolution:
-        """The policy of point i, which is solved again for this."""
+        """Return the policy of point i, which is solved again for this."""
         point = self._points[whole_number("i", i, -len(self.costs), len(self.costs) - 1)]
-        ceiling = point.ceiling + point.multiplier * point.cost
         if point.multiplier == math.inf:
             beside = np.interp(point.cost + self.cost_error_bound, self.costs, self.returns)
             ceiling = float(beside) + self.error_bound
+        else:
+            ceiling = point.ceiling + point.multiplier * point.cost
         blend = Blend(point, point, 0.0, point.multiplier, ceiling)
-        return ConstrainedSolution(self._view, self._problem, blend)
+        policy = self._problem.policy(point.multiplier)
+        never = new_table(self._view.model.capacity)
+        return ConstrainedSolution(self._view, blend, MixedPolicy(policy, policy, never))
 
     def hypervolume(self, reference: tuple[float, float]) -> float:
-        """The area under the front that beats a reference point, given as (return, cost)."""
+        """Return the area under the front that beats a reference point (return, cost)."""
         least_return, most_cost = (real_number("reference", one, -1e300) for one in reference)
         start = float(np.interp(least_return, self.returns, self.costs))
         if most_cost <= start or least_return >= self.returns[-1]:
@@ -137,9 +137,13 @@ class ParetoFront:
         return float(np.diff(costs) @ (heights[1:] + heights[:-1]) / 2)
 
     def summary(self) -> dict[str, Any]:
-        """The points and their bounds, ready for JSON."""
-        names = "returns", "costs", "error_bound", "cost_error_bound"
-        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
+        """Return the points and their bounds, ready for JSON."""
+        return {
+            "returns": self.returns.tolist(),
+            "costs": self.costs.tolist(),
+            "error_bound": float(self.error_bound),
+            "cost_error_bound": float(self.cost_error_bound),
+        }
 
     def __repr__(self) -> str:
         bounds = f"error_bound={self.error_bound:.1e}, cost_error_bound={self.cost_error_bound:.1e}"
@@ -150,7 +154,7 @@ class ParetoFront:
 def solve_constrained(
     env: EnvLike, limit: float, *, progress: bool | None = None
 ) -> ConstrainedSolution:
-    """The best of all policies whose expected sum of costs is within a limit.
+    """Compute the best of all policies whose expected sum of costs is within a limit.
 
     Args:
         env: An env with a `cost`, but not with an independent death time.
@@ -162,7 +166,8 @@ def solve_constrained(
 
     Raises:
         ValueError: If no policy meets the limit, the env has no cost, the cost is not finite or
-            gives two answers, the death time is independent, or the capacity is above 8200.
+            gives two answers, the death time is independent, or the capacity is above 8200. Also
+            if the optimum cannot be proved to within 0.1%, as with costs of very unequal sizes.
 
     Examples:
         >>> from chlamydia_env import make_env
@@ -170,23 +175,17 @@ def solve_constrained(
         >>> round(solve_constrained(env, limit=5).optimum, 4)
         18.9396
     """
-    limit, view = real_number("limit", limit, -1e300), view_of(env)
-    with _solving(view, progress) as (problem, report):
-        best = ConstrainedSolution(view, problem, problem.best_within(limit, report))
-    if best.error_bound > LOOSE * (best.optimum + best.error_bound):
-        best.multiplier = best.multiplier or math.nan  # only the line of λ = 0 was proved
-        warn(
-            f"this policy meets the limit, but a better one may make {best.error_bound:.2g} EBs "
-            "more: the limit is near the least cost, or the costs span too many orders of magnitude"
-        )
-    return best
+    limit = real_number("limit", limit, -math.inf)
+    view = view_of(env)
+    with _searching(view, progress) as (search, report):
+        return _optimum_within(view, search, limit, report)
 
 
 @interruptible()
 def pareto_front(
-    env: EnvLike, *, tolerance: float = 1e-3, progress: bool | None = None
+    env: EnvLike, *, tolerance: float = _TOLERANCE, progress: bool | None = None
 ) -> ParetoFront:
-    """The best expected return at each expected cost, over all policies, which may randomise.
+    """Compute the best expected return at each expected cost. Policies may randomise.
 
     Args:
         env: As for `solve_constrained`.
@@ -198,7 +197,7 @@ def pareto_front(
         `returns`, `costs`, `policy(i)`, `hypervolume(reference)` and an `error_bound`.
 
     Raises:
-        ValueError: As `solve_constrained`.
+        ValueError: As `solve_constrained`, or if the tolerance cannot be proved.
 
     Examples:
         >>> from chlamydia_env import make_env
@@ -206,21 +205,51 @@ def pareto_front(
         >>> front.returns[:2].round(6).tolist(), front.costs[:2].round(6).tolist()
         ([1.0, 16.0], [1.0, 5.0])
     """
-    tolerance, view = real_number("tolerance", tolerance, 1e-7, 1), view_of(env)
-    with _solving(view, progress) as (problem, report):
-        front = ParetoFront(view, problem, problem.front(tolerance, report))
-    if front.error_bound > tolerance * front.returns[-1] + _SOLVER_ERROR:
-        warn(f"the front is so steep that it is proved only to within {front.error_bound:.2g} EBs")
+    tolerance = real_number("tolerance", tolerance, 1e-7, 1)
+    view = view_of(env)
+    with _searching(view, progress) as (search, report):
+        return _front(view, search, tolerance, report)
+
+
+@interruptible()
+def optimum_and_front(env: EnvLike, limit: float) -> tuple[ConstrainedSolution, ParetoFront]:
+    """Return what `solve_constrained` and `pareto_front` do, from the solves that they share."""
+    limit = real_number("limit", limit, -math.inf)
+    view = view_of(env)
+    with _searching(view, None) as (search, report):
+        best = _optimum_within(view, search, limit, lambda share: report(share / 2))
+        return best, _front(view, search, _TOLERANCE, lambda share: report((1 + share) / 2))
+
+
+def _optimum_within(
+    view: EnvView, search: CostSearch, limit: float, report: Callable[[float], None]
+) -> ConstrainedSolution:
+    blend = search.best_within(limit, report)
+    return ConstrainedSolution(view, blend, search.mixed_policy(blend))
+
+
+def _front(
+    view: EnvView, search: CostSearch, tolerance: float, report: Callable[[float], None]
+) -> ParetoFront:
+    front = ParetoFront(view, search.problem, search.front(tolerance, report))
+    if not front.error_bound <= tolerance * front.returns[-1] + _SOLVER_ERROR:
+        raise ValueError(
+            f"this front is so steep that it is known only to within {front.error_bound:.2g} EBs, "
+            f"which is {front.error_bound / front.returns[-1]:.2g} of the optimum; pass a larger "
+            "tolerance than that, or use costs of more equal sizes"
+        )
     return front
 
 
 @contextmanager
-def _solving(
+def _searching(
     view: EnvView, progress: bool | None
-) -> Iterator[tuple[Lagrangian, Callable[[float], None]]]:
+) -> Iterator[tuple[CostSearch, Callable[[float], None]]]:
+    """Yield a search on this env, and the function that shows its progress."""
     view.require_known_process()
     view.require_one_seen_host("an optimum under a cost")
-    model, cost = view.model, exact_cost(view.encoding.cost)
+    model = view.model
+    cost = exact_cost(view.encoding.cost)
     if model.timed:
         raise ValueError(
             "an optimum under a cost needs a death rate of (x, y): with an independent death time, "
@@ -235,4 +264,13 @@ def _solving(
         announcing_compilation(None if progress is False else solve_groups, "the solver"),
         progress_if_slow("solving", progress) as report,
     ):
-        yield problem, report
+        yield CostSearch(problem, _rounding_of_actions(view)), report
+
+
+def _rounding_of_actions(view: EnvView) -> Callable[[Floats], Floats]:
+    """Return the function from a p to the p that arrives, once it has been a float32 action."""
+    try:
+        view.actions(np.zeros(1))
+    except ValueError:  # no policy for p can act through these wrappers, but its figures hold
+        view = EnvView.plain(view.encoding)
+    return lambda p: view.probabilities(view.actions(p), len(p))

@@ -15,31 +15,38 @@ _large_returns: dict[Hashable, tuple[float, float]] = {}
 def reference_optimum(
     model: DeathModel, levels: int | None = None, is_dense: bool = False, gamma: float = 1.0
 ) -> Optimum:
-    is_kept = model.is_fixed and not _is_large(model)
-    return (_recent if is_kept else _solved)(model, levels, gamma, is_dense and gamma < 1)
+    """Return the optimum of a model, from an earlier call if its tables were kept."""
+    if gamma == 1 and is_dense:
+        return reference_optimum(model, levels).with_dense_reward()
+    if model.is_fixed and not _is_large(model):
+        return _solve_or_recall(model, levels, gamma, is_dense)
+    return _solve(model, levels, gamma, is_dense)
 
 
 def optimal_return(model: DeathModel, levels: int | None = None) -> tuple[float, float]:
-    """V*(1, 0) and a bound on its error. Of a large host, only these two are remembered."""
-    if _is_large(model) and (known := _large_returns.get(_key(model, levels))):
-        return known
+    """Return V*(1, 0) and a bound on its error."""
+    if _is_large(model):
+        known = _large_returns.get(_key(model, levels))
+        if known is not None:
+            return known
     optimum = reference_optimum(model, levels)
     return optimum.optimal_return, optimum.error_at_start
 
 
 def remember(optimum: Optimum, levels: int | None) -> None:
+    """Keep the optimal return of a large host, so that a score need not solve it again."""
     if optimum.gamma == 1 and _is_large(optimum.model):
         _large_returns[_key(optimum.model, levels)] = optimum.optimal_return, optimum.error_at_start
 
 
-def _solved(model: DeathModel, levels: int | None, gamma: float, is_dense: bool) -> Optimum:
+def _solve(model: DeathModel, levels: int | None, gamma: float, is_dense: bool) -> Optimum:
     with solver_progress(model, None) as report:
         optimum = find_optimum(model, levels, gamma, is_dense, report)
     remember(optimum, levels)
     return optimum
 
 
-_recent = lru_cache(maxsize=8)(_solved)
+_solve_or_recall = lru_cache(maxsize=8)(_solve)
 
 
 def _is_large(model: DeathModel) -> bool:
@@ -47,5 +54,6 @@ def _is_large(model: DeathModel) -> bool:
 
 
 def _key(model: DeathModel, levels: int | None) -> Hashable:
-    """A user's death rate may change between calls, so it is known by its values."""
-    return (model if model.is_fixed else values_hash(model)), levels
+    if model.is_fixed:
+        return model, levels
+    return values_hash(model), levels  # a user's death rate may change between calls

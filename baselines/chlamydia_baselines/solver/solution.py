@@ -1,8 +1,12 @@
 """The optimal policy of an env, and its values."""
 
+from collections.abc import Callable
 from typing import Any
 
-from chlamydia_baselines.exact.backup.action_mixture import Mixture
+from numpy.typing import ArrayLike
+
+from chlamydia_baselines.exact.backup.rewards import Rewards
+from chlamydia_baselines.exact.backward_induction import Tables
 from chlamydia_baselines.exact.optimum import Optimum, Tabulated, find_optimum
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.solver import storage
@@ -10,6 +14,7 @@ from chlamydia_baselines.solver.progress import solver_progress
 from chlamydia_baselines.solver.reference_optima import remember
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.files import PathLike
@@ -18,18 +23,25 @@ from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.signals import interruptible
 
 
-class Solution(Optimum, StatePolicy):
+class Solution(StatePolicy):
     """The optimal policy of an env, from `solve` or `Solution.load`.
 
     With `action_levels` it is the optimum among those levels. Ties go to p = 0, then to p = 1.
     With several cells, `optimal_return` and the error bounds are for all, and the rest for one.
+
+    Attributes:
+        gamma: The discount that it was solved for.
+        error_bound: A bound on the error of the value of every state that the env can be in.
     """
 
-    def __init__(self, view: EnvView, gamma: float = 1.0, optimum: Optimum | None = None) -> None:
+    uses = "model"
+
+    def __init__(self, view: EnvView, optimum: Optimum) -> None:
         super().__init__(view)
-        self._optimum = own = optimum or _optimum_of(view, gamma)
-        self.model, self.gamma = view.model, gamma
-        self.error_bound, self._rewards = self.encoding.cells * own.error_bound, own._rewards
+        self._optimum = optimum
+        self.model = view.model
+        self.gamma = optimum.gamma
+        self.error_bound = self.encoding.cells * optimum.error_bound
 
     @property
     def optimal_return(self) -> float:
@@ -41,13 +53,63 @@ class Solution(Optimum, StatePolicy):
         """A bound on the error of `optimal_return`, which can be tighter than `error_bound`."""
         return self.encoding.cells * self._optimum.error_at_start
 
+    def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """Return V*, the expected discounted sum of the env's rewards from a state on.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The value of each state in EBs, which is 0 where the episode is over.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0.
+        """
+        return self._optimum.value(x, y, generation)
+
+    def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """Return Q*, the value of playing p once and optimally from then on.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            p: The probability of dividing.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The value of each state and p in EBs, which is 0 where the episode is over.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0, or p is not in [0, 1].
+        """
+        return self._optimum.q(x, y, p, generation)
+
+    def action(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
+        """Return the optimal p in a state.
+
+        Args:
+            x: The number of RBs. Arrays broadcast as in NumPy.
+            y: The number of EBs.
+            generation: It matters only with an independent death time.
+
+        Returns:
+            The p of each state, which is 0 where the episode is over.
+
+        Raises:
+            ValueError: If a count is not a whole number from 0.
+        """
+        return self._optimum.action(x, y, generation)
+
     def save(self, path: PathLike) -> None:
         """Write the solution to one file, atomically.
 
         Args:
             path: The file's whole name. No suffix is added.
         """
-        storage.save(path, self.encoding, self.gamma, getattr(self._optimum, "tables", None))
+        tables = self._optimum.tables if isinstance(self._optimum, Tabulated) else None
+        storage.save(path, self.encoding, self.gamma, tables)
 
     @staticmethod
     def load(path: PathLike, env: EnvLike | None = None) -> "Solution":
@@ -63,62 +125,50 @@ class Solution(Optimum, StatePolicy):
         Raises:
             ValueError: If the file is damaged, or is for another env.
         """
-        view = None if env is None else view_of(env)
-        if view is not None:
+        if env is None:
+            encoding, gamma, tables = storage.load(path, None)
+            view = EnvView.plain(encoding)
+        else:
+            view = view_of(env)
             view.require_known_process()
-        encoding, gamma, tables = storage.load(path, view.encoding if view else None)
-        view = view or EnvView.plain(encoding)
-        return Solution(view, gamma, _optimum_of(view, gamma, tables=tables))
-
-    def backup(self, x: Ints, y: Ints, generation: Ints, actions: Mixture) -> Floats:
-        """Q of a mixture of actions, for flat arrays of living states."""
-        return self._optimum.backup(x, y, generation, actions)
-
-    def _best(self, x: Ints, y: Ints, generation: Ints) -> tuple[Floats, Floats]:
-        return self._optimum._best(x, y, generation)
-
-    def _g_of_diagonal(self, n: int, generation: int) -> Floats:
-        return self._optimum._g_of_diagonal(n, generation)
+            encoding, gamma, tables = storage.load(path, view.encoding)
+        return Solution(view, _optimum_of(encoding, gamma, tables))
 
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         return self.action(x, y, generation)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_optimum" in state:
-            return
-        tables, utility = state.get("_tables"), state.get("_payoff")  # as 0.3.0 pickled them
-        self._optimum = _optimum_of(self._view, self.gamma, tables=tables)
-        if tables and utility is not None:
-            levels = self.encoding.action_levels
-            self._optimum = Tabulated(self.model, levels, tables, utility=utility)
+        self.gamma = state.get("gamma", 1.0)
+        if "_optimum" not in state:  # up to 0.3.0, a pickle holds the tables alone
+            tables, utility = state.get("_tables"), state.get("_payoff")
+            if tables is not None and utility is not None:
+                levels = self.encoding.action_levels
+                self._optimum = Tabulated(self.model, levels, tables, Rewards.final(utility))
+            else:
+                self._optimum = _optimum_of(self.encoding, self.gamma, tables)
+        elif self.gamma == 1 and self.encoding.reward == "dense":  # 0.4.0 held the terminal one's
+            self._optimum = self._optimum.with_dense_reward()
 
     def _repr_html_(self) -> str:
         rows = [("optimal return", f"{self.optimal_return:.6f}")]
-        rows += [("discount", f"{self.gamma:g}")] if self.gamma < 1 else []
-        return html_table(
-            "The optimum, in EBs", [*rows, ("error bound", f"{self.error_bound:.1e}")]
-        )
+        if self.gamma < 1:
+            rows.append(("discount", f"{self.gamma:g}"))
+        rows.append(("error bound", f"{self.error_bound:.1e}"))
+        return html_table("The optimum, in EBs", rows)
 
     def __repr__(self) -> str:
         return f"Solution(optimal_return={self.optimal_return}, error_bound={self.error_bound:.1e})"
 
 
-def _optimum_of(view: EnvView, gamma: float, **more: Any) -> Optimum:
-    levels, is_dense = view.encoding.action_levels, view.encoding.reward == "dense"
-    return find_optimum(view.model, levels, gamma, is_dense, **more)
-
-
 @interruptible()
 def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> Solution:
-    """The optimal policy and its values.
+    """Compute the optimal policy and its values.
 
     Args:
         env: An env, wrapped or not; an id, a scenario's name or an instance.
-        gamma: A discount in (0, 1]. Below 1, values are discounted sums of the rewards to come, in
-            EBs, and so they depend on whether the env's reward is terminal or dense.
-        progress: A long solve shows its time left on standard error: as a bar in a terminal, and
-            otherwise as lines. True always shows the bar, and False nothing.
+        gamma: The discount, in (0, 1]. The first reward is not discounted.
+        progress: A long solve shows its progress on standard error, unless this is False.
 
     Returns:
         A policy, with `optimal_return`, `value`, `q` and `action`.
@@ -131,12 +181,23 @@ def solve(env: EnvLike, *, gamma: float = 1.0, progress: bool | None = None) -> 
         >>> round(solution.optimal_return, 3), round(float(solution.action(256, 0)), 3)
         (323.959, 0.959)
     """
-    gamma, view = positive_share("gamma", gamma), view_of(env)
+    gamma = positive_share("gamma", gamma)
+    view = view_of(env)
     view.require_known_process()
     with solver_progress(view.model, progress) as report:
-        optimum = _optimum_of(view, gamma, report=report)
+        optimum = _optimum_of(view.encoding, gamma, report=report)
     remember(optimum, view.encoding.action_levels)
-    return Solution(view, gamma, optimum)
+    return Solution(view, optimum)
+
+
+def _optimum_of(
+    encoding: Encoding,
+    gamma: float,
+    tables: Tables | None = None,
+    report: Callable[[int], None] = lambda low: None,
+) -> Optimum:
+    is_dense = encoding.reward == "dense"
+    return find_optimum(encoding.model, encoding.action_levels, gamma, is_dense, report, tables)
 
 
 __getattr__ = released_names(__name__)

@@ -9,9 +9,28 @@ import pytest
 from scipy.optimize import linprog
 from scipy.stats import binom
 
-from chlamydia_baselines import evaluate, pareto_front, solve, solve_constrained, true_values
+from chlamydia_baselines import (
+    diagnose,
+    estimate_regret,
+    evaluate,
+    pareto_front,
+    simulate,
+    solve,
+    solve_constrained,
+    true_values,
+)
+from chlamydia_baselines.exact.constraints import Lagrangian
+from chlamydia_baselines.solver.constraints import optimum_and_front
 from chlamydia_env import make_env
-from references import SMALL, TINY, assert_mean_is, constant, tiny_death
+from references import (
+    SMALL,
+    TINY,
+    assert_mean_is,
+    binomial_mean,
+    constant,
+    landing_worths,
+    tiny_death,
+)
 
 
 def few_ebs(x, y):
@@ -35,18 +54,42 @@ def crowded(x, y):
         (crowded, 0.5, 19.582635),
     ],
 )
-def test_known_optima_and_their_policies(cost, limit, optimum, recwarn):
+def test_known_optima_and_their_policies(cost, limit, optimum):
     env = make_env(**SMALL, cost=cost, observation="scaled", action="symmetric")
     best = solve_constrained(env, limit)
     assert best.optimum == pytest.approx(optimum, abs=1e-5) and best.error_bound < 1e-4
-    score = evaluate(pickle.loads(pickle.dumps(best)), env, deterministic=False)
+    score = evaluate(pickle.loads(pickle.dumps(best)), env)
     assert score.expected_return == pytest.approx(best.optimum, abs=1e-5)
     assert score.expected_cost == pytest.approx(best.expected_cost, abs=1e-6)
-    assert not recwarn
-    plain = evaluate(best, env)
-    assert max(best.expected_cost, plain.expected_cost) <= limit + 1e-6
-    has_warned = any("deterministic=False" in str(one.message) for one in recwarn)
-    assert has_warned == (plain.expected_return < 0.999 * optimum)
+    assert score.expected_cost <= limit * (1 + 1e-12)
+
+
+def test_the_optimum_plays_with_its_randomness_whatever_deterministic_says():
+    env = make_env(**SMALL, cost="time")
+    best = solve_constrained(env, 3)
+    assert np.ptp(best.predict(np.tile([1, 0], (50, 1)), deterministic=True)[0]) == 1
+    values = [
+        evaluate(best, env).expected_return,
+        diagnose(best, env).value(1, 0),
+        true_values(best, env).value(1, 0),
+    ]
+    assert values == pytest.approx([9.9698] * 3, abs=1e-4)
+    assert_mean_is(simulate(best, env).returns, best.optimum)
+    estimate = estimate_regret(best, env, 1000)
+    assert estimate.expected_return == pytest.approx(best.optimum, abs=1.5)
+
+
+def test_the_optimum_and_the_front_together_solve_no_multiplier_twice(monkeypatch):
+    solved, plan = [], Lagrangian.plan
+
+    def counted(problem, multiplier):
+        solved.append(multiplier)
+        return plan(problem, multiplier)
+
+    monkeypatch.setattr(Lagrangian, "plan", counted)
+    best, front = optimum_and_front(make_env(**SMALL, cost="no-ebs"), 0.05)
+    assert best.optimum == pytest.approx(20.623408) and len(solved) == len(set(solved))
+    assert np.interp(0.05, front.costs, front.returns) == pytest.approx(best.optimum, abs=0.022)
 
 
 def linear_programme(cost, limit):
@@ -71,7 +114,7 @@ def linear_programme(cost, limit):
 def test_random_costs_against_a_linear_programme(seed):
     table = np.random.default_rng(seed).normal(seed % 2, 1, (48, 24)) * 10.0 ** (seed - 2)
     env = make_env(**TINY, action_levels=4, cost=lambda x, y: table[x, y])
-    front = pareto_front(env, tolerance=1e-6)
+    front = pareto_front(env, tolerance=1e-5)
     assert (np.diff(front.costs) > 0).all() and (np.diff(front.returns) > 0).all()
     for share in -0.01, 0.1, 0.7:
         limit = front.costs[0] + share * np.ptp(front.costs)
@@ -110,28 +153,72 @@ def test_the_front_is_within_its_tolerance_and_its_policies_reach_it():
         assert reached == pytest.approx((front.returns[i], front.costs[i]), abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:this policy meets the limit")
 @pytest.mark.parametrize(
     "keywords",
     [
         {"scenario": "threshold", "capacity": 12, "cost": "no-ebs"},
         {"c0": 0.015, "capacity": 30, "cost": lambda x, y: x > 8},
+        {"c0": 0.015, "capacity": 30, "cost": lambda x, y: (x > 8) + 1e12 * (x > 12)},
     ],
 )
 def test_under_a_limit_of_0_all_p_do_at_least_as_well_as_a_few(keywords):
     best = solve_constrained(env := make_env(**keywords), 0)
     with_levels = solve_constrained(make_env(**keywords, action_levels=5), 0)
     assert best.optimum >= with_levels.optimum - 1e-6 > 5 and with_levels.error_bound < 1e-3
-    assert evaluate(best, env, deterministic=False).expected_cost == 0
+    assert evaluate(best, env).expected_cost == 0 and best.error_bound < 1e-3
+
+
+def test_a_ban_against_a_search_of_the_actions_that_cannot_break_it():
+    """With more than 4 RBs, any p > 0 can lead to more than 8, unless that fills the host."""
+    grid = np.linspace(0, 1, 2001)
+
+    @cache
+    def value(x, y):
+        return x + y if x > 4 and x + y + 5 < 24 else binomial_mean(worths(x, y), grid).max()
+
+    def worths(x, y):
+        return landing_worths(tiny_death, 24, value, x, y)
+
+    best = solve_constrained(make_env(**TINY, cost=lambda x, y: x > 8), 0)
+    assert best.optimum == pytest.approx(value(1, 0), abs=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("cost", "limit"), [(lambda x, y: 1 + 1e12 * (x > 16), 2.5), (lambda x, y: np.exp(2 * x), 50)]
+    ("cost", "limit", "cause"),
+    [
+        (lambda x, y: 1e308 + 0 * x, 5, "rescale"),
+        (lambda x, y: -1e308 * (x > 8), 5, "rescale"),
+        (lambda x, y: 1e-310 + 0 * x, 3e-310, "rescale"),
+        (lambda x, y: 1 + 1e12 * (x == 0), 1e12 + 2, "every policy pays"),
+        (lambda x, y: 1e12 * (x == 0) + (x + y == 0), 1e12, "every policy pays"),
+        (lambda x, y: 1 + 1e12 * (x > 8), 2.5, "orders of magnitude"),
+        (lambda x, y: 1 + 1e40 * (x > 8), 2.5, "orders of magnitude"),
+    ],
 )
-def test_enormous_costs_keep_the_limit_and_bring_a_warning(cost, limit):
-    with pytest.warns(UserWarning, match="orders of magnitude"):
-        best = solve_constrained(env := make_env(**TINY, cost=cost), limit)
-    assert evaluate(best, env, deterministic=False).expected_cost <= limit * (1 + 1e-6)
+def test_costs_that_floats_cannot_resolve_are_refused(cost, limit, cause):
+    env = make_env(**TINY, cost=cost)
+    with pytest.raises(ValueError, match=cause):
+        solve_constrained(env, limit)
+    if cause != "orders of magnitude":
+        with pytest.raises(ValueError, match=cause):
+            pareto_front(env)
+
+
+def test_large_costs_that_floats_do_resolve_are_solved():
+    shifted = make_env(**SMALL, cost=lambda x, y: 1 + 1e6 * (x == 0))
+    assert solve_constrained(shifted, 1e6 + 5).optimum == pytest.approx(18.939599)
+    scaled = make_env(**SMALL, cost=lambda x, y: 1e50 + 0 * x)
+    assert solve_constrained(scaled, 5e50).optimum == pytest.approx(18.939599)
+    same_for_all = make_env(**SMALL, cost=lambda x, y: x == 0)
+    assert solve_constrained(same_for_all, 1).optimum == pytest.approx(21.911510)
+
+
+def test_a_rare_state_with_an_enormous_cost_is_not_dropped():
+    """Only four rounds in which all RBs divide lead to (16, 0)."""
+    env = make_env("threshold", capacity=20, cost=lambda x, y: 1e40 * ((x == 16) & (y == 0)))
+    assert evaluate(constant(2**-6), env).expected_cost == pytest.approx(1e40 * 2.0 ** (-6 * 15))
+    with pytest.raises(ValueError, match="overflows"):
+        evaluate(constant(1), make_env(**TINY, cost=lambda x, y: 1e308 + 0 * x))
 
 
 def test_the_hypervolume_is_the_area_under_the_lines():
@@ -145,6 +232,7 @@ def test_expected_costs_in_closed_form():
     assert evaluate(constant(1), make_env(**SMALL, cost="no-ebs")).expected_cost == pytest.approx(1)
     timed = make_env(death_time_pmf=[0.5, 0.25, 0.25], cost="time")
     assert evaluate(constant(1), timed).summary()["expected_cost"] == pytest.approx(1.75)
+    assert "expected_cost=1.75" in repr(evaluate(constant(1), timed))
     assert evaluate(constant(1), make_env(**TINY)).expected_cost is None
 
 

@@ -10,7 +10,12 @@ from references import SMALL
 @pytest.mark.filterwarnings("ignore:infinite horizon")
 @pytest.mark.parametrize(
     ("keywords", "levels", "known"),
-    [(SMALL, 101, 21.91140763), ({"death_time_pmf": [0.1, 0.1, 0.2, 0.6]}, 3, 4.8)],
+    [
+        (SMALL, 101, 21.91140763),
+        ({"scenario": "threshold", "capacity": 4, "reward": "dense"}, 5, 2.25),
+        ({"death_time_pmf": [0.1, 0.1, 0.2, 0.6]}, 3, 4.8),
+        ({"death_time_pmf": [0.1, 0.1, 0.2, 0.6], "reward": "dense"}, 3, 4.8),
+    ],
 )
 def test_quantecon_solves_the_export_to_the_same_value(keywords, levels, known):
     mdp = export_mdp(make_env(**keywords), np.linspace(0, 1, levels))

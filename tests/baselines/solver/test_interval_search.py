@@ -139,7 +139,7 @@ def test_states_of_the_instances_that_newtons_method_does_not_settle(keywords):
     capacity = solution.model.capacity
     for n in [*rng.integers(2, capacity, 150), *rng.integers(capacity - 120, capacity, 40)]:
         x = 2 * rng.integers(1, n // 2 + 1)
-        exact = by_subdivision(solution._g_of_diagonal(n, 0), x)
+        exact = by_subdivision(solution._optimum._g_of_diagonal(n, 0), x)
         assert abs(solution.value(x, n - x) - exact) <= 5e-7 / capacity
     assert solution.error_bound <= 1e-6
 

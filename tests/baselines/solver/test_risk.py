@@ -121,23 +121,32 @@ def test_refusals(score):
         score.quantile(1.5)
 
 
+@pytest.mark.parametrize("level", [1e-6, 1e-14, 1e-20])
+def test_at_a_very_low_level_the_best_is_to_take_no_risk(level):
+    best = solve_risk(ENV, cvar=level)
+    assert best.optimum == pytest.approx(1) and best.error_bound < 1e-4
+
+
 @pytest.mark.parametrize(
-    ("goal", "exact", "possible"),
+    ("env", "goal"),
     [
-        ({"cvar": 1e-14}, 1, (0, 99)),
-        ({"cvar": 1e-20}, 1, (0, 99)),
-        ({"utility": lambda y: -np.exp(y)}, -1, (-math.inf, -1)),
-        ({"utility": lambda y: -np.exp(0.3 * y)}, -1, (-math.inf, -1)),
-        ({"utility": lambda y: y - 1e12 * (y == 0)}, 1, (-1e12, 99)),
+        (make_env("threshold", capacity=60), {"cvar": 1e-14}),
+        (ENV, {"utility": lambda y: -np.exp(y)}),
+        (ENV, {"utility": lambda y: y - 1e12 * (y == 0)}),
     ],
 )
-def test_a_loose_bound_brings_a_warning(goal, exact, possible):
-    with pytest.warns(UserWarning, match="error bound"):
-        best = solve_risk(ENV, **goal)
-    assert abs(best.optimum - exact) <= best.error_bound
-    assert possible[0] <= best.optimum <= possible[1]
+def test_an_optimum_that_cannot_be_proved_is_refused(env, goal):
+    with pytest.raises(ValueError, match="known only to within"):
+        solve_risk(env, **goal)
 
 
-@pytest.mark.filterwarnings("error")
-def test_an_optimum_of_zero_brings_none():
+def test_a_tail_that_was_dropped_is_refused():
+    score = evaluate(constant(2**-6), make_env("threshold", capacity=40))
+    assert (score.quantile(0.5), score.quantile(0.99)) == (1, 2)
+    for call, share in (score.quantile, 1), (score.quantile, 0), (score.cvar, 1e-300):
+        with pytest.raises(ValueError, match="too rare"):
+            call(share)
+
+
+def test_an_optimum_of_zero_is_not_refused():
     assert solve_risk(ENV, utility=lambda y: -y).optimum == pytest.approx(0, abs=1e-9)

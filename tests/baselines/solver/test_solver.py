@@ -47,7 +47,7 @@ def test_by_hand():
     solution, p = solve(make_env("threshold", capacity=4)), np.linspace(0, 1, 5)
     assert solution.q(2, 0, p) == pytest.approx(2 + 2 * p - 4 * p**2)
     assert (solution.optimal_return, solution.action(2, 0)) == pytest.approx((2.25, 0.25))
-    assert solution.value([0, 4, 9], [[3], [7]]).tolist() == [[3] * 3, [7] * 3]
+    assert solution.value([0, 4, 9], [[3], [7]]).tolist() == [[0] * 3] * 2
 
 
 def test_other_sizes():
@@ -100,6 +100,7 @@ def test_large_states_of_a_random_table_match_a_dense_search(kind):
         x = rng.integers(1, n + 1)
         j = np.arange(x + 1)
         death = np.where(n + j < capacity, table[2 * j % capacity, n - j], 1)
+        death[0] = 1
         g = death * (n - j) + (1 - death) * solution.value(2 * j, n - j)
         heights = stats.binom.pmf(j, x, grid[:, None]) @ g
         best = heights.max()
