@@ -14,7 +14,7 @@ def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators and give torch one thread, so that a seed fixes the result."""
     import torch
 
-    with _one_run_at_a_time, preserved_random_state(always=True):
+    with _one_run_at_a_time, preserved_random_state():
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         seed_global_generators(seed)

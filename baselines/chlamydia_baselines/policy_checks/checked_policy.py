@@ -25,16 +25,9 @@ from chlamydia_env.model.costs import exact_cost
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, concatenated, take
 from chlamydia_env.support.introspection import replaced_method
 from chlamydia_env.support.numba_kernels import announcing_compilation
-from chlamydia_env.support.other_threads import OtherThreads
 from chlamydia_env.support.random_state import preserved_random_state
-from chlamydia_env.support.user_warnings import warn
 
 _OWN_EPISODES = 200
-_SHARED_GENERATOR = (
-    "the policy seems to draw from the global generator of {}, and another thread ran while it was "
-    "scored; their draws cannot be told apart, so the generator is not put back, and later draws "
-    "differ from those without scoring; give the policy a generator of its own"
-)
 
 
 class CheckedPolicy:
@@ -62,30 +55,23 @@ class CheckedPolicy:
     @contextmanager
     def checking(self, may_be_random: bool = False) -> Iterator[Self]:
         """On leaving, the policy is refused if it does not stand by its answers."""
-        reach, others = self.actor.held_objects(), OtherThreads()
-        self._modules = modules = ModuleSnapshot([self.actor.network(), *reach])
+        reach = self.actor.held_objects()
+        modules = ModuleSnapshot([self.actor.network(), *reach])
+        determinism = DeterminismCheck(self.answers, reach, may_be_random, self._PLACE, modules)
+        self._modules = modules
+        self._determinism = determinism
         self._one_at_a_time = modules.quantises_by_the_batch()
-        self._determinism = DeterminismCheck(
-            self.answers, reach, may_be_random, self._PLACE, modules
-        )
-        with (
-            preserved_random_state(),
-            announcing_compilation(division_masses, "the evaluator"),
-        ):
-            try:
+        try:
+            with (
+                preserved_random_state(determinism.ask_again),
+                announcing_compilation(division_masses, "the evaluator"),
+            ):
                 yield self
                 self._check_masks_in_own_episodes()
-                self._determinism.conclude(self.model.horizon if self.actor.gets_history else None)
-                for name in self._determinism.global_generators if others.have_run() else ():
-                    warn(_SHARED_GENERATOR.format(name))
-            except NotExact as refusal:
-                if others.have_run() and modules.changed_statistics():
-                    refusal.add_note("Another thread ran meanwhile, so nothing was put back.")
-                raise
-            finally:
-                if not others.have_run():  # or the changes may be its own
-                    modules.restore()
-                del self._modules, self._determinism  # a result may keep this, and be pickled
+                determinism.conclude(self.model.horizon if self.actor.gets_history else None)
+        finally:
+            modules.restore()
+            del self._modules, self._determinism  # a result may keep this, and be pickled
 
     def forward(
         self, negligible: float = NEGLIGIBLE_EBS, fineness: float = 1.0, gamma: float = 1.0

@@ -5,7 +5,6 @@ It is asked only about states that it has been asked about before.
 
 import threading
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,14 @@ from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.model.transition import START, State
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.introspection import is_a
-from chlamydia_env.support.other_threads import OtherThreads
-from chlamydia_env.support.random_state import GLOBAL_GENERATORS, generator_states
+from chlamydia_env.support.own_changes import changed_by
+from chlamydia_env.support.random_state import generators_among, global_generators, state_of
 
 _COPIES_OF_START = 128
 _ROWS_ASKED_AGAIN = 2048
 _ROWS_KEPT_A_CALL = 8
 _FEW = 16
 _CALLS_IF_IT_DRAWS = 2000
-_CALLS_BESIDE_A_THREAD = 200
 _SAME_BATCH = 1e-6
 _OTHER_BATCH = 1e-4  # a float32 network rounds differently in batches of different sizes
 _HALF_PRECISION, _ON_AVERAGE = 2**-6, 2e-4  # there a last digit flips now and then
@@ -65,7 +63,7 @@ class DeterminismCheck:
         self._states: list[Ints] = []
         self._answers: list[Floats] = []
         self._opening: tuple[Ints, Floats] | None = None
-        self.global_generators: list[str] = []  # that the policy draws from
+        self._rng = np.random.default_rng(0)
 
     def record(self, x: Ints, y: Ints, generation: Ints | int, answers: Floats) -> None:
         rows = slice(None, None, 1 + len(x) // _ROWS_KEPT_A_CALL)
@@ -84,34 +82,30 @@ class DeterminismCheck:
             return
         states, answers = np.concatenate(self._states), np.concatenate(self._answers)
         rows = np.random.default_rng(0).integers(len(states), size=_ROWS_ASKED_AGAIN)
-        drew = self._generators_drawn_from(
-            lambda: self._compare(states[rows], answers[rows], self._ask(states[rows])), states[:1]
-        )
-        self.global_generators = [name for i, name in enumerate(GLOBAL_GENERATORS) if i in drew]
+        generators = global_generators() + generators_among(self._reach)
+        saved = [state_of(generator) for generator in generators]
+        self._compare(states[rows], answers[rows], self._ask(states[rows]))
+        pairs = zip(generators, saved, strict=True)
+        moved = [generator for generator, state in pairs if state_of(generator) != state]
         self._with_envs_elsewhere(states[rows[:_FEW]])
         if history_up_to is not None:
             self._with_another_past(states[rows], history_up_to)
         if self._may_be_random():
             return
         self._require_same(*self._opening)
-        if drew:  # it may toss one coin a call, or draw what it never uses
+        if changed_by(self.ask_again, moved, state_of):  # it may toss one coin a call, or draw what it never uses
             few = states[rows[:_FEW]]
             usual = self._ask(few)
             for _ in range(_CALLS_IF_IT_DRAWS):
                 self._require_same(few, usual)
 
-    def _generators_drawn_from(self, ask: Callable[[], Any], state: Ints) -> set[int]:
-        """Another thread's draws miss some short call, and the policy's own do not."""
-        moved = None
-        for _ in range(_CALLS_BESIDE_A_THREAD):
-            others, before = OtherThreads(), generator_states(self._reach)
-            ask()
-            pairs = enumerate(zip(before, generator_states(self._reach), strict=True))
-            moved = {i for i, (old, new) in pairs if old != new and (moved is None or i in moved)}
-            if not (moved and others.have_run()):
-                break
-            ask = partial(self._ask, state)
-        return moved or set()
+    def ask_again(self) -> None:
+        """Ask about some of the states so far, or about the start, to see what asking changes."""
+        if not self._states:
+            self._ask(np.array([START]))
+            return
+        states = np.concatenate(self._states)
+        self._ask(states[self._rng.integers(len(states), size=_COPIES_OF_START)])
 
     def _may_be_random(self) -> bool:
         return self._allows_noise and not self._modules.training_advice()

@@ -35,6 +35,7 @@ from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
+from chlamydia_env.support.random_state import preserved_random_state
 from chlamydia_env.support.signals import interruptible
 from chlamydia_env.support.user_warnings import warn
 
@@ -62,7 +63,7 @@ _PICK_ONE = "score one of them, with chlamydia_baselines.frozen(envs, member=0)"
 
 @interruptible()
 def view_of(env: EnvLike) -> EnvView:
-    return env if isinstance(env, EnvView) else _checked_view(env, WrapperStack())
+    return env if isinstance(env, EnvView) else _read_without_drawing(env)
 
 
 @interruptible()
@@ -94,7 +95,17 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
         member = whole_number("member", member)
         if is_a(env, *_IN_THIS_PROCESS) and not _replaced_stepping(env):
             return frozen(_members(env, member)[member])  # the others need not take part
-    return _checked_view(env, WrapperStack(frozen=True, member=member))
+    return _read_without_drawing(env, is_frozen=True, member=member)
+
+
+def _read_without_drawing(env: Any, is_frozen: bool = False, member: int | None = None) -> EnvView:
+    """Read the env, and put back the global generators that its wrappers draw from in a probe."""
+
+    def read() -> EnvView:
+        return _checked_view(env, WrapperStack(is_frozen, member))
+
+    with preserved_random_state(read):
+        return read()
 
 
 def _checked_view(env: Any, stack: WrapperStack) -> EnvView:

@@ -24,7 +24,7 @@ from chlamydia_env.base_env import BatchedBaseEnv
 from chlamydia_env.model.transition import START
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a
-from chlamydia_env.support.random_state import generator_states, preserved_random_state
+from chlamydia_env.support.random_state import generator_states
 from chlamydia_env.support.user_warnings import ignoring_warnings
 
 WRITES_TO_THE_ENV = (
@@ -88,7 +88,7 @@ class ProbeEnv:
                 object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
             for layer, flag in self._stack.learning_flags if self._is_frozen else ():
                 setattr(layer, flag, False)
-            with preserved_random_state(), ignoring_warnings():
+            with ignoring_warnings():
                 yield
         finally:
             for layer, attributes in own:

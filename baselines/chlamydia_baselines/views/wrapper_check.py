@@ -13,7 +13,6 @@ from chlamydia_baselines.views.recorder_placeholders import reading_of, records_
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.arrays import Ints, is_same_array, map_arrays, same_rows, take, to_numpy
 from chlamydia_env.support.introspection import referenced_objects
-from chlamydia_env.support.random_state import preserved_random_state
 
 _MOST_ROWS = 4096
 
@@ -45,9 +44,8 @@ def _fault(view: EnvView, played: ProbeRollout, rows: Ints) -> str | None:
     # The env is at rest now, so a map that reads it goes wrong. The second order mixes the envs.
     order = np.random.default_rng(0).permutation(len(rows))
     try:
-        with preserved_random_state():
-            predicted = call_wrapper(_predict, view, played, rows)
-            again = take(call_wrapper(_predict, view, played, rows[order]), order.argsort())
+        predicted = call_wrapper(_predict, view, played, rows)
+        again = take(call_wrapper(_predict, view, played, rows[order]), order.argsort())
     except WrapperError as error:
         return f"works in a step, but {error} when asked alone, so it reads the env or keeps state"
 
@@ -81,7 +79,7 @@ def held_record(wrappers: list[Any], stack: WrapperStack) -> str | None:
 def _reward_fault(view: EnvView, stack: WrapperStack, played: ProbeRollout) -> str | None:
     rows = _rows_to_compare(played, stack)
     rows = rows[~np.isnan(played.p[rows])]
-    with suppress(WrapperError), preserved_random_state():
+    with suppress(WrapperError):
         predicted = call_wrapper(view.rewards, played.ebs[rows])
         if np.isfinite(predicted).all() and same_rows(predicted, played.rewards[rows]).all():
             return None
