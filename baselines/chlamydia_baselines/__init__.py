@@ -2,7 +2,7 @@
 
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
-from chlamydia_baselines.errors import NotExact
+from chlamydia_baselines.errors import NotExact, PolicyMismatch
 from chlamydia_baselines.estimator.estimate_regret import estimate_regret
 from chlamydia_baselines.estimator.from_arrays import regret_from_arrays
 from chlamydia_baselines.estimator.record_regret import RecordRegret
@@ -32,6 +32,7 @@ __all__ = [
     "MultiObjectiveEnv",
     "NoisyPolicy",
     "NotExact",
+    "PolicyMismatch",
     "RecordRegret",
     "Rule",
     "Solution",

@@ -1,8 +1,12 @@
-"""The exception that sends a user from an exact score to an estimate."""
+"""The refusals that a program may want to catch."""
 
 _ESTIMATE = (
     "For an estimate, call estimate_regret(policy, env), give chlamydia evaluate --episodes 1000, "
     "or put RecordRegret around the Gymnasium env in your own loop"
+)
+_ON_PURPOSE = (
+    "To score it on this env on purpose, pass a function of the observations in its place, such as "
+    "lambda seen: policy.predict(seen, deterministic=True)[0]"
 )
 
 
@@ -19,3 +23,18 @@ class NotExact(ValueError):
 
     def __str__(self) -> str:
         return f"{self.reason}. {_ESTIMATE}"
+
+
+class PolicyMismatch(ValueError):
+    """The policy shows, by its spaces, its normaliser or its encoding, that it is for another env.
+
+    Attributes:
+        reason: What differs, and which env would fit.
+    """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.reason}. {_ON_PURPOSE}"

@@ -7,7 +7,8 @@ look at the real type and the real code, and import no library.
 import gc
 import inspect
 import sys
-from collections.abc import Collection
+from collections import deque
+from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
 from types import FunctionType, MethodType, ModuleType
@@ -60,7 +61,10 @@ def replaced_method(
 
 
 def referenced_objects(
-    thing: object, depth: int = 3, skipping: Collection[object] = ()
+    thing: object,
+    depth: int = 3,
+    skipping: Collection[object] = (),
+    is_closed: Callable[[Any], bool] | None = None,
 ) -> list[Any]:
     """What a function or an object holds or names, a few links deep. None of their code runs."""
     seen, found, level = {id(other) for other in skipping}, [], [thing]
@@ -69,6 +73,8 @@ def referenced_objects(
         level = list(new.values())[:_MOST_IN_REACH]
         seen.update(new)
         found += level
+        if is_closed is not None:  # such things are found, but not looked into
+            level = [item for item in level if not is_closed(item)]
     return found
 
 
@@ -82,7 +88,7 @@ def _held_by(thing: Any) -> list[Any]:
         return [thing.__self__, thing.__func__]
     if kind is partial:
         return [thing.func, *thing.args, *thing.keywords.values()]
-    if kind in (list, tuple, dict):
+    if kind in (list, tuple, dict, deque):
         return list(islice(thing.values() if kind is dict else thing, _MOST_OF_A_CONTAINER))
     if issubclass(kind, ModuleType | type):
         return []

@@ -233,7 +233,7 @@ def _trained_with_normaliser(model: Any, view: EnvView) -> bool:
     if seen is not None and same_rows(raw, seen).all():
         start = view.encoding.observe(1, 0, 0)
         return np.shape(raw)[1:] == start.shape and not (raw == start).all()
-    return trained_on_normalised(model, view)
+    return trained_on_normalised(model, view.encoding)
 
 
 def _check_not_switched(model: Any, normaliser: Any) -> None:

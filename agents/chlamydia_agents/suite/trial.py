@@ -20,9 +20,9 @@ from chlamydia_agents.suite.step_counter import Event, StepCounter
 from chlamydia_agents.suite.training_wrappers import lacks_training_wrappers
 from chlamydia_baselines import Solution, frozen
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.estimator.recorder import each_base_env
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.layers import each_base_env
 from chlamydia_env import make_env
 from chlamydia_env.listeners import listening_to_new_envs
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, build_model

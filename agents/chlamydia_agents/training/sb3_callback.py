@@ -6,21 +6,19 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import (
-    VecEnv,
-    VecEnvWrapper,
-    VecNormalize,
-    unwrap_vec_normalize,
-)
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from chlamydia_agents.diagnostics.critic import critic_figures
+from chlamydia_agents.runs.env_copies import copy_of_env, with_normaliser
 from chlamydia_agents.runs.scoring import AT_A_CHECKPOINT, is_estimate, score
 from chlamydia_agents.training.tensorboard import logged_scalars
-from chlamydia_baselines import frozen
+from chlamydia_baselines import NotExact, frozen
 from chlamydia_baselines.estimator.recorder import Recorder
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.normalisers import statistics_of
 from chlamydia_env.support.argument_checks import whole_number
 
 
@@ -126,43 +124,40 @@ class RegretCallback(BaseCallback):
         self.logger.dump(steps)
 
     def _own_env(self) -> Any:
-        """Its episodes must not disturb those of training, nor teach a normaliser anything."""
-        normaliser = self.model.get_vec_normalize_env()
+        """Return an env whose episodes do not disturb those of training."""
+        normaliser = self._normaliser()
         if self._env is not None and normaliser is None:
             return self._env
-        with suppress(TypeError, ValueError):
+        with suppress(NotExact):
             self._view().require_exact()
             return self._view()
+        if isinstance(self._env, gym.Env):
+            single = self._env
+            return with_normaliser(normaliser, DummyVecEnv([lambda: single]))
+        if isinstance(self._env, VecEnv):
+            return with_normaliser(normaliser, self._env)
+        cure = "pass env=, as a VecEnv with the same wrappers"
+        if self._env is not None:
+            raise ValueError(f"the model's VecNormalize cannot be put around this env; {cure}")
         try:
-            if isinstance(self._env, VecEnv) and normaliser:
-                return _copy_of(normaliser, {id(normaliser.venv): self._env})
-            return _copy_of(self.training_env, {})
-        except Exception as error:  # it holds a process, a file or a lock
+            return copy_of_env(self.training_env)
+        except ValueError as error:
             raise ValueError(
-                f"an estimate needs episodes of its own, and the training env cannot be copied "
-                f"({error}); pass env=, as a VecEnv with the same wrappers"
+                "an estimate needs episodes of its own, and the training env cannot be copied "
+                f"({error}); {cure}"
             ) from None
 
     def _view(self) -> EnvView:
         if self._env is None:
             return frozen(self.training_env)
-        view, normaliser = frozen(self._env), self.model.get_vec_normalize_env()
-        if normaliser is None or not normaliser.norm_obs:
+        view = frozen(self._env)
+        normaliser = self._normaliser()
+        if normaliser is None:
             return view
-        maps = *view.observation_maps, normaliser.normalize_obs
-        return replace(view, observation_maps=maps, hides_state=True)
+        view = replace(view, hides_state=True, statistics=statistics_of(normaliser))
+        return view.adding(observation_maps=normaliser.normalize_obs)
 
-
-def _copy_of(envs: Any, memo: dict[int, Any]) -> Any:
-    """With its normalisers frozen. `deepcopy` fails on the library's wrappers themselves."""
-    for layer in [envs, *vars(envs).get("envs", ())]:
-        while layer is not None:  # a monitor's copy must not write to its file
-            memo[id(vars(layer).get("results_writer"))], layer = None, vars(layer).get("env")
-    if id(envs) not in memo and isinstance(envs, VecEnvWrapper):
-        _copy_of(envs.venv, memo)
-        twin = memo[id(envs)] = object.__new__(type(envs))
-        memo[id(envs.class_attributes)] = envs.class_attributes
-        vars(twin).update(copy.deepcopy(vars(envs), memo))
-        if isinstance(twin, VecNormalize):
-            twin.training = False
-    return copy.deepcopy(envs, memo)
+    def _normaliser(self) -> Any:
+        """Return the model's `VecNormalize`, if that normalises observations."""
+        normaliser = self.model.get_vec_normalize_env()
+        return normaliser if normaliser is not None and normaliser.norm_obs else None

@@ -3,18 +3,21 @@
 import inspect
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from chlamydia_baselines.adapters.fit import check_encoding
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.interface import Interface
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.arrays import batch_size, take, to_numpy
 from chlamydia_env.support.introspection import is_a
-from chlamydia_env.support.moved_names import released_names
 
 FOR_A_BATCH = (
     "a policy gets a batch of observations, and returns an action for each; if yours takes one, "
@@ -44,63 +47,86 @@ class Actor(ABC):
     answers_anywhere = True
     gets_history = False
     failure_advice: str | None = None
+    is_recurrent = False
+    has_own_loop = False  # whether it has `play`
+    predicts_with_shared_noise = False  # whether its `predict` ignores our seed, or the other rows
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
-        self.policy, self.space = policy, space
+        self.policy = policy
+        self.space = space
 
     @abstractmethod
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
-        """The deterministic actions."""
+        """Return the deterministic actions."""
 
     @abstractmethod
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
-        """What the policy samples from."""
+        """Return what the policy samples from."""
 
-    def extra_inputs(self, view: EnvView) -> set[str]:
+    def play(self, observations: Any, memory: Any, is_sampled: bool, **extras: Any) -> Any:
+        """Return the actions and the next memory, as a step of its library's own loop does.
+
+        The memory is None when all rows begin an episode. It stays None if nothing lasts.
+        """
+        raise NotImplementedError
+
+    @contextmanager
+    def own_loop_undone(self) -> Iterator[None]:
+        """Put back whatever `play` changes in the policy during this block."""
+        yield
+
+    def extra_inputs(self, has_masks: bool) -> set[str]:
+        """Return the names of the extras that it takes, on an env with or without masks."""
         return set()
 
     def masks(self, observations: Any, **extras: Any) -> Any:
-        """The action masks among its inputs, or None."""
+        """Return the action masks among its inputs, or None."""
         return extras.get("action_masks")
 
-    def check_fit(self, view: EnvView) -> None:  # noqa: B027
-        """Refuse a policy that is known to be made for another env."""
+    def check_fit(self, env: Interface) -> None:  # noqa: B027
+        """Raise `PolicyMismatch` if the policy shows that it was made for another env."""
+
+    def check_exact(self, view: EnvView) -> None:
+        """Raise `NotExact` if the policy shows that it is no policy of this env's state."""
+        if self.is_recurrent:
+            raise NotExact(RECURRENT)
 
     def network(self) -> Any:
-        """The torch module behind the policy, if there is one that we can see."""
+        """Return the torch module behind the policy, if there is one that we can see."""
         return None
 
     def check_stored_actions(self, actions: np.ndarray) -> None:  # noqa: B027
-        """Warn of actions that are on the scale of its library's buffers, and not of the env."""
+        """Refuse actions that are on the scale of its library's buffers, and not of the env."""
 
     def held_objects(self) -> list[Any]:
-        """The objects that the user's own code in it holds or names."""
+        """Return the objects that the user's own code in it holds or names."""
         return []
 
     def differentiable(self, observations: Any) -> Any:
-        """The deterministic actions as a tensor with its graph, before any clipping."""
+        """Return the deterministic actions as a tensor with its graph, before any clipping."""
         raise TypeError(
             "the gradient is for a plain torch module, or an agent of Stable-Baselines3 or "
             "TorchRL; pass a module whose forward() gives the action, "
             f"not a {type(self.policy).__name__}"
         )
 
-    def check_space(self, own: Any) -> None:
-        if own != self.space:
-            raise NotExact(
-                f"the agent acts in {own}, and this env takes {self.space}; "
-                "pass an env with the action keywords and wrappers that it was made for"
-            )
-
 
 class PolicyWrapper(ABC):
-    """One of our own policies that asks another. Scoring then looks after that one too."""
+    """One of our own policies, which may ask another. Scoring then looks after that one too."""
 
     @abstractmethod
     def _inner_actor(self) -> Actor | None: ...
 
+    def _check_fit(self, env: Interface) -> None:
+        own = getattr(self, "encoding", None)
+        inner = self._inner_actor()
+        if isinstance(own, Encoding):
+            check_encoding(own, own.action_space(), env)
+        elif inner is not None and not getattr(self, "has_memory", False):  # it may stack frames
+            inner.check_fit(env)
+
     def _copy_if_slow(self) -> Any:
-        """If asking it about every state would take long: a copy that training cannot change."""
+        """Return a copy that training cannot change, if asking about every state takes long."""
         return None
 
 
@@ -170,6 +196,3 @@ def call_padded(ask: Callable[[Any], Any], observations: Any) -> Any:
         return ask(observations)
     answer = ask(take(observations, np.arange(size) % count))
     return answer.head(count, size) if isinstance(answer, Distribution) else answer[:count]
-
-
-__getattr__ = released_names(__name__)

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import RECURRENT, Actor, call_policy, checked_actions
+from chlamydia_baselines.adapters.fit import check_action_space, check_observation_shape
 from chlamydia_baselines.adapters.torch_distributions import checked_against_draws, read_torch
 from chlamydia_baselines.adapters.torch_inputs import as_tensor, like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
@@ -13,6 +14,7 @@ from chlamydia_baselines.distributions.continuous import UNBOUNDED
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.errors import NotExact
+from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.support.introspection import is_a, origin
 
 _TRANSFORMERS = ("d3rlpy.algos:TransformerAlgoBase", "d3rlpy.algos:StatefulTransformerWrapper")
@@ -27,17 +29,26 @@ class D3rlpyActor(Actor):
         if is_a(policy, *_TRANSFORMERS):
             raise NotExact(RECURRENT)
         if is_a(policy, "d3rlpy.algos:RandomPolicy", "d3rlpy.algos:DiscreteRandomPolicy"):
-            raise NotExact(
+            raise ValueError(
                 "to score random actions, pass chlamydia_baselines.NoisyPolicy(None, env)"
             )
         if policy.impl is None:
-            raise NotExact(
+            raise ValueError(
                 "this algorithm has no networks yet; call fit() or build_with_env() first"
             )
 
     @staticmethod
     def claims(policy: Any) -> bool:
         return is_a(policy, "d3rlpy.algos:QLearningAlgoBase", *_TRANSFORMERS)
+
+    def check_fit(self, env: Interface) -> None:
+        shape = self.policy.observation_shape
+        if all(isinstance(size, int) for size in shape):
+            check_observation_shape(shape, env)
+        is_discrete = self.policy.get_action_type().name == "DISCRETE"
+        if is_discrete or isinstance(env.action_space, gym.spaces.Discrete):
+            own: gym.Space[Any] = gym.spaces.Discrete(self.policy.action_size)
+            check_action_space(own if is_discrete else gym.spaces.Box(-1, 1, (1,)), env)
 
     def network(self) -> Any:
         import torch

@@ -14,7 +14,6 @@ from chlamydia_baselines.adapters.tianshou import TianshouActor
 from chlamydia_baselines.adapters.torchrl import TorchRLActor
 from chlamydia_baselines.adapters.user_policies import FunctionActor, ObjectActor
 from chlamydia_env.support.introspection import is_a
-from chlamydia_env.support.user_warnings import warn
 
 
 class Predicts(Protocol):
@@ -44,9 +43,9 @@ def actor_for(policy: Policy, space: gym.Space[Any]) -> Actor:
         if library and not hasattr(type(real), "action_distribution"):  # the user's word counts
             return library(real, space)
         if is_a(policy, "tianshou.utils.net.common:ActionReprNet"):
-            warn(
-                "this is the bare actor of a Tianshou policy, which clips and rescales its "
-                "actions afterwards; pass the policy to score what it really plays"
+            raise ValueError(
+                "this is the bare actor of a Tianshou policy, which clips and rescales its actions "
+                "afterwards; pass the policy, or a function that calls the actor"
             )
         if hasattr(policy, "predict") or hasattr(policy, "action_distribution"):
             return ObjectActor(policy, space)

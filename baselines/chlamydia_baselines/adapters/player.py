@@ -1,93 +1,180 @@
-"""Any policy as a library's own loop plays it: step by step, with its memory."""
+"""Any policy as its library's own evaluation plays it: step by step, with its memory."""
 
-import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from contextlib import suppress
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.dispatch import actor_for
-from chlamydia_baselines.adapters.user_policies import FunctionActor, NoDistribution, parameters_of
+from chlamydia_baselines.adapters.actor import Actor
+from chlamydia_baselines.adapters.dispatch import Policy, actor_for
+from chlamydia_baselines.adapters.user_policies import (
+    ANY_KEYWORD,
+    FunctionActor,
+    NoDistribution,
+    parameters_of,
+)
 from chlamydia_env.support.arrays import batch_size, take, to_numpy
+
+Inputs = Callable[[str], Any]  # gives `episode_start`, `action_masks` or `info` by name
+
+
+class _Way(NamedTuple):
+    """One way to ask a policy about a batch."""
+
+    ask: Callable[..., Any]
+    inputs: Set[str]  # that it gets beside the observations
+    clears_each_row: bool = False  # whether it clears any memory that it returns at `episode_start`
+    is_one_by_one: bool = False
 
 
 class Player:
-    """Call it with a batch. `inputs` gives `episode_start`, `action_masks` or `info` by name."""
+    """Call it with a batch of observations, and it returns the actions.
 
-    def __init__(self, policy: Any, space: Any, has_masks: bool, rng: Any = None) -> None:
-        """Without a generator, it plays the deterministic policy."""
-        self._space, self._rng, self.memory = space, rng, None
-        policy = getattr(policy, "__self__", policy) if _is_named_predict(policy) else policy
-        predict: Any = policy if _takes_memory(policy) else getattr(policy, "predict", None)
-        parameters = parameters_of(predict)
-        self._ways: list[Callable[..., Any]]
-        if "state" in list(parameters)[1:] and not isinstance(policy, type):
-            self._names = {"episode_start", *["action_masks"] * has_masks} & parameters.keys()
-            options = {"deterministic": rng is None} if "deterministic" in parameters else {}
-            self._ways = [partial(self._remembering, partial(predict, **options))]
-            if rng is None or options or not hasattr(policy, "action_distribution"):
-                return
-        self._actor = actor = actor_for(policy, space)
-        view: Any = SimpleNamespace(has_action_masks=has_masks)
-        self._names, self._ways = actor.extra_inputs(view), [self._sampled if rng else actor.act]
-        if isinstance(actor, FunctionActor):
-            actor.play_episodes(rng is None)
-            if callable(policy) and actor.network() is None:
-                self._ways.append(partial(_one_by_one, policy))
+    A function does not say how it wants to be called. The first batch tries each way that may fit.
 
-    def __call__(self, observations: Any, inputs: Callable[[str], Any]) -> Any:
-        extras = {name: inputs(name) for name in self._names}
-        shape = batch_size(observations), *self._space.shape
-        if self._ways[1:] and np.shape(observations) == (shape[0],) * 2:
-            with suppress(Exception):  # in a square batch, a row could pass for a column
-                if to_numpy(self._actor.policy(observations[:1])).size == shape[0] > 1:
-                    del self._ways[0]
-        try:
-            actions = _shaped(to_numpy(self._ways[0](observations, **extras)), shape)
-        except Exception:
-            for way in self._ways[1:]:  # a function may take one observation, and no batch
-                with suppress(Exception):
-                    actions, self._ways = way(observations, **extras).reshape(shape), [way]
-                    return actions
-            raise
-        del self._ways[1:]
-        return actions
+    Attributes:
+        actor: The policy, as the exact passes would ask it.
+        memory: What the policy last returned beside its actions.
+    """
 
-    def _remembering(self, predict: Any, observations: Any, **extras: Any) -> Any:
-        answer = predict(observations, state=self.memory, **extras)
-        has_memory = isinstance(answer, tuple) and len(answer) == 2
-        actions, self.memory = answer if has_memory else (answer, None)
-        return actions
+    def __init__(
+        self,
+        policy: Policy,
+        space: gym.Space[Any],
+        has_masks: bool,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        """Without a generator to sample from, it plays the deterministic policy."""
+        self.actor: Actor = actor_for(policy, space)
+        self.memory: Any = None
+        self._shape = space.shape or ()
+        self._rng = rng
+        self._samples_by_itself = False
+        self._ways = self._possible_ways(has_masks)
 
-    def _sampled(self, observations: Any, **extras: Any) -> Any:
-        if self._rng is not None:
+    @property
+    def inputs(self) -> Set[str]:
+        """The names of what the policy gets beside its observations."""
+        return self._ways[0].inputs
+
+    @property
+    def asks_one_by_one(self) -> bool:
+        """Whether the policy takes one observation, and no batch."""
+        return self._ways[0].is_one_by_one
+
+    @property
+    def forgets_only_all_rows(self) -> bool:
+        """Whether it has a memory that goes only when `memory` is set to None."""
+        return self.memory is not None and not self._ways[0].clears_each_row
+
+    def __call__(self, observations: Any, inputs: Inputs) -> Any:
+        if len(self._ways) == 1:
+            return self._ask(self._ways[0], observations, inputs)
+        if self._takes_a_row_for_a_column(observations):
+            self._ways = self._ways[-1:]
+        errors = []
+        for way in self._ways:
             try:
-                drawn = self._actor.distribution(observations, **extras)
-                return drawn.sample(self._rng, self._space, batch_size(observations))
-            except NoDistribution:  # so it samples by itself
-                self._rng = None
-        return self._actor.act(observations, **extras)
+                actions = self._ask(way, observations, inputs)
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._ways = [way]
+                return actions
+        raise errors[0]
+
+    def _possible_ways(self, has_masks: bool) -> list[_Way]:
+        actor = self.actor
+        inputs = actor.extra_inputs(has_masks)
+        ways = [_Way(self._acting, inputs)]
+        if isinstance(actor, FunctionActor):
+            actor.play_episodes(deterministic=self._rng is None)
+            if callable(actor.policy) and actor.network() is None:
+                ways.append(_Way(self._one_by_one, inputs, is_one_by_one=True))
+        if actor.has_own_loop:
+            own_loop = _Way(self._as_its_library, inputs | {"episode_start"})
+            return [own_loop] if actor.is_recurrent else [*ways, own_loop]
+
+        predict = _predict_of(actor.policy)
+        if predict is None:
+            return ways
+        parameters = parameters_of(predict)
+        takes_any = ANY_KEYWORD in parameters
+        if self._rng is not None and not actor.is_recurrent:
+            can_sample = takes_any or "deterministic" in parameters
+            has_distribution = hasattr(actor.policy, "action_distribution")
+            if actor.predicts_with_shared_noise or (has_distribution and not can_sample):
+                return ways
+
+        names = inputs & {"action_masks"}
+        if has_masks and "action_masks" in parameters:
+            names = names | {"action_masks"}
+        if takes_any or "episode_start" in parameters:
+            names = names | {"episode_start"}
+        if takes_any or "deterministic" in parameters:
+            predict = partial(predict, deterministic=self._rng is None)
+        remembering = _Way(
+            partial(self._remembering, predict), names, "episode_start" in parameters
+        )
+        return [remembering] if "state" in parameters and not takes_any else [remembering, *ways]
+
+    def _ask(self, way: _Way, observations: Any, inputs: Inputs) -> Any:
+        actions = to_numpy(way.ask(observations, **{name: inputs(name) for name in way.inputs}))
+        shape = batch_size(observations), *self._shape
+        if actions.size != math.prod(shape):
+            raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
+        return actions.reshape(shape)
+
+    def _takes_a_row_for_a_column(self, observations: Any) -> bool:
+        """Return whether a function of one observation would get through with a square batch."""
+        count = batch_size(observations)
+        is_square = isinstance(observations, np.ndarray) and observations.shape == (count, count)
+        if is_square and count > 1 and self._ways[-1].is_one_by_one:
+            with suppress(Exception):
+                return to_numpy(self.actor.policy(observations[:1])).size == count
+        return False
+
+    def _remembering(self, predict: Callable[..., Any], observations: Any, **inputs: Any) -> Any:
+        answer = predict(observations, state=self.memory, **inputs)
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            return answer
+        actions, self.memory = answer
+        return actions
+
+    def _as_its_library(self, observations: Any, **inputs: Any) -> Any:
+        is_sampled = self._rng is not None
+        actions, self.memory = self.actor.play(observations, self.memory, is_sampled, **inputs)
+        return actions
+
+    def _acting(self, observations: Any, **inputs: Any) -> Any:
+        if self._rng is not None and not self._samples_by_itself:
+            try:
+                drawn = self.actor.distribution(observations, **inputs)
+            except NoDistribution:
+                self._samples_by_itself = True
+            else:
+                return drawn.sample(self._rng, self.actor.space, batch_size(observations))
+        return self.actor.act(observations, **inputs)
+
+    def _one_by_one(self, observations: Any, **inputs: Any) -> Any:
+        actions = []
+        for row in range(batch_size(observations)):
+            actions.append(
+                to_numpy(self.actor.policy(take(observations, row), **take(inputs, row)))
+            )
+        return np.array(actions)
 
 
-def _shaped(actions: Any, shape: tuple[int, ...]) -> Any:
-    if actions.size != math.prod(shape):
-        raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
-    return actions.reshape(shape)
-
-
-def _is_named_predict(policy: Any) -> bool:
-    return getattr(policy, "__name__", None) == "predict"
-
-
-def _takes_memory(policy: Any) -> bool:
-    """Both names are needed, since a function's `state` alone may be its weights."""
-    return inspect.isroutine(policy) and {"state", "episode_start"} <= parameters_of(policy).keys()
-
-
-def _one_by_one(policy: Any, observations: Any, **extras: Any) -> Any:
-    rows = range(batch_size(observations))
-    return np.array([to_numpy(policy(take(observations, i), **take(extras, i))) for i in rows])
+def _predict_of(policy: Any) -> Callable[..., Any] | None:
+    """Return the function that takes a `state` as Stable-Baselines3's `predict` does, if any."""
+    if hasattr(policy, "predict"):
+        names = list(parameters_of(policy.predict))
+        return policy.predict if "state" in names[1:] or ANY_KEYWORD in names else None
+    # Both names are needed, since a function's `state` alone may be its weights.
+    names = list(parameters_of(policy))
+    takes_memory = "state" in names[1:] and "episode_start" in names
+    return policy if takes_memory else None

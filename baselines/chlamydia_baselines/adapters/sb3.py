@@ -9,18 +9,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters import actor, torch_distributions
+from chlamydia_baselines.adapters import actor, fit, torch_distributions
 from chlamydia_baselines.adapters.torch_inputs import without_graph
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Categorical, Certain, Levels
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.uniform import Uniform
-from chlamydia_baselines.errors import NotExact
-from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.errors import NotExact, PolicyMismatch
+from chlamydia_baselines.views.interface import Interface
+from chlamydia_baselines.views.normalisers import statistics_of
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, referenced_objects, replaced_method
-from chlamydia_env.support.user_warnings import warn
 
 MODEL = "stable_baselines3.common.base_class:BaseAlgorithm"
 OFF_POLICY = "stable_baselines3.common.off_policy_algorithm:OffPolicyAlgorithm"
@@ -36,6 +37,7 @@ _SQUASHING_ACTORS = (
     "sb3_contrib.tqc.policies:Actor",
     "sb3_contrib.crossq.policies:Actor",
 )
+_RECURRENT_POLICY = "sb3_contrib.common.recurrent.policies:RecurrentActorCriticPolicy"
 _EPSILON_GREEDY = ("stable_baselines3:DQN", "sb3_contrib:QRDQN", "sbx:DQN")
 
 
@@ -51,12 +53,12 @@ class SB3Actor(actor.Actor):
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
         self._network = actor.unwrapped(policy.policy) if is_a(policy, MODEL) else policy
-        if is_a(self._network, "sb3_contrib.common.recurrent.policies:RecurrentActorCriticPolicy"):
-            raise NotExact(actor.RECURRENT)
+        self.is_recurrent = is_a(self._network, _RECURRENT_POLICY)
         self._actor = actor.unwrapped(getattr(self._network, "actor", self._network))
         parts = [policy, self._network, self._actor, getattr(self._actor, "action_dist", None)]
         self._is_confirmed = False
         self._is_as_released = not any(replaced_method(p, _SAMPLING, self.libraries) for p in parts)
+        self.predicts_with_shared_noise = self._is_as_released and is_a(policy, *_EPSILON_GREEDY)
 
     @staticmethod
     def claims(policy: Any) -> bool:
@@ -70,7 +72,7 @@ class SB3Actor(actor.Actor):
         if not (isinstance(space, gym.spaces.Box) and self._network.squash_output):
             return
         if ((actions < space.low) | (actions > space.high)).any():
-            warn(
+            raise ValueError(
                 "this agent never plays outside its action space, but some of these actions lie "
                 "there; for those of its replay buffer, pass model.policy.unscale_action(actions)"
             )
@@ -78,32 +80,31 @@ class SB3Actor(actor.Actor):
     def held_objects(self) -> list[Any]:
         return [] if self._is_as_released else referenced_objects(self.policy)
 
-    def extra_inputs(self, view: EnvView) -> set[str]:
+    def extra_inputs(self, has_masks: bool) -> set[str]:
         wanted = set()
-        if view.has_action_masks and is_a(self._network, *actor.MASKABLE):
+        if has_masks and is_a(self._network, *actor.MASKABLE):
             wanted.add("action_masks")
         if not self._is_as_released:
             wanted |= {"episode_start"} & {*inspect.signature(self.policy.predict).parameters}
         return wanted
 
-    def check_fit(self, view: EnvView) -> None:
-        self.check_space(self.policy.action_space)
-        if not view.has_action_masks and _trained_with_masks(self.policy):
-            warn("the agent's own env has action masks, and this env has none")
-        if (
-            is_a(self.policy, MODEL)
-            and not view.hides_state
-            and trained_on_normalised(self.policy, view)
-        ):
-            warn(
-                "the agent trained inside VecNormalize, and this env shows it raw observations; "
-                "to score it as it trained, pass frozen(that VecNormalize) as the env"
-            )
+    def check_fit(self, env: Interface) -> None:
+        fit.check_action_space(self.policy.action_space, env)
+        if is_a(self.policy, MODEL):
+            _check_normaliser(self.policy, env)
+            if not env.has_action_masks and _trained_with_masks(self.policy):
+                raise PolicyMismatch(
+                    "the agent's own env has action masks, and this env has none; pass one with them"
+                )
+        if self._is_as_released:  # a `predict` of the user's may take other observations
+            fit.check_observation_space(self.policy.observation_space, env)
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
         return actor.checked_actions(self._predict(observations, True, extras), observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
+        if self.is_recurrent:
+            raise NotExact(actor.RECURRENT)
         if any(
             getattr(part, "use_sde", False) for part in (self.policy, self._network, self._actor)
         ):
@@ -195,22 +196,58 @@ def _trained_with_masks(model: Any) -> bool:
     return env is not None and not getattr(env, "closed", False) and env.has_attr("action_masks")
 
 
-def trained_on_normalised(model: Any, view: EnvView) -> bool:
-    """Whether it trained on normalised observations. A saved model recalls only its last ones."""
+def _check_normaliser(model: Any, env: Interface) -> None:
+    if trained_on_normalised(model, env.encoding):
+        own = statistics_of(model.get_vec_normalize_env())
+        if env.shows_raw_frames:
+            fault = "shows it raw observations"
+        elif env.statistics is None:  # a wrapper of the user's may do the same
+            return
+        elif own is not None and not own.are_near(env.statistics):
+            fault = "has a normaliser with other statistics"
+        elif own is None and env.statistics.are_empty:
+            fault = "has a normaliser without statistics"
+        else:
+            return
+        raise PolicyMismatch(
+            f"the agent trained inside VecNormalize, and this env {fault}; pass "
+            "frozen(that VecNormalize) as the env, or load it with VecNormalize.load(path, envs)"
+        )
+    if env.statistics is not None and _are_plain(model._last_obs, env.encoding):
+        raise PolicyMismatch(
+            "the agent trained on raw observations, and this env normalises them; "
+            "pass the env without its normaliser"
+        )
+
+
+def trained_on_normalised(model: Any, encoding: Encoding) -> bool:
+    """Return whether it trained inside a `VecNormalize` that normalises observations.
+
+    A saved model recalls only its last observations, with and without that normaliser.
+    """
     normaliser = model.get_vec_normalize_env()
     if normaliser is not None:
         return normaliser.norm_obs
     raw, seen = model._last_original_obs, model._last_obs
-    if is_a(model, OFF_POLICY):  # these fill in both without a normaliser too, a step apart
-        return _are_plain(raw, view) and seen is not None and not _are_plain(seen, view)
-    return raw is not None and not _are_plain(seen, view)
-
-
-def _are_plain(observations: Any, view: EnvView) -> bool:
-    encoding = view.encoding
-    if np.shape(observations)[1:] != (encoding.observation_size,):
+    if not (isinstance(raw, np.ndarray) and isinstance(seen, np.ndarray)):
         return False
+    if _are_plain(raw, encoding):
+        return not _are_plain(seen, encoding)
+    space = model.observation_space  # the host was another, or wrappers stood inside
+    return _are_inside(raw, space) and not _are_inside(seen, space)
+
+
+def _are_inside(observations: np.ndarray, space: gym.spaces.Box) -> bool:
+    return bool(((observations >= space.low) & (observations <= space.high)).all())
+
+
+def _are_plain(observations: Any, encoding: Encoding) -> bool:
+    """Return whether each row, or the last frame in it, is an observation of this encoding."""
+    size = encoding.observation_size * encoding.cells
+    if not isinstance(observations, np.ndarray) or observations[0].size % size:
+        return False
+    last_frames = observations.reshape(len(observations), -1)[:, -size:]
     with np.errstate(all="ignore"):
-        states = encoding.look_alike_states(observations)
-        again = encoding.observe(*states)
-    return bool(np.min(states) >= 0) and np.allclose(again, observations, atol=1e-5)
+        states = encoding.look_alike_states(last_frames)
+        again = encoding.observe(*states).reshape(last_frames.shape)
+    return bool(np.min(states) >= 0) and np.allclose(again, last_frames, atol=1e-5)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import Actor, call_padded
@@ -17,6 +18,10 @@ from chlamydia_env.support.introspection import is_a
 
 class SBXActor(SB3Actor):
     libraries = ("stable_baselines3", "sbx", "torch")  # its policies leave torch's forward() unused
+
+    def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
+        super().__init__(policy, space)
+        self.predicts_with_shared_noise = self._is_as_released  # it draws from a key of its own
 
     @staticmethod
     def claims(policy: Any) -> bool:

@@ -14,6 +14,7 @@ from chlamydia_baselines.adapters.actor import (
     call_policy,
     checked_actions,
 )
+from chlamydia_baselines.adapters.fit import check_action_space, check_observation_space
 from chlamydia_baselines.adapters.torch_distributions import checked_against_draws, read_torch
 from chlamydia_baselines.adapters.torch_inputs import like_weights, without_graph
 from chlamydia_baselines.distributions.base import Distribution
@@ -22,8 +23,8 @@ from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
 from chlamydia_baselines.errors import NotExact
-from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env.support.arrays import batch_size
+from chlamydia_baselines.views.interface import Interface
+from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, origin, replaced_method
 
 _BASE, _MODEL_FREE = "tianshou.algorithm.algorithm_base", "tianshou.algorithm.modelfree"
@@ -33,6 +34,7 @@ class TianshouActor(Actor):
     """Deterministic: the mode, with no noise. Stochastic: as a collector plays it in training."""
 
     gets_history = True
+    has_own_loop = True
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy.policy if is_a(policy, f"{_BASE}:Algorithm") else policy, space)
@@ -44,15 +46,47 @@ class TianshouActor(Actor):
     def network(self) -> Any:
         return self.policy
 
-    def extra_inputs(self, view: EnvView) -> set[str]:
+    def extra_inputs(self, has_masks: bool) -> set[str]:
         return {"info"}
 
     def masks(self, observations: Any, **extras: Any) -> Any:
         masks = _masks_in(observations)
         return _masks_in(extras.get("info")) if masks is None else masks
 
-    def check_fit(self, view: EnvView) -> None:
-        self.check_space(self.policy.action_space)
+    def check_fit(self, env: Interface) -> None:
+        check_action_space(self.policy.action_space, env)
+        if self.policy.observation_space is not None:
+            check_observation_space(self.policy.observation_space, env)
+
+    def play(self, observations: Any, memory: Any, is_sampled: bool, **extras: Any) -> Any:
+        from tianshou.data import Batch
+
+        noise = self._noise() if is_sampled else None
+        if memory is None and noise is not None:
+            noise.reset()
+        (state,) = memory or (None,)
+        batch = Batch(obs=observations, info=extras["info"])
+        with self._playing(is_sampled):
+            output = call_policy(self.policy, batch, state)
+            actions = to_numpy(output.act)
+            if is_sampled:
+                actions = self.policy.add_exploration_noise(actions, batch)
+        state = output.get("state")
+        lasts = state is not None or noise is not None
+        return self.policy.map_action(actions), (state,) if lasts else None
+
+    @contextmanager
+    def own_loop_undone(self) -> Iterator[None]:
+        noise = self._noise()
+        attributes = {} if noise is None else vars(noise).copy()
+        try:
+            yield
+        finally:
+            if noise is not None:
+                vars(noise).update(attributes)
+
+    def _noise(self) -> Any:
+        return getattr(self.policy, "exploration_noise", None)
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
         actions = self.policy.map_action(self._output(observations, extras, sampling=False).act)
@@ -62,7 +96,7 @@ class TianshouActor(Actor):
         from tianshou.exploration import GaussianNoise
 
         policy, exploration = self.policy, origin(self.policy, "add_exploration_noise")
-        noise = getattr(policy, "exploration_noise", None)
+        noise = self._noise()
         output = self._output(observations, extras, sampling=True)
         if "dist" in output:
             claim = read_torch(output.dist)

@@ -8,13 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from chlamydia_baselines.adapters.actor import (
-    OWN_DISTRIBUTION,
-    RECURRENT,
-    Actor,
-    call_policy,
-    checked_actions,
-)
+from chlamydia_baselines.adapters.actor import OWN_DISTRIBUTION, Actor, call_policy, checked_actions
+from chlamydia_baselines.adapters.fit import check_action_space
 from chlamydia_baselines.adapters.torch_distributions import (
     as_indices,
     checked_against_draws,
@@ -27,6 +22,7 @@ from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import epsilon_greedy
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.interface import Interface
 from chlamydia_baselines.views.torchrl_envs import TorchRLView
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
@@ -36,6 +32,11 @@ _PROBABILISTIC = "tensordict.nn:ProbabilisticTensorDictModule"
 _EPSILON = "torchrl.modules:EGreedyModule"
 _ADDITIVE = "torchrl.modules:AdditiveGaussianModule"
 _DRIFTING = "torchrl.modules:OrnsteinUhlenbeckProcessModule"
+_RECURRENT = (
+    "torchrl.modules:MultiStepActorWrapper",
+    "torchrl.modules:LSTMModule",
+    "torchrl.modules:GRUModule",
+)
 _OF_THE_PAST = {"is_init", "step_count", "episode_reward", "traj_count"}
 
 
@@ -43,19 +44,18 @@ class TorchRLActor(Actor):
     """What it does under the exploration types DETERMINISTIC and RANDOM."""
 
     gets_history = True
+    has_own_loop = True
     _masked_specs: tuple[tuple[Any, str], ...] = ()
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
         if _ACTION not in policy.out_keys:
-            raise NotExact(
+            raise ValueError(
                 f'this module writes {policy.out_keys}; pass the one that writes "action"'
             )
-        if is_a(policy, "torchrl.modules:MultiStepActorWrapper") or any(
-            is_a(part, "torchrl.modules:LSTMModule", "torchrl.modules:GRUModule")
-            for part in policy.modules()
-        ):
-            raise NotExact(RECURRENT)
+        self.is_recurrent = any(is_a(part, *_RECURRENT) for part in policy.modules()) or any(
+            isinstance(key, tuple) and key[0] == "next" for key in policy.out_keys
+        )
         self._drifts = any(is_a(part, _DRIFTING) for part in policy.modules())
 
     @staticmethod
@@ -65,7 +65,39 @@ class TorchRLActor(Actor):
     def network(self) -> Any:
         return self.policy
 
-    def check_fit(self, view: EnvView) -> None:
+    def check_fit(self, env: Interface) -> None:
+        spec = _action_spec(self.policy)
+        space = env.action_space
+        if is_a(spec, "torchrl.data:Categorical", "torchrl.data:OneHot"):
+            if not (isinstance(space, gym.spaces.Discrete) and space.n == spec.space.n):
+                check_action_space(gym.spaces.Discrete(int(spec.space.n)), env)
+        elif is_a(spec, "torchrl.data:Bounded") and spec.dtype.is_floating_point:
+            is_box = isinstance(space, gym.spaces.Box)
+            if not (is_box and np.allclose(_range(spec), _ends(space))):
+                check_action_space(gym.spaces.Box(*_range(spec), (1,)), env)
+
+    def play(self, observations: Any, memory: Any, is_sampled: bool, **extras: Any) -> Any:
+        import torch
+        from tensordict import TensorDict
+
+        def run(tensors: dict[str, Any]) -> Any:
+            entries = TensorDict(tensors, [batch_size(tensors)])
+            device = like_weights(self.policy).device
+            entries["is_init"] = torch.as_tensor(extras["episode_start"], device=device)[:, None]
+            if memory is not None:
+                entries.update(memory)
+            return _run([self.policy], entries, "random" if is_sampled else "deterministic")
+
+        named = observations if isinstance(observations, dict) else {"observation": observations}
+        with without_graph():
+            entries = self._tensor_inputs.call(run, named, self.policy)
+        # What it wrote itself stays for the next step, as `step_mdp` hands it on.
+        memory = entries.exclude("next", "is_init", *named)
+        memory.update(entries.get("next", {}))
+        return as_indices(to_numpy(entries[_ACTION]), self.space), memory
+
+    def check_exact(self, view: EnvView) -> None:
+        super().check_exact(view)
         self._masked_specs = view.masked_specs if isinstance(view, TorchRLView) else ()
         for part in self.policy.modules():
             if getattr(part, "safe", False) and self._follows_a_mask(_action_spec(part)):
@@ -116,7 +148,7 @@ class TorchRLActor(Actor):
         if isinstance(space, gym.spaces.Discrete):
             fits = getattr(spec.space, "n", None) == space.n
         else:
-            fits = _range(spec) == (space.low[0], space.high[0])  # type: ignore[attr-defined]
+            fits = _range(spec) == _ends(space)
         is_last = not any(_ACTION in later.out_keys for later in after)
         if not (fits and is_last) or replaced_method(module, ("forward",), ("torchrl",)):
             raise NotExact(f"its ε is not over all of this env's actions; {OWN_DISTRIBUTION}")
@@ -207,6 +239,10 @@ def _with_added_noise(module: Any, entries: Any) -> Distribution:
 def _action_spec(module: Any) -> Any:
     spec = getattr(module, "spec", None)
     return spec.get(_ACTION, None) if is_a(spec, "torchrl.data:Composite") else spec  # type: ignore[union-attr]
+
+
+def _ends(space: Any) -> tuple[float, float]:
+    return float(space.low[0]), float(space.high[0])
 
 
 def _range(spec: Any) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters import actor
+from chlamydia_baselines.adapters.fit import check_encoding
 from chlamydia_baselines.adapters.library_distributions import (
     is_distribution,
     is_for_cells,
@@ -22,6 +23,7 @@ from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import (
@@ -31,9 +33,8 @@ from chlamydia_env.support.introspection import (
     referenced_objects,
     replaced_method,
 )
-from chlamydia_env.support.user_warnings import warn
 
-_ANY_KEYWORD = "**"
+ANY_KEYWORD = "**"
 
 
 class NoDistribution(NotExact):
@@ -51,6 +52,7 @@ class FunctionActor(actor.Actor):
     """Anything that is called with observations, a torch module included."""
 
     failure_advice: str | None = actor.FOR_A_BATCH
+    _plays_episodes = False
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
@@ -58,13 +60,14 @@ class FunctionActor(actor.Actor):
         # A function of JAX looks like any other, and padding harms none.
         self._padded = "jax" in sys.modules and not self._is_module
         self._options = _asking_for_determinism(self._function())
-        self._has_warned, self.answers_anywhere = False, self._is_module
+        self.answers_anywhere = self._is_module
         if self._is_module:
             self.failure_advice = None
 
     def play_episodes(self, deterministic: bool) -> None:
         """From now on it gets real batches alone, and may sample by itself."""
         self._padded = False
+        self._plays_episodes = True
         if not deterministic:
             asked = getattr(self.policy, "predict", None) or self._function()
             is_named = "deterministic" in parameters_of(asked)
@@ -76,9 +79,9 @@ class FunctionActor(actor.Actor):
     def held_objects(self) -> list[Any]:
         return referenced_objects(self.policy)
 
-    def extra_inputs(self, view: EnvView) -> set[str]:
-        takes_masks = view.has_action_masks and "action_masks" in parameters_of(self._function())
-        return {"action_masks"} if takes_masks else set()
+    def extra_inputs(self, has_masks: bool) -> set[str]:
+        offered = {"action_masks", "episode_start"} if has_masks else {"episode_start"}
+        return offered & parameters_of(self._function()).keys()
 
     def act(self, observations: Any, **extras: Any) -> np.ndarray:
         return self._ask(self._actions, observations, extras)
@@ -115,9 +118,9 @@ class FunctionActor(actor.Actor):
                 f"{type(self.policy).__name__} has no forward(); pass the part of it that maps "
                 "observations to actions, such as agent.actor_mean"
             )
-        if "action_masks" in options:
-            masks = sys.modules["torch"].as_tensor(options["action_masks"])
-            options["action_masks"] = masks.to(like_weights(self.policy).device)
+        for name in options.keys() & {"action_masks", "episode_start"}:
+            flags = sys.modules["torch"].as_tensor(options[name])
+            options[name] = flags.to(like_weights(self.policy).device)
         forward = partial(actor.call_policy, self.policy, **options)
         return self._tensor_inputs.call(forward, observations, self.policy)
 
@@ -147,7 +150,12 @@ class FunctionActor(actor.Actor):
             raise NoDistribution
         if is_for_cells(main := self._main_part(output), self.space):
             return Certain(to_numpy(main.sample()))
-        return read_distribution(main, self.space)
+        try:
+            return read_distribution(main, self.space)
+        except NotExact:
+            if not (self._plays_episodes and is_a(main, "torch.distributions:Distribution")):
+                raise
+            return Certain(to_numpy(main.sample()))
 
     def _main_part(self, output: Any) -> Any:
         """The actions or their distribution, among all that a network returns."""
@@ -178,11 +186,10 @@ class FunctionActor(actor.Actor):
                     f"the policy also returns what may be its memory, and {actor.RECURRENT}; "
                     "if it is none, pass a function that picks the action"
                 )
-        if len(parts) > 1 and not is_distribution(main) and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"the policy returns {len(parts)} arrays, and the first is taken for the action, "
-                "as it is; if it is not, pass a function that returns the action"
+        if len(parts) > 1 and not is_distribution(main):
+            raise ValueError(
+                f"the policy returns {len(parts)} arrays, and the first need not be the action, as "
+                "a mean before its tanh is not; pass a function that returns the action"
             )
         return main
 
@@ -201,15 +208,16 @@ class ObjectActor(FunctionActor):
             self._padded, self.answers_anywhere = False, like.answers_anywhere
             self.gets_history, self.failure_advice = like.gets_history, like.failure_advice
 
-    def check_fit(self, view: EnvView) -> None:
-        own: Any = getattr(self.policy, "encoding", None)
-        is_comparable = isinstance(own, Encoding) and not (view.hides_state or view.action_maps)
-        if is_comparable and (misfit := own.misfit(view.encoding.interface())):
-            # Not a NotExact, since an estimate would not help.
-            raise ValueError(f"{misfit}; pass the env that it was made for")
+    def check_fit(self, env: Interface) -> None:
+        own = getattr(self.policy, "encoding", None)
+        if isinstance(self.policy, actor.PolicyWrapper):
+            self.policy._check_fit(env)
+        elif isinstance(own, Encoding):
+            check_encoding(own, own.action_space(), env)
+
+    def check_exact(self, view: EnvView) -> None:
         if self._inner is not None:
-            self.check_space(self._inner.space)
-            self._inner.check_fit(view)
+            self._inner.check_exact(view)
 
     def network(self) -> Any:
         return super().network() if self._inner is None else self._inner.network()
@@ -228,17 +236,17 @@ class ObjectActor(FunctionActor):
             return super().differentiable(observations)
         return self._inner.differentiable(observations)
 
-    def extra_inputs(self, view: EnvView) -> set[str]:
+    def extra_inputs(self, has_masks: bool) -> set[str]:
         if isinstance(self.policy, actor.PolicyWrapper):
-            return set() if self._inner is None else self._inner.extra_inputs(view)
+            return set() if self._inner is None else self._inner.extra_inputs(has_masks)
         names = {name for parameters in self._signatures.values() for name in parameters}
         wanted = {"episode_start"} & names
-        passes_masks_on = _ANY_KEYWORD in names and any(
+        passes_masks_on = ANY_KEYWORD in names and any(
             is_a(x, *actor.MASKABLE) for x in self.held_objects()
         )
-        if view.has_action_masks and ("action_masks" in names or passes_masks_on):
+        if has_masks and ("action_masks" in names or passes_masks_on):
             wanted.add("action_masks")
-        return wanted | super().extra_inputs(view) if callable(self.policy) else wanted
+        return wanted | super().extra_inputs(has_masks) if callable(self.policy) else wanted
 
     def masks(self, observations: Any, **extras: Any) -> Any:
         if self._inner is None:
@@ -260,7 +268,7 @@ class ObjectActor(FunctionActor):
 
     def _call_method(self, name: str, observations: Any, extras: Any, **options: Any) -> Any:
         parameters = self._signatures[name]
-        taken = {k: v for k, v in extras.items() if k in parameters or _ANY_KEYWORD in parameters}
+        taken = {k: v for k, v in extras.items() if k in parameters or ANY_KEYWORD in parameters}
         if "action_masks" in extras and "action_masks" not in taken:
             raise NotExact(f"this policy uses action masks, so its {name}() must take action_masks")
         if "state" in list(parameters)[1:] and parameters["state"].default is Parameter.empty:
@@ -273,8 +281,8 @@ class ObjectActor(FunctionActor):
     def _actions(self, observations: Any, **extras: Any) -> np.ndarray:
         if not self._predicts:
             if callable(self.policy):
-                extras.pop("episode_start", None)
-                return super()._actions(observations, **extras)
+                taken = {name: extras[name] for name in super().extra_inputs(True) & extras.keys()}
+                return super()._actions(observations, **taken)
             raise TypeError("this policy has only an action_distribution; pass deterministic=False")
         actions = self._call_method("predict", observations, extras, **self._predict_options)
         if isinstance(actions, tuple) and len(actions) == 2:
@@ -301,7 +309,7 @@ def parameters_of(function: Any) -> Mapping[str, Parameter]:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code has no signature
         return {}
-    return {_ANY_KEYWORD if p.kind is p.VAR_KEYWORD else p.name: p for p in parameters}
+    return {ANY_KEYWORD if p.kind is p.VAR_KEYWORD else p.name: p for p in parameters}
 
 
 def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict[str, bool]:
@@ -309,7 +317,7 @@ def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict
         return {}
     parameters = parameters_of(function)
     is_named = "deterministic" in parameters and parameters["deterministic"].default is not True
-    takes_any = or_any_keyword and _ANY_KEYWORD in parameters
+    takes_any = or_any_keyword and ANY_KEYWORD in parameters
     return {"deterministic": True} if is_named or takes_any else {}
 
 

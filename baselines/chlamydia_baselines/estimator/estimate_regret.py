@@ -1,36 +1,41 @@
 """Playing a policy on a user's own env, for an estimate of its regret."""
 
-import sys
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from chlamydia_baselines.adapters.dispatch import Policy
-from chlamydia_baselines.adapters.player import Player
-from chlamydia_baselines.estimator.estimate import RegretEstimate, estimate_of, first_of_each_member
-from chlamydia_baselines.estimator.recorder import Recorder, each_base_env
-from chlamydia_baselines.estimator.step_log import StepLog
+from chlamydia_baselines.adapters.torchrl import TorchRLActor
+from chlamydia_baselines.errors import NotExact
+from chlamydia_baselines.estimator.episodes import Episodes
+from chlamydia_baselines.estimator.estimate import RegretEstimate
+from chlamydia_baselines.estimator.game import Game
+from chlamydia_baselines.estimator.loops import Loop, SingleLoop, TorchRLLoop, loop_for
+from chlamydia_baselines.estimator.recorder import Recorder, other_listeners_paused
+from chlamydia_baselines.estimator.rehearsal import Rehearsal
+from chlamydia_baselines.estimator.stand_in import stand_in_for
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
-from chlamydia_env import ChlamydiaEnv
+from chlamydia_baselines.views.interface import Interface
+from chlamydia_baselines.views.layers import each_base_env, each_wrapper
+from chlamydia_baselines.views.normalisers import normalisers_stopped, statistics_of
+from chlamydia_baselines.views.torchrl_envs import is_torchrl_env
+from chlamydia_baselines.views.unused_keywords import refuse_unused_keywords
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.transition import START
+from chlamydia_env.model.death import ThresholdDeath
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.arrays import arrays_in, as_kind_of, map_arrays, take, to_numpy
-from chlamydia_env.support.introspection import is_a
+from chlamydia_env.support.arrays import arrays_in, map_arrays, same_rows, take, to_numpy
 from chlamydia_env.support.progress import progress_if_slow
-from chlamydia_env.support.random_state import own_torch_generator
 from chlamydia_env.support.signals import interruptible
-from chlamydia_env.support.user_warnings import warn
 
 MAX_EPISODES = 10_000_000
-_VEC_ENV = "stable_baselines3.common.vec_env:VecEnv"
 _STEPS_UNCHECKED = 50_000  # in case a wrapper hides the ends of episodes
+_STEPS_A_REPORT = 64
 
 
 @interruptible()
@@ -45,16 +50,15 @@ def estimate_regret(
 ) -> RegretEstimate:
     """Estimate the regret of any policy from real episodes, with memory, noise or any wrappers.
 
-    The env is reset and stepped as in any loop. Nothing is frozen or put back, so a normaliser
-    that still learns goes on learning. To keep it as it is, stop it yourself, or pass `frozen(env)`
-    if `evaluate` takes that env.
+    The env is reset and stepped as in any loop, but its normalisers keep the statistics that they
+    have, and a `RecordRegret` around it does not count these episodes.
 
     Args:
         policy: As for `evaluate`, or any `predict(observations, state, episode_start,
-            deterministic)`, or a function that is random, has memory or takes one observation.
+            deterministic)`, or a function that is random or takes one observation.
         env: As for `evaluate`, with any wrappers of Gymnasium or Stable-Baselines3.
         episodes: At least so many. Each member of a vector env plays the same number.
-        seed: For the env, and for the actions that are sampled from a distribution.
+        seed: For the env, and for the policy's noise.
         deterministic: If False, the policy samples its actions.
         progress: A long call shows its progress on standard error, unless this is False.
 
@@ -63,157 +67,129 @@ def estimate_regret(
         If the env has a cost, also `expected_cost` and its `cost_interval`.
 
     Raises:
+        PolicyMismatch: If the policy shows that it was made for another env.
         TypeError: If there is no Chlamydia env inside the env.
-        ValueError: If its capacity is above 20,000, or `episodes` is above ten million.
+        ValueError: If the policy keeps a memory from one episode to the next, the capacity is above
+            20,000, or `episodes` is above ten million.
 
     Examples:
         >>> low, high = estimate_regret(lambda seen: 170 / seen[:, :1], "balanced").interval
         >>> low < 7.88 < high
         True
     """
-    episodes, seed = whole_number("episodes", episodes, 1, MAX_EPISODES), whole_number("seed", seed)
-    is_real = is_a(env, "gymnasium:Env", "gymnasium.vector:VectorEnv", _VEC_ENV)
-    played: Any = env if is_real else _playable(view_of(env))
-    rng = None if deterministic else np.random.default_rng([seed, 1])
+    episodes = whole_number("episodes", episodes, 1, MAX_EPISODES)
+    seed = whole_number("seed", seed)
+    try:
+        return _estimate(policy, env, episodes, seed, deterministic, progress)
+    except NotExact as refusal:  # whose text would send the user here again
+        cure = "Or put RecordRegret around the Gymnasium env, and play it in your own loop"
+        raise ValueError(f"{refusal.reason}. {cure}") from refusal.__cause__
+
+
+def _estimate(
+    policy: Policy,
+    env: EnvLike,
+    episodes: int,
+    seed: int,
+    deterministic: bool,
+    progress: bool | None,
+) -> RegretEstimate:
+    loop, view = _loop_and_view(policy, env)
     with ExitStack() as stack:
-        stack.callback((recorder := Recorder(played)).detach)
-        _warn_if_made_for_another(policy, played)
-        each_base_env(played, partial(_pause_other_listeners, True))
-        stack.callback(each_base_env, played, partial(_pause_other_listeners, False))
-        if rng and "torch" in sys.modules:
-            stack.enter_context(own_torch_generator(seed))
+        stack.enter_context(other_listeners_paused(loop.env))
+        refuse_unused_keywords(loop.env)
+        stack.enter_context(normalisers_stopped(loop.env))
+        recorder = Recorder(loop.env)
+        stack.callback(recorder.detach)
+
+        game = Game(policy, loop, recorder, deterministic)
+        game.player.actor.check_fit(view.interface() if view else _interface_of(loop, seed))
+        stack.enter_context(game.playing())
+        rehearsal = Rehearsal(game, seed)
+
         report = stack.enter_context(progress_if_slow("episodes", progress))
-        each, counts, known = -(-episodes // recorder.size), np.zeros(recorder.size, int), 0
-        for step, (ended, truncated) in enumerate(_steps(policy, played, seed, rng), 1):
-            recorder.note_step(truncated)
-            counts += ended
-            report(min(counts.mean() / each, 1)) if step % 64 == 0 else None
-            if counts.min() >= each or step % _STEPS_UNCHECKED == 0:
-                finished = recorder.episodes()
-                counts = np.bincount(finished["member"].astype(int), minlength=recorder.size)
-                if counts.min() >= each:
-                    break
-                if step % _STEPS_UNCHECKED == 0 and known == (known := counts.min()):
-                    raise ValueError(f"no episode has finished in {_STEPS_UNCHECKED:,} steps")
-    return estimate_of(first_of_each_member(finished, each), step_costs=recorder.step_costs)
+        play = _play_in_waves if rehearsal.needs_waves else _play_on
+        game.seed_noise(seed)
+        finished = play(game, math.ceil(episodes / loop.size), seed, report)
+        rehearsal.require_same_opening()
+    return recorder.estimate_from(finished)
 
 
-def _warn_if_made_for_another(policy: Any, env: Any) -> None:
-    """No more than a warning, since wrappers may translate for it."""
-    own = getattr(policy, "encoding", None)
-    if isinstance(own, Encoding) and (misfit := own.misfit(each_base_env(env, _interface_of)[0])):
-        warn(misfit)
+def _loop_and_view(policy: Policy, env: Any) -> tuple[Loop, EnvView | None]:
+    """Return what is stepped, and a view if the env had to be read for that."""
+    if loop := loop_for(env):
+        return loop, None
+    view = view_of(env)
+    if is_torchrl_env(env) and TorchRLActor.claims(policy):
+        return TorchRLLoop(env, view), view
+    return SingleLoop(stand_in_for(view)), view
 
 
-def _interface_of(env: BaseEnv) -> dict[str, Any]:
-    return env.encoding.interface()
+def _interface_of(loop: Loop, seed: int) -> Interface:
+    firsts = []
+    for other_seed in (seed + 1, seed):
+        loop.reset(other_seed)
+        firsts.append(map_arrays(lambda array: to_numpy(array[:1]).copy(), loop.observations))
+    # A delay begins with zeros, which stand for no state.
+    is_blank = not any(array.any() for array in arrays_in(firsts[0]))
+    all_statistics = [one for one in each_wrapper(loop.env, statistics_of) if one is not None]
+    return Interface(
+        encoding=each_base_env(loop.env, _plain_encoding)[0],
+        action_space=loop.action_space,
+        has_action_masks=loop.masks is not None,
+        statistics=all_statistics[0] if all_statistics else None,
+        first_observation=take(firsts[0], 0),
+        is_repeatable=bool(same_rows(*firsts).all()) and not is_blank,
+    )
 
 
-def _pause_other_listeners(is_paused: bool, env: Any) -> None:
-    """No agent learns from these episodes, so no budget counts them."""
-    if is_paused:
-        env._paused = tuple(one for one in env.step_listeners if not isinstance(one, StepLog))
-        env.step_listeners = tuple(one for one in env.step_listeners if isinstance(one, StepLog))
-    else:
-        env.step_listeners += vars(env).pop("_paused")
+def _plain_encoding(env: BaseEnv) -> Encoding:
+    """Return the env's encoding without the user's functions, which may not leave their process."""
+    model = env.model if env.model.timed else ThresholdDeath(env.model.capacity)
+    return replace(env.encoding, model=model, cost=None)
 
 
-def _steps(policy: Any, env: Any, seed: int, rng: Any) -> Iterator[tuple[Any, Any]]:
-    """After each step, which members' episodes have ended, and which of them were truncated."""
-    is_single, is_sb3 = isinstance(env, gym.Env), is_a(env, _VEC_ENV)
-    mode = getattr(env.metadata.get("autoreset_mode"), "value", "NextStep")
-    masks = _mask_source(env)
-    space = env.action_space if is_single or is_sb3 else env.single_action_space
-    player, starts = Player(policy, space, masks is not None, rng), np.ones(_size(env), bool)
-
-    def inputs(name: str) -> Any:
-        return starts if name == "episode_start" else masks() if name != "info" else _rows(info)
-
-    if is_sb3:
-        env.seed(seed)
-    seen, info = (env.reset(), env.unwrapped.reset_infos) if is_sb3 else env.reset(seed=seed)
-    ended = ~starts
+def _play_on(game: Game, each: int, seed: int, report: Callable[[float], None]) -> Episodes:
+    """Play until each member has finished so many episodes. Each goes on at its own pace."""
+    size = game.loop.size
+    game.recorder.record_next(each)
+    game.begin(seed)
+    counts = np.zeros(size, int)
+    known = 0
+    step = 0
     while True:
-        info = [info] if is_single else info
-        actions = player(take(map_arrays(_as_array, seen), None) if is_single else seen, inputs)
-        if not isinstance(first := arrays_in(seen)[0], np.ndarray):  # it takes what it shows
-            actions = as_kind_of(first, actions)
-        seen, *results, info = env.step(actions[0] if is_single else actions)
-        flags = results[-1:] if is_sb3 else results[-2:]  # a cost may stand before them
-        earlier, ended = ended, np.any([to_numpy(flag).ravel() for flag in flags], axis=0)
-        starts = ended if is_single or is_sb3 or mode != "NextStep" else earlier
-        yield ended, False if is_sb3 else flags[1]
-        if is_single and ended[0]:
-            seen, info = env.reset()
-        elif not (is_single or is_sb3) and mode == "Disabled" and ended.any():
-            seen, info = env.reset(options={"reset_mask": ended})
+        step += 1
+        counts += game.step()
+        if step % _STEPS_A_REPORT == 0:
+            report(counts.clip(max=each).mean() / each)
+        is_check_due = step % _STEPS_UNCHECKED == 0
+        if is_check_due or counts.min() >= each:
+            finished = game.recorder.episodes()
+            if len(finished) == each * size:
+                return finished
+            counts = np.bincount(finished["member"], minlength=size)
+            if is_check_due:
+                if len(finished) == known:
+                    raise _no_end()
+                known = len(finished)
 
 
-def _size(env: Any) -> int:
-    return 1 if isinstance(env, gym.Env) else env.num_envs
+def _play_in_waves(game: Game, each: int, seed: int, report: Callable[[float], None]) -> Episodes:
+    """Play so many times one episode of each member, which all begin together."""
+    for wave in range(each):
+        game.recorder.record_next(1)
+        game.begin(None if wave else seed)
+        has_ended = np.zeros(game.loop.size, bool)
+        for _ in range(_STEPS_UNCHECKED):
+            has_ended |= game.step()
+            if has_ended.all():
+                break
+        else:
+            raise _no_end()
+        report((wave + 1) / each)
+    game.recorder.cut_short()  # those that a wrapper has just ended
+    return game.recorder.episodes()
 
 
-def _as_array(part: Any) -> Any:
-    return part if hasattr(part, "ndim") else np.asarray(part)
-
-
-def _rows(info: Any) -> dict[str, Any]:
-    if isinstance(info, dict):
-        return info
-    names = set.intersection(*(set(one) for one in info))
-    return {name: np.array([one[name] for one in info]) for name in names}
-
-
-def _mask_source(env: Any) -> Any:
-    """The env's `action_masks()` for all members, if it has that."""
-    if isinstance(env, gym.Env):
-        method = env.has_wrapper_attr("action_masks") and env.get_wrapper_attr("action_masks")
-        return (lambda: np.asarray(method())[None]) if method else None
-    call = getattr(env.unwrapped, "env_method", None) or getattr(env.unwrapped, "call", None)
-    if isinstance(env.unwrapped, BaseEnv) or not all(call("has_wrapper_attr", "action_masks")):  # type: ignore[misc]
-        return getattr(env, "action_masks", None)
-    return lambda: np.stack(call("action_masks"))  # type: ignore[misc]
-
-
-def _playable(view: EnvView) -> gym.Env[Any, Any]:
-    """For what cannot be stepped itself."""
-    if obstacle := view.first_obstacle:
-        cure = (
-            "pass the env itself, of Gymnasium or Stable-Baselines3, and stop its normalisers "
-            "with update_running_mean = False or training = False"
-        )
-        raise ValueError(
-            f"cannot play a stand-in for this env: {obstacle.partition(';')[0]}; {cure}"
-        )
-    base = ChlamydiaEnv(cells=view.encoding.cells)
-    base.encoding, base.action_space = view.encoding, view.encoding.action_space()
-    return base if view.encoding.cells > 1 else _AsViewed(base, view)
-
-
-class _AsViewed(gym.Wrapper[Any, Any, Any, Any]):
-    """A single env that shows and takes what a view says."""
-
-    def __init__(self, base: ChlamydiaEnv, view: EnvView) -> None:
-        super().__init__(base)
-        self._view, self.action_space = view, view.action_space
-        if view.has_action_masks:
-            self.action_masks = lambda: self._shown({"action_masks"})["action_masks"]
-
-    def reset(self, **keywords: Any) -> Any:
-        self.env.reset(**keywords)
-        return self._observation(), self._shown({"info"})["info"]
-
-    def step(self, action: Any) -> Any:
-        _, *results, _ = self.env.step(self._view.base_actions(to_numpy(action)[None], 1)[0])
-        return self._observation(), *results, self._shown({"info"})["info"]
-
-    def _state(self) -> Any:
-        """Nobody acts on an episode's last observation, and a view need not know it."""
-        state = self.env.state  # type: ignore[attr-defined]
-        return np.array(state if state[0] else START)[:, None]
-
-    def _observation(self) -> Any:
-        return take(self._view.observe(*self._state()), 0)
-
-    def _shown(self, names: set[str]) -> Any:
-        return take(self._view.extras(names, *self._state()), 0)
+def _no_end() -> ValueError:
+    return ValueError(f"no episode has finished in {_STEPS_UNCHECKED:,} steps")

@@ -1,17 +1,14 @@
 """An estimate of the regret from logged states and actions."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.estimator.estimate import (
-    RegretEstimate,
-    episodes_in,
-    estimate_of,
-    first_of_each_member,
-)
-from chlamydia_baselines.estimator.recorder import split_finished
+from chlamydia_baselines.estimator.episodes import episodes_in, first_of_each_member, split_finished
+from chlamydia_baselines.estimator.estimate import RegretEstimate, estimate_of
+from chlamydia_baselines.estimator.step_log import Steps
+from chlamydia_baselines.estimator.unseen_episodes import largest_loss
 from chlamydia_baselines.exact.policy_values import ending_chances
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
 from chlamydia_baselines.views.env_view import EnvView
@@ -19,6 +16,18 @@ from chlamydia_baselines.views.state_lookup import StateLookup
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 from chlamydia_env.support.signals import interruptible
+
+Flags = NDArray[np.bool_]
+
+_IMPOSSIBLE = 40.0  # minus the log of a chance
+
+
+class _States(NamedTuple):
+    """Each array has the shape (steps, envs)."""
+
+    x: Ints
+    y: Ints
+    generation: Ints
 
 
 @interruptible()
@@ -55,70 +64,129 @@ def regret_from_arrays(
         >>> round(regret_from_arrays("threshold", [[1, 0], [2, 0]], [1, 0], [0, 1]).regret, 2)
         296.74
     """
-    encoding, ended = view_of(env).encoding, to_numpy(terminated).astype(bool)
+    encoding = view_of(env).encoding
     if encoding.cells > 1:
         raise ValueError("with several cells, use estimate_regret, which plays a JAX env too")
+    ended = to_numpy(terminated).astype(bool)
     if ended.ndim not in (1, 2) or not ended.size:
         raise ValueError(f"terminated must have the shape (steps, envs), got {ended.shape}")
-    shape = len(ended), ended.size // len(ended)
+    given_shape = ended.shape
+    ended = ended.reshape(len(ended), -1)
+    is_cut = np.broadcast_to(to_numpy(truncated), given_shape).reshape(ended.shape).astype(bool)
+    is_over = ended | is_cut
+    states = _states_of(observations, encoding, given_shape)
+    p = encoding.probabilities(to_numpy(actions).reshape(-1), ended.size).reshape(ended.shape)
 
-    def states_of(given: Any) -> Any:
-        rows = to_numpy(given)
-        if rows.shape[:-1] != ended.shape:
-            raise ValueError(
-                f"observations have the shape {rows.shape}, and terminated {ended.shape}"
-            )
-        is_own = rows.shape[-1] == encoding.observation_size and not encoding.hides_rbs
-        if encoding.hides_rbs and (rows.shape[-1] < 2 or rows.min() < 0):
-            raise ValueError("this env's observations hide the RBs; pass the states (x, y) instead")
-        own = encoding if is_own else Encoding(encoding.model)
-        states = StateLookup(EnvView.plain(own)).states(rows.reshape(ended.size, -1), ended=True)
-        return np.reshape(states, (3, *shape))
-
-    states, cut = states_of(observations), np.broadcast_to(to_numpy(truncated), ended.shape)
-    p = encoding.probabilities(to_numpy(actions).reshape(-1), ended.size).reshape(shape)
-    ended, later = ended.reshape(shape), np.roll(states, -1, axis=1)
-    is_over = ended | cut.reshape(shape).astype(bool)
-    if (is_over != ended).any() and next_observations is None:
+    next_states = _States(*np.roll(states, -1, axis=1))
+    is_real = states.x > 0  # and not a step that only resets its env
+    if next_observations is not None:
+        shown = _states_of(next_observations, encoding, given_shape)
+        ended = ended & (shown.x < 2)  # one flag may stand for both, but RBs show a truncation
+        is_real &= ~_resets_after_a_truncation(states, shown, is_over)
+        next_states = _States(*np.where(is_over, shown, next_states))
+    elif (is_over & ~ended).any():
         raise ValueError(
             "a truncated episode loses the value of its last state; pass next_observations"
         )
-    nexts = later.copy() if next_observations is None else states_of(next_observations)
-    if next_observations is not None:  # one flag may stand for both, but RBs show a truncation
-        ended = ended & (nexts[0] < 2)
-    nexts[0, ended] = 0
-    is_real = states[0] > 0
-    is_real[1:] &= ~(is_over[:-1] & (states[:, 1:] == nexts[:, :-1]).all(axis=0))
-    follows = (
-        (later[0] > 0) & (later[0] % 2 == 0) & (later[0] // 2 + later[1] == states[0] + states[1])
+    next_states.x[ended] = 0
+    next_states.x[-1, ~is_over[-1]] = 1  # it goes on, to a state that is not known
+
+    is_known = is_real & ~ended
+    is_known[-1] &= is_over[-1]
+    _require_possible_states(states, next_states, is_known, is_over)
+    _require_possible_actions(states, next_states, p, is_known)
+    _require_likely_ends(encoding, np.array(states)[:, is_real], p[is_real], ended[is_real])
+
+    episode = is_over.cumsum(axis=0) - is_over
+    is_real &= (episode > 0) | _first_episode_is_whole(states, is_real)
+    tick, member = np.nonzero(is_real)
+    columns = (column[is_real] for column in (*states, *next_states))
+    no_costs = np.full(len(tick), np.nan)
+    steps = Steps(
+        member, episode[is_real], tick, np.zeros_like(tick), p[is_real], no_costs, *columns
     )
-    for step, member in np.argwhere((is_real & ~is_over & ~follows)[:-1])[:1]:
+    episodes = episodes_in(split_finished(steps, is_over.sum(axis=0))[0], [encoding])
+
+    counts = np.bincount(episodes["member"], minlength=ended.shape[1])
+    if not counts.min():
+        raise ValueError(f"env {counts.argmin()} has finished no episode; pass a longer rollout")
+    return estimate_of(first_of_each_member(episodes, counts.min()), largest_loss([encoding]))
+
+
+def _states_of(observations: ArrayLike, encoding: Encoding, shape: tuple[int, ...]) -> _States:
+    rows = to_numpy(observations)
+    if rows.shape[:-1] != shape:
+        raise ValueError(f"observations have the shape {rows.shape}, and terminated {shape}")
+    if encoding.hides_rbs and (rows.shape[-1] < 2 or rows.min() < 0):
+        raise ValueError("this env's observations hide the RBs; pass the states (x, y) instead")
+    if encoding.hides_rbs or rows.shape[-1] != encoding.observation_size:
+        encoding = Encoding(encoding.model)
+    lookup = StateLookup(EnvView.plain(encoding))
+    states = lookup.states(rows.reshape(-1, rows.shape[-1]), ended=True)
+    return _States(*np.reshape(states, (3, shape[0], -1)))
+
+
+def _resets_after_a_truncation(states: _States, shown: _States, is_over: Flags) -> Flags:
+    """Return which steps begin at an episode's last observation, and only reset their env."""
+    only_resets = np.empty_like(is_over)
+    only_resets[0] = ~is_over[0] & (shown.x[0] == 1)  # the truncation came before these arrays
+    is_same = np.array(states)[:, 1:] == np.array(shown)[:, :-1]
+    only_resets[1:] = is_over[:-1] & is_same.all(axis=0) & (shown.x[1:] == 1) & ~is_over[1:]
+    return only_resets
+
+
+def _first_episode_is_whole(states: _States, is_real: Flags) -> Flags:
+    """Return for each env whether its first real step is an episode's first."""
+    first_rows = is_real.argmax(axis=0)
+    return states.x[first_rows, np.arange(len(first_rows))] == 1
+
+
+def _require_possible_states(
+    states: _States, next_states: _States, is_known: Flags, is_over: Flags
+) -> None:
+    divided = next_states.x // 2
+    follows = (next_states.x % 2 == 0) & (divided > 0) & (divided <= states.x)
+    follows &= divided + next_states.y == states.x + states.y
+    follows |= is_over & (next_states.x == 0)
+    wrong = np.argwhere(is_known & ~follows)
+    if not len(wrong):
+        return
+    step, member = wrong[0]
+    if is_over[step, member]:
         raise ValueError(
-            f"in env {member}, step {step + 1} cannot follow step {step}, which is marked neither "
-            "terminated nor truncated; each flag belongs to the step that ends the episode"
+            f"in env {member}, the next observation of step {step}, which is truncated, cannot "
+            "follow from that step; pass the episode's last observation there, such as "
+            "info['final_obs'], and not the first of the next episode"
         )
-    is_impossible = (p == 0) | ((p == 1) & (later[1] != states[1]))
-    for step, member in np.argwhere((is_real & ~is_over & is_impossible)[:-1])[:1]:
+    raise ValueError(
+        f"in env {member}, step {step + 1} cannot follow step {step}, which is marked neither "
+        "terminated nor truncated; each flag belongs to the step that ends the episode"
+    )
+
+
+def _require_possible_actions(
+    states: _States, next_states: _States, p: Floats, is_known: Flags
+) -> None:
+    """Refuse actions under which so many RBs cannot have divided, by Chernoff's bound."""
+    from scipy.special import rel_entr  # slow to import
+
+    places = np.argwhere(is_known & (next_states.x > 0))
+    if not len(places):
+        return
+    rows = tuple(places.T)
+    x, share = states.x[rows], next_states.x[rows] / 2 / states.x[rows]
+    surprise = x * (rel_entr(share, p[rows]) + rel_entr(1 - share, 1 - p[rows]))
+    # With the right actions, each surprise has a mean below 1, and tails no wider than 2·e^(−s).
+    allowed_sum = len(x) + 8 * np.sqrt(len(x)) + _IMPOSSIBLE
+    if surprise.max() > _IMPOSSIBLE or surprise.sum() > allowed_sum:
+        step, member = places[surprise.argmax()]
         raise ValueError(
             f"in env {member}, step {step} cannot have had p = {p[step, member]:g}; pass the "
             "actions as the base env got them, each beside the observation that it was chosen for"
         )
-    _require_likely_ends(encoding, states[:, is_real], p[is_real], ended[is_real])
-    is_real &= (is_over.cumsum(axis=0) > is_over) | (
-        states[0, 0] == 1
-    )  # or it began before the log
-    nexts[0, -1] |= ~is_over[-1]  # it goes on
-    clock, members = np.indices(shape)
-    head = members, is_over.cumsum(axis=0) - is_over, clock, 0 * p, p, np.nan * p
-    records = np.array([*head, *states, *nexts])[:, is_real]
-    episodes = episodes_in(split_finished(records, is_over.sum(axis=0))[0], [encoding])
-    counts = np.bincount(episodes["member"].astype(int), minlength=shape[1])
-    if not counts.min():
-        raise ValueError(f"env {counts.argmin()} has finished no episode; pass a longer rollout")
-    return estimate_of(first_of_each_member(episodes, counts.min()))
 
 
-def _require_likely_ends(encoding: Encoding, states: Ints, p: Floats, ended: Any) -> None:
+def _require_likely_ends(encoding: Encoding, states: Ints, p: Floats, ended: Flags) -> None:
     try:
         chances = ending_chances(encoding.model, states[0], states[1], p, states[2])
     except ValueError:  # the host is too large for that

@@ -7,11 +7,12 @@ import gymnasium as gym
 
 from chlamydia_baselines.estimator.estimate import RegretEstimate
 from chlamydia_baselines.estimator.recorder import Recorder
+from chlamydia_env.keywords import ForwardsKeywords
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.introspection import is_a
 
 
-class RecordRegret:
+class RecordRegret(ForwardsKeywords):
     """Records each episode's regret, whatever plays it. It changes nothing that the env gives.
 
     It listens to the base env, so it can stand inside or outside any other wrappers. An episode
@@ -45,30 +46,33 @@ class RecordRegret:
 
     @property
     def episode_regrets(self) -> Floats:
-        """In EBs, for each finished episode, in the order in which they ended."""
+        """The regret in EBs of each finished episode, in the order in which they ended."""
         return self._recorder.episodes()["regret"].copy()
 
     @property
     def total_regret(self) -> float:
-        """Their sum, which is what learning has cost so far."""
+        """The sum of those regrets, which is what learning has cost so far."""
         return float(self._recorder.episodes()["regret"].sum())
 
     def estimate(self, last: int | None = None) -> RegretEstimate:
-        """The mean regret of the finished episodes.
+        """Return the mean regret of the finished episodes.
+
+        In a vector env, short episodes finish first. So an episode counts only once all that began
+        with it, or before it, have finished.
 
         Args:
-            last: Only so many of the latest. By default, all.
+            last: Only so many count, the latest to begin. By default all do.
 
         Returns:
             The `regret` with its `interval`, as from `estimate_regret`.
 
         Raises:
-            ValueError: If no episode has finished.
+            ValueError: If no episode counts yet, or the env was put back to an earlier state.
         """
         return self._recorder.estimate(last)
 
     def close(self, **keywords: Any) -> None:
-        """Its figures stay."""
+        """Close the env. The figures stay."""
         with suppress(EOFError, OSError, gym.error.Error):  # a worker is gone, or is in a step
             self._recorder.detach()
         super().close(**keywords)  # type: ignore[misc]
@@ -77,7 +81,9 @@ class RecordRegret:
 class _Single(RecordRegret, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self._recorder.note_step(result[-2])
+        self._recorder.note_step()
+        if result[-2]:  # it is truncated
+            self._recorder.cut_short()
         return result
 
 

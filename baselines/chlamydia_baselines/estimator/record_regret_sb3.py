@@ -5,6 +5,7 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from chlamydia_baselines.estimator.record_regret import RecordRegret
+from chlamydia_env.keywords import SETTABLE_KEYWORDS, set_keyword
 
 
 class VecRecordRegret(RecordRegret, VecEnvWrapper):
@@ -15,3 +16,10 @@ class VecRecordRegret(RecordRegret, VecEnvWrapper):
         result = self.venv.step_wait()
         self._recorder.note_step()
         return result
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """A `DummyVecEnv` would set a keyword on its monitors, where it does nothing."""
+        if attr_name in SETTABLE_KEYWORDS:
+            set_keyword(self.venv, attr_name, value, indices)
+        else:
+            super().set_attr(attr_name, value, indices)

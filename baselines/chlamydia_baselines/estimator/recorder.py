@@ -1,124 +1,256 @@
 """The logs of all base envs behind one env, and the episodes that they have finished."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from chlamydia_baselines.estimator import step_log as log
-from chlamydia_baselines.estimator.estimate import EPISODE, RegretEstimate, episodes_in, estimate_of
+from chlamydia_baselines.estimator.episodes import EPISODE, Episodes, episodes_in, split_finished
+from chlamydia_baselines.estimator.estimate import RegretEstimate, estimate_of
+from chlamydia_baselines.estimator.step_log import (
+    ALL_EPISODES,
+    BaseLog,
+    CellsLog,
+    HostLog,
+    Page,
+    Steps,
+    Switch,
+)
+from chlamydia_baselines.estimator.stored_recorders import migrated
+from chlamydia_baselines.estimator.unseen_episodes import StepCosts, cost_range, largest_loss
+from chlamydia_baselines.views.layers import each_base_env
 from chlamydia_env.base_env import BaseEnv, BatchedBaseEnv
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import whole_number
-from chlamydia_env.support.arrays import Floats, Ints, to_numpy
+from chlamydia_env.support.arrays import Ints, to_numpy
 
-_HELD_STEPS = 2**17
-
-
-def each_base_env(env: Any, function: Callable[[Any], Any]) -> list[Any]:
-    """What the function returns for each, in whatever process that lives."""
-    inner = getattr(env, "unwrapped", None)
-    if isinstance(inner, BaseEnv):
-        return [function(inner)]
-    call = getattr(inner, "env_method", None) or getattr(inner, "call", None)
-    if not (call and all(call("has_wrapper_attr", "call_with_base_env"))):
-        raise TypeError(
-            f"expected a Chlamydia env of Gymnasium or Stable-Baselines3, got {env!r}; "
-            "if that holds one, put RecordRegret around the one inside"
-        )
-    return list(call("call_with_base_env", function))
+_HELD_STEPS = 2**17  # of hosts, before they are valued
 
 
 class Recorder:
+    """Puts a log on each base env inside an env, and turns their steps into episodes.
+
+    Attributes:
+        size: The number of members.
+        switch: Turns off the logs that are in this process.
+    """
+
     def __init__(self, env: Any) -> None:
-        self._env, self._key = env, uuid.uuid4()
-        sizes, cells, step_costs = zip(
-            *each_base_env(env, partial(_attach, self._key)), strict=True
-        )
-        self.size, self._cells, self.step_costs = sum(sizes), cells[0], np.ravel(step_costs)
-        self._episodes, self._is_attached = [np.empty(0, EPISODE)], True
-        self._clock, self._times = 0, list[float]()  # steps up to the last collection, and since
+        self._env = env
+        self._episodes: list[Episodes] = [np.empty(0, EPISODE)]
+        self._unfinished = Steps.joined([])
+        self._problems: dict[Encoding, int] = {}
+        self._step_costs = StepCosts()
+        self._went_back = False
+        self._earlier_ticks = 0  # steps of the env up to the last collection
+        self._ticks = 0  # and since then
         self._truncated: Any = False
-        self._unfinished, self._problems = np.empty((log.FIELDS, 0)), dict[Encoding, int]()
+        self._attach()
 
     def note_step(self, truncated: Any = False) -> None:
-        """`truncated` is what came out of the wrappers, which the base env hears of only later."""
+        """Count a step of the env. The base env hears of a truncation only at its next reset."""
         self._truncated = truncated
-        self._times.append(perf_counter())
-        if len(self._times) * self.size * self._cells >= _HELD_STEPS:
+        self._ticks += 1
+        if self._ticks * self.size * self._cells >= _HELD_STEPS:
             self._collect()
 
-    def episodes(self) -> Any:
-        """An `EPISODE` for each that has finished."""
-        if self._is_attached:
-            self._collect()
-        self._episodes = [np.concatenate(self._episodes)] if self._episodes[1:] else self._episodes
+    def cut_short(self) -> None:
+        """End the episodes under way now, without waiting for their resets."""
+        self._tell_logs("on_reset", slice(None))
+
+    def record_next(self, count: int) -> None:
+        """Record only so many more episodes of each member, from the next that it begins."""
+        self._tell_logs("record_next", count)
+
+    def episode_numbers(self) -> Ints:
+        """Return a number for each member that grows whenever its base env begins an episode."""
+        return np.concatenate(self._tell_logs("episode_numbers"))[:: self._cells]
+
+    def episodes(self) -> Episodes:
+        """Return the finished episodes, in the order in which they ended."""
+        self._collect()
+        if self._went_back:
+            raise ValueError(
+                "the env was put back to an earlier state without a reset, so its steps are no "
+                "episodes; look ahead on copy.deepcopy(env.unwrapped), and begin an episode "
+                "elsewhere with reset(options={'state': (x, y)})"
+            )
+        if len(self._episodes) > 1:
+            self._episodes = [np.concatenate(self._episodes)]
         return self._episodes[0]
 
     def estimate(self, last: int | None = None) -> RegretEstimate:
+        """Return the mean regret of the episodes that began before any unfinished one did.
+
+        Of the later ones, only the short ones have finished.
+        """
         episodes = self.episodes()
-        chosen = episodes if last is None else episodes[-whole_number("last", last, 1) :]
-        # Once each member has finished earlier ones too, long episodes have their due share.
-        is_early = self.size > 1 and len(episodes) - len(chosen) < self.size
-        unfinished = len({*self._unfinished[log.HOST] // self._cells}) * is_early
-        return estimate_of(chosen, unfinished, self.step_costs)
+        if not len(episodes):
+            raise ValueError("no episode has finished yet, so there is nothing to estimate from")
+        if self.size > 1 and len(self._unfinished.tick):
+            episodes = episodes[episodes["first_tick"] < self._unfinished.tick.min()]
+        if not len(episodes):
+            raise ValueError(
+                "some members are still in their first episode, and those that have finished are "
+                "the short ones; take more steps first"
+            )
+        if last is not None:
+            by_start = np.lexsort((episodes["member"], episodes["first_tick"]))
+            episodes = episodes[by_start[-whole_number("last", last, 1) :]]
+        return self.estimate_from(episodes)
+
+    def estimate_from(self, episodes: Episodes) -> RegretEstimate:
+        costs = cost_range(self._problems, self._step_costs)
+        return estimate_of(episodes, largest_loss(self._problems), costs)
 
     def detach(self) -> None:
         if self._is_attached:
-            self._collect()
-            each_base_env(self._env, partial(_detach, self._key))
-        self._is_attached = False
+            try:
+                self._collect()
+            finally:
+                self._is_attached = False
+                each_base_env(self._env, partial(_remove_log, self._key))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Value all steps first, since the copies of the base envs have no logs."""
+        self._collect()
+        episodes = np.concatenate(self._episodes)
+        self._episodes = [episodes]
+        return vars(self) | {"_numbers": self._numbers_under_way()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Put new logs on the copies of the base envs, and let them go on with the episodes."""
+        state = state if "_numbers" in state else migrated(state)
+        numbers = state.pop("_numbers")
+        vars(self).update(state)
+        if self._is_attached:
+            self._attach()
+            self._tell_logs("go_on")
+            unfinished = self._unfinished
+            renumbered = unfinished.episode - numbers[unfinished.host]
+            self._unfinished = unfinished._replace(episode=renumbered)
+
+    def _numbers_under_way(self) -> Ints | None:
+        return self.episode_numbers().repeat(self._cells) if self._is_attached else None
+
+    def _attach(self) -> None:
+        self._key = uuid.uuid4()
+        self.switch = Switch()
+        shapes = each_base_env(self._env, partial(_add_log, self._key, self.switch))
+        self.size = sum(members for members, _ in shapes)
+        self._cells = shapes[0][1]
+        self._is_attached = True
+
+    def _tell_logs(self, method: str, *arguments: Any) -> list[Any]:
+        return each_base_env(self._env, partial(_call_log, self._key, method, arguments))
 
     def _collect(self) -> None:
-        logs = each_base_env(self._env, partial(_take, self._key))
-        records = np.hstack([self._unfinished, *(step for *_, steps in logs for step in steps)])
-        start, hosts = self._unfinished.shape[1], 0
-        for problems, episodes, times, _ in logs:
-            own = records[:, start : (start := start + len(times) * len(episodes))]
-            # A member may skip steps of its vector env, to reset, so their times tell their order.
-            own[log.CLOCK] = np.searchsorted(self._times, times).repeat(len(episodes)) + self._clock
-            numbers = [self._problems.setdefault(one, len(self._problems)) for one in problems]
-            own[log.PROBLEM] = np.take(numbers, own[log.PROBLEM].astype(int))
-            own[log.HOST] += hosts
-            hosts += len(episodes)
-        current = np.concatenate([episodes for _, episodes, *_ in logs]).reshape(-1, self._cells)
-        under_way = np.where(to_numpy(self._truncated).reshape(-1, 1), -1, current).ravel()
-        finished, self._unfinished = split_finished(records, under_way, self._cells)
-        self._episodes.append(episodes_in(finished, [*self._problems]))
-        self._truncated, self._clock, self._times = False, self._clock + len(self._times), []
+        if not self._is_attached:
+            return
+        pages: list[Page] = self._tell_logs("read")
+        ticks = self._ticks or max(page.ticks for page in pages)
+        parts = [self._unfinished]
+        first_host = 0
+        for page in pages:
+            parts.append(self._renumbered(page, first_host, ticks, is_alone=len(pages) == 1))
+            first_host += len(page.episodes)
+            self._step_costs = self._step_costs.widened(page.step_costs)
+            self._went_back |= page.went_back
+
+        under_way = np.concatenate([page.episodes for page in pages]).reshape(-1, self._cells)
+        is_truncated = to_numpy(self._truncated).reshape(-1, 1)
+        under_way = np.where(is_truncated, -1, under_way).ravel()
+        finished, self._unfinished = split_finished(
+            Steps.joined(parts), under_way, self._cells, _interruptions(pages)
+        )
+        if len(finished.host):
+            self._episodes.append(episodes_in(finished, list(self._problems)))
+        self._earlier_ticks += ticks
+        self._ticks = 0
+        self._truncated = False
+
+    def _renumbered(self, page: Page, first_host: int, ticks: int, is_alone: bool) -> Steps:
+        """Return a log's steps with the numbers that hosts, problems and ticks have in all logs."""
+        steps = page.steps
+        numbers = [self._problems.setdefault(one, len(self._problems)) for one in page.problems]
+        own_tick, own_ticks = steps.tick, page.ticks
+        if own_ticks < ticks and not is_alone:  # this member spends a step on each reset
+            own_tick = own_tick + steps.episode - page.first_episodes[0]
+            own_ticks += page.episodes[0] - page.first_episodes[0]
+        if own_ticks and own_ticks != ticks:  # a wrapper repeats actions
+            own_tick = np.ceil(own_tick * ticks / own_ticks).astype(np.int64)
+        return steps._replace(
+            host=steps.host + first_host,
+            problem=np.take(numbers, steps.problem),
+            tick=own_tick + self._earlier_ticks,
+        )
 
 
-def split_finished(records: Floats, under_way: Ints, cells: int = 1) -> tuple[Floats, Floats]:
-    """Those of finished episodes, host after host, and the rest. `under_way` is by host."""
-    rows = np.flatnonzero(records[log.X])  # the others only wait for their reset
-    hosts = records[log.HOST, rows].astype(np.min_scalar_type(len(under_way)))  # sorts faster
-    rows = rows[hosts.argsort(kind="stable")]
-    hosts, episodes, next_x = (records[i].take(rows) for i in (log.HOST, log.EPISODE, log.NEXT_X))
-    is_last = (np.diff(hosts, append=-1) != 0) | (np.diff(episodes, append=-1) != 0)
-    is_current = episodes == under_way[hosts.astype(int)]
-    goes_on = is_last & is_current & (next_x > 0)
-    is_last |= next_x == 0
-    if cells > 1:  # an episode ends with the last of its hosts
-        is_open = is_current & np.isin(hosts // cells, hosts[goes_on] // cells)
+@contextmanager
+def other_listeners_paused(env: Any) -> Iterator[None]:
+    """No agent learns from the steps in this block, so no budget and no earlier log counts them."""
+    each_base_env(env, _pause_listeners)
+    try:
+        yield
+    finally:
+        each_base_env(env, _resume_listeners)
+
+
+def _interruptions(pages: list[Page]) -> list[Ints]:
+    """Return, for each interruption, the episode of each host, or −1 if it was left alone."""
+    found = []
+    for index in range(max(len(page.interrupted) for page in pages)):
+        by_page = [
+            page.interrupted[index]
+            if index < len(page.interrupted)
+            else np.full_like(page.episodes, -1)
+            for page in pages
+        ]
+        found.append(np.concatenate(by_page))
+    return found
+
+
+# The functions below run in the process of the base env.
+
+
+def _add_log(key: object, switch: Switch, env: BaseEnv) -> tuple[int, int]:
+    cells = env.encoding.cells
+    if isinstance(env, BatchedBaseEnv):
+        members, kind = env._batch.size, BaseLog
     else:
-        is_open = goes_on[is_last][is_last.cumsum() - is_last]
-    finished = records.take(rows[~is_open], axis=1)
-    finished[log.IS_LAST] = (finished[log.EPISODE] + 1) * is_last[~is_open]
-    return finished, records[:, rows[is_open]]
+        members, kind = 1, HostLog if cells == 1 else CellsLog
+    env.step_listeners += (kind(env.encoding, members * cells, key, switch),)
+    return members, cells
 
 
-def _attach(key: object, env: Any) -> tuple[int, int, tuple[float, float]]:
-    size, cells = env._batch.size if isinstance(env, BatchedBaseEnv) else 1, env.encoding.cells
-    env.step_listeners += (step_log := log.StepLog(env.encoding, size * cells, key),)
-    return size, cells, step_log.step_costs
+def _logs_of(env: BaseEnv) -> list[BaseLog]:
+    return [listener for listener in env.step_listeners if isinstance(listener, BaseLog)]
 
 
-def _take(key: object, env: Any) -> Any:
-    return next(one for one in env.step_listeners if getattr(one, "key", None) == key).take()
+def _call_log(key: object, method: str, arguments: tuple[Any, ...], env: BaseEnv) -> Any:
+    for log in _logs_of(env):
+        if log.key == key:
+            return getattr(log, method)(*arguments)
+    raise ValueError("this env is no longer the one that was being recorded")
 
 
-def _detach(key: object, env: Any) -> None:
-    env.step_listeners = tuple(x for x in env.step_listeners if getattr(x, "key", None) != key)
+def _remove_log(key: object, env: BaseEnv) -> None:
+    own = [log for log in _logs_of(env) if log.key == key]
+    env.step_listeners = tuple(one for one in env.step_listeners if one not in own)
+
+
+def _pause_listeners(env: BaseEnv) -> None:
+    logs = _logs_of(env)
+    for log in logs:
+        log.pause()
+    vars(env)["_paused_listeners"] = tuple(one for one in env.step_listeners if one not in logs)
+    env.step_listeners = tuple(logs)
+
+
+def _resume_listeners(env: BaseEnv) -> None:
+    for log in _logs_of(env):
+        log.record_next(ALL_EPISODES)
+    env.step_listeners += vars(env).pop("_paused_listeners")

@@ -1,110 +1,194 @@
 """What a base env did. Recording is cheap, and may go on in another process."""
 
-import hashlib
-from dataclasses import dataclass, field, replace
-from time import perf_counter
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from chlamydia_baselines.exact.backup.state_tables import check_size, diagonal, new_table, slot
-from chlamydia_baselines.views.base_env_check import scattered_states, unreliable_rate
+from chlamydia_baselines.estimator.problems import ProblemList
+from chlamydia_baselines.estimator.unseen_episodes import StepCosts, step_costs_of
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.costs import costs_of
-from chlamydia_env.model.death import DeathModel, StateDeath
 from chlamydia_env.support.arrays import Floats, Ints
 
-# A record is a column, for one step of one host. Once its episode is finished, IS_LAST stands in
-# the place of EPISODE: it is 0, but in each host's last record it is 1 more than that number.
-FIELDS = 12
-HOST, EPISODE, CLOCK, PROBLEM, P, COST, X, Y, T, NEXT_X, NEXT_Y, NEXT_T = range(FIELDS)
-IS_LAST, STATE, NEXT_STATE = EPISODE, slice(X, T + 1), slice(NEXT_X, NEXT_T + 1)
+ALL_EPISODES = 2**60
 
 
-class StepLog:
-    """A listener to a base env of `size` hosts."""
+class Steps(NamedTuple):
+    """Columns with a row for each step of a living host."""
 
-    follows_copies = True
-
-    def __init__(self, encoding: Encoding, size: int, key: object) -> None:
-        self.size, self.key, self._times = size, key, list[float]()
-        self._problems: dict[Encoding, int] = {}  # each that was in force, and its number
-        self._episodes = np.zeros(size, np.int64)
-        self._steps: list[Any] = []
-        self._note(encoding)
-        self.step_costs = _step_costs(encoding)
-
-    def on_reset(self, rows: Any, state: Any = None) -> None:
-        self._episodes[rows] += 1
-        if self._rates is not None and (self._sampled_rates() != self._rates).any():
-            self._note(self._encoding)
-
-    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
-        if encoding is not self._encoding:
-            self._note(encoding)
-        self._times.append(perf_counter())  # which all processes of a machine share
-        if isinstance(p, float):
-            self._steps.append(
-                (0, self._episodes.item(), 0, self._problem, p, cost, *state, *next_state)
-            )
-            return
-        step = np.empty((FIELDS, self.size))
-        head: Any = np.arange(self.size), self._episodes, 0, self._problem
-        for row, values in zip(step, (*head, p, cost, *state, *next_state), strict=True):
-            row[:] = values
-        self._steps.append(step)
-
-    def take(self) -> tuple[list[Encoding], Ints, list[float], list[Floats]]:
-        """The problems by their numbers, each host's episode now, and new steps, with times."""
-        steps, times, self._steps, self._times = self._steps, self._times, [], []
-        is_batched = steps and isinstance(steps[0], np.ndarray)
-        records = steps if is_batched else [np.reshape(steps, (-1, FIELDS)).T]
-        return [*self._problems], self._episodes.copy(), times, records
-
-    def _note(self, encoding: Encoding) -> None:
-        self._encoding, self._rates, model = encoding, None, encoding.model
-        if not model.timed:
-            check_size(model.capacity)
-            if not model.is_fixed:  # a user's function may change before its steps are valued
-                self._rates, model = self._sampled_rates(), _Snapshot.of(model)
-        problem = replace(encoding, model=model, observation="counts", cost=None)
-        self._problem = self._problems.setdefault(problem, len(self._problems))
-
-    def _sampled_rates(self) -> Any:
-        model = self._encoding.model
-        return model.rate(*scattered_states(model, np.random.default_rng(0), 256))
-
-
-def _step_costs(encoding: Encoding) -> tuple[float, float]:
-    """About the least and the most that a step can cost, which a sample of episodes may miss."""
-    if encoding.cost is None:
-        return 0.0, 0.0
-    x, y, _ = scattered_states(encoding.model, np.random.default_rng(0), 4096)
-    try:
-        costs = costs_of(encoding.cost, np.append(x, 0 * x), np.append(y, y))
-    except ValueError:  # it need be finite only where the policy goes
-        return 0.0, 0.0
-    return float(costs.min()), float(costs.max())
-
-
-@dataclass(frozen=True)
-class _Snapshot(StateDeath):
-    """A death rate as it was, in the states that a step can lead to."""
-
-    capacity: int
-    digest: bytes
-    table: Floats = field(compare=False, repr=False)
-    is_fixed = True
+    host: Ints
+    episode: Ints  # counted for each host
+    tick: Ints  # when it was taken, in steps
+    problem: Ints  # the number of the model and the reward that were in force
+    p: Floats
+    cost: Floats  # NaN if the env has none
+    x: Ints
+    y: Ints
+    generation: Ints
+    next_x: Ints  # 0 after the end
+    next_y: Ints
+    next_generation: Ints
 
     @classmethod
-    def of(cls, model: DeathModel) -> "_Snapshot":
-        if reason := unreliable_rate(model):
-            raise ValueError(f"the optimum of this env is unknown: {reason}")
-        table = new_table(model.capacity)
-        for n in range(2, model.capacity):
-            x = np.arange(2, n + 1, 2)
-            diagonal(table, n)[1:] = model.rate(x, n - x)
-        return cls(model.capacity, hashlib.sha256(table.data).digest(), table)
+    def joined(cls, parts: list["Steps"]) -> "Steps":
+        if not parts:
+            return cls._make(np.empty(0, np.int64) for _ in cls._fields)
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def below_capacity(self, x: Any, y: Any) -> Any:
-        return self.table[slot(x, y)]
+    def where(self, rows: Any) -> "Steps":
+        return Steps._make(column[rows] for column in self)
+
+
+class Page(NamedTuple):
+    """What a log has gathered since it was last read. Its ticks count from 1."""
+
+    steps: Steps
+    ticks: int  # all steps of the base env, recorded or not
+    first_episodes: Ints  # by host: the episode that was under way before these steps
+    episodes: Ints  # by host: the episode that is under way now
+    interrupted: list[Ints]  # the same, at each time when scoring took the env over
+    problems: list[Encoding]
+    step_costs: StepCosts
+    went_back: bool  # whether a step began in an earlier state of its episode
+
+
+@dataclass
+class Switch:
+    """Turns off all logs of a recorder that are in this process."""
+
+    is_on: bool = True
+
+
+class BaseLog:
+    """A listener to a base env. It records those episodes whose numbers lie in a window."""
+
+    follows_copies = False
+
+    def __init__(self, encoding: Encoding, hosts: int, key: object, switch: Switch) -> None:
+        self.key = key
+        self._switch = switch
+        self._problems = ProblemList(encoding)
+        self._step_costs = step_costs_of(encoding)
+        self._episodes = np.zeros(hosts, np.int64)
+        self._has_stepped = np.zeros(hosts, bool)  # in the episode that is under way
+        self._window_start = np.zeros(hosts, np.int64)
+        self._window_size = ALL_EPISODES
+        self._first_episodes = self._episodes.copy()
+        self._interrupted: list[Ints] = []
+        self._ticks = 0
+        self._went_back = False
+        self._expected_state: Any = None
+        self._parts: list[Steps] = []
+
+    def on_reset(self, rows: Any, state: Any = None) -> None:
+        if self._switch.is_on:
+            self._episodes[rows] += self._has_stepped[rows]
+            self._has_stepped[rows] = False
+            self._expected_state = None
+            self._problems.check_for_changes()
+
+    def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
+        if not self._switch.is_on:
+            return
+        self._ticks += 1
+        self._has_stepped.fill(True)
+        if not self._window_size:
+            return
+        if encoding is not self._problems.encoding:
+            if encoding.cost is not self._problems.encoding.cost:
+                self._step_costs = self._step_costs.widened(step_costs_of(encoding))
+            self._problems.change_to(encoding)
+        self._record(state, p, next_state, cost)
+
+    def record_next(self, count: int) -> None:
+        """Record so many episodes of each host, from the first that has had no step yet."""
+        self._window_start = self._episodes + self._has_stepped
+        self._window_size = count
+
+    def pause(self) -> None:
+        """Record nothing more, and note that the episodes under way are not the agent's to lose."""
+        self._interrupted.append(self._episodes.copy())
+        self.record_next(0)
+
+    def go_on(self) -> None:
+        """Take the episodes under way for ones that another log has recorded steps of."""
+        self._has_stepped.fill(True)
+
+    def episode_numbers(self) -> Ints:
+        return self._episodes.copy()
+
+    def read(self) -> Page:
+        """Return what has been gathered, and forget it."""
+        page = Page(
+            steps=self._gathered(),
+            ticks=self._ticks,
+            first_episodes=self._first_episodes,
+            episodes=self.episode_numbers(),
+            interrupted=self._interrupted,
+            problems=self._problems.all(),
+            step_costs=self._step_costs,
+            went_back=self._went_back,
+        )
+        self._ticks = 0
+        self._first_episodes = self.episode_numbers()
+        self._interrupted = []
+        return page
+
+    def _record(self, state: Any, p: Any, next_state: Any, cost: Any) -> None:
+        is_recorded = state[0] > 0
+        is_recorded &= self._episodes >= self._window_start
+        if self._window_size < ALL_EPISODES:
+            is_recorded &= self._episodes < self._window_start + self._window_size
+        hosts = is_recorded.nonzero()[0]
+        columns = self._episodes, self._ticks, self._problems.number, p, cost, *state, *next_state
+        self._parts.append(Steps(hosts, *(_rows_of(column, hosts) for column in columns)))
+
+    def _gathered(self) -> Steps:
+        steps = Steps.joined(self._parts)
+        self._parts = []
+        return steps
+
+
+class CellsLog(BaseLog):
+    """The log of a single env, whose `state` any code can set."""
+
+    def _record(self, state: Any, p: Any, next_state: Any, cost: Any) -> None:
+        self._note_order(state, next_state)
+        super()._record(state, p, next_state, cost)
+
+    def _note_order(self, state: Any, next_state: Any) -> None:
+        """A wrapper may move the state. To go back in time is to undo steps that were recorded."""
+        expected = self._expected_state
+        if state is not expected and expected is not None:
+            has_revived = np.any((state[0] > 0) & (expected[0] == 0))
+            if has_revived or state[2] != expected[2]:
+                self._went_back = True
+        self._expected_state = next_state
+
+
+class HostLog(CellsLog):
+    """The log of a single env with one host. It keeps plain numbers, since arrays are slower."""
+
+    def __init__(self, encoding: Encoding, hosts: int, key: object, switch: Switch) -> None:
+        super().__init__(encoding, hosts, key, switch)
+        self._rows: list[tuple[float, ...]] = []
+
+    def _record(self, state: Any, p: Any, next_state: Any, cost: Any) -> None:
+        self._note_order(state, next_state)
+        episode = self._episodes.item()
+        if state[0] and 0 <= episode - self._window_start.item() < self._window_size:
+            problem = self._problems.number
+            self._rows.append((0, episode, self._ticks, problem, p, cost, *state, *next_state))
+
+    def _gathered(self) -> Steps:
+        table = np.array(self._rows, float).reshape(-1, len(Steps._fields)).T
+        self._rows = []
+        as_floats = Steps._make(table)
+        with np.errstate(invalid="ignore"):  # a cost may be NaN
+            return Steps._make(table.astype(np.int64))._replace(p=as_floats.p, cost=as_floats.cost)
+
+
+def _rows_of(column: Any, hosts: Ints) -> Any:
+    if isinstance(column, np.ndarray):
+        return column[hosts]
+    return np.full(len(hosts), column)

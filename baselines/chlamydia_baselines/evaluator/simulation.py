@@ -102,7 +102,7 @@ def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int
     if getattr(env, "render_mode", None) != "rgb_array":
         raise ValueError('animate needs an env made with render_mode="rgb_array"')
     view = view_of(env)
-    actor_for(policy, view.action_space).check_fit(view)
+    actor_for(policy, view.action_space).check_fit(view.interface())
     player = Player(policy, view.action_space, view.has_action_masks)
     observation, _ = env.reset(seed=seed)
     frames, terminated, truncated = [Image.fromarray(np.asarray(env.render()))], False, False

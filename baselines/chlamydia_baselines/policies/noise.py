@@ -8,10 +8,12 @@ from gymnasium.spaces import Discrete
 
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper
 from chlamydia_baselines.adapters.dispatch import Policy, actor_for
+from chlamydia_baselines.adapters.fit import check_action_space, check_keywords
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.distributions.uniform import Uniform, epsilon_greedy
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
+from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.support.argument_checks import real_number
 from chlamydia_env.support.arrays import arrays_in, batch_size, map_arrays, to_numpy
 
@@ -62,8 +64,10 @@ class NoisyPolicy(PolicyWrapper):
             raise ValueError("this policy is random already, and cannot take more noise")
         self._actor = None if policy is None else actor_for(policy, self.action_space)
         if self._actor is not None:
-            self._actor.check_fit(view)
-            self._extra_inputs = frozenset(self._actor.extra_inputs(view))
+            self._actor.check_fit(view.interface())
+            if not getattr(policy, "has_memory", False):
+                self._actor.check_exact(view)
+            self._extra_inputs = frozenset(self._actor.extra_inputs(view.has_action_masks))
         if not view.obstacles:
             one = np.ones(1, np.int64)
             self._batch_ndim = arrays_in(view.observe(one, 0 * one, 0))[0].ndim
@@ -125,6 +129,13 @@ class NoisyPolicy(PolicyWrapper):
         actions = drawn.sample(self._rng, self._space_of_a_cell, batch_size(batch) * cells)
         actions = actions if cells == 1 else actions.reshape(-1, cells)
         return (actions[0] if is_single else actions), state
+
+    def _check_fit(self, env: Interface) -> None:
+        if env.shows_raw:
+            check_keywords(self.encoding, env, ("observation", "cells"))
+        check_action_space(self.action_space, env)
+        if self._actor is not None:
+            self._actor.check_fit(env)
 
     def _inner_actor(self) -> Actor | None:
         return self._actor

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.actor import Actor, PolicyWrapper, episode_starts
+from chlamydia_baselines.adapters.fit import check_encoding, check_scale
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.model.transition import successor
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
@@ -42,7 +44,7 @@ class StatePolicy(PolicyWrapper):
     ) -> tuple[Any, Any]:
         """The action for one observation or a batch, as Stable-Baselines3 agents give it."""
         if self._view.hides_state:
-            raise NotExact(
+            raise ValueError(
                 "this policy was made for an env whose wrappers change the observations, "
                 "and cannot undo that; make it for env.unwrapped and use it there"
             )
@@ -83,6 +85,11 @@ class StatePolicy(PolicyWrapper):
     def action_distribution(self, observations: Any) -> Distribution:
         """It samples nothing, so this holds just its actions."""
         return Certain(self.predict(observations, deterministic=False)[0])
+
+    def _check_fit(self, env: Interface) -> None:
+        if not self._view.hides_state:  # or `predict` refuses, and says why
+            check_encoding(self.encoding, self._view.action_space, env)
+            check_scale(self.encoding, env)
 
     def _inner_actor(self) -> Actor | None:
         return None

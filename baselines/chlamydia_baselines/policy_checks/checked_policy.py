@@ -43,11 +43,11 @@ class CheckedPolicy:
         self.view = view_of(env)
         self.view.require_exact()
         self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
-        self.actor.check_fit(self.view)
-        self._extra_inputs = self.actor.extra_inputs(self.view)
+        self.actor.check_fit(self.view.interface())
+        self.actor.check_exact(self.view)
+        self._extra_inputs = self.actor.extra_inputs(self.view.has_action_masks)
         self.is_stochastic = not deterministic or getattr(policy, "always_samples", False) is True
         if isinstance(policy, NoisyPolicy):
-            self.actor.check_space(policy.action_space)
             if replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
                 raise NotExact("override action_distribution() of a NoisyPolicy, not predict()")
             self.is_stochastic = True

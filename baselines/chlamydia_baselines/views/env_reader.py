@@ -19,25 +19,26 @@ from chlamydia_baselines.views.batched_transforms import in_dtype_of, looked_up
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.gymnax_envs import is_gymnax_env, read_gymnax_env
 from chlamydia_baselines.views.known_wrappers import STEPPING, read_wrapper
+from chlamydia_baselines.views.layers import IN_OTHER_PROCESSES, IN_THIS_PROCESS
 from chlamydia_baselines.views.probe_env import WRITES_TO_THE_ENV, EnvWasChanged
 from chlamydia_baselines.views.state_stepper import has_mask_method
-from chlamydia_baselines.views.subprocess_envs import SUBPROCESS_ENVS, local_copy
+from chlamydia_baselines.views.subprocess_envs import local_copy
 from chlamydia_baselines.views.torchrl_envs import (
     gymnasium_env_in,
     is_torchrl_env,
     read_torchrl_env,
 )
+from chlamydia_baselines.views.unused_keywords import unused_keyword
 from chlamydia_baselines.views.wrapper_check import probed
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env import make_env
 from chlamydia_env.base_env import BaseEnv
-from chlamydia_env.model.scenarios import MODEL_KEYWORDS, Scenario
+from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import is_same_array, map_arrays, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
 from chlamydia_env.support.random_state import preserved_random_state
 from chlamydia_env.support.signals import interruptible
-from chlamydia_env.support.user_warnings import warn
 
 
 class Steppable(Protocol):
@@ -57,7 +58,6 @@ class Functional(Protocol):
 EnvLike = Steppable | Functional | tuple[Functional, Any] | Scenario | EnvView
 
 _SB3 = "stable_baselines3.common.vec_env"
-_IN_THIS_PROCESS = ("gymnasium.vector:SyncVectorEnv", f"{_SB3}:DummyVecEnv")
 _PICK_ONE = "score one of them, with chlamydia_baselines.frozen(envs, member=0)"
 
 
@@ -93,7 +93,7 @@ def frozen(env: EnvLike, member: int | None = None) -> EnvView:
         return env
     if member is not None:
         member = whole_number("member", member)
-        if is_a(env, *_IN_THIS_PROCESS) and not _replaced_stepping(env):
+        if is_a(env, *IN_THIS_PROCESS) and not _replaced_stepping(env):
             return frozen(_members(env, member)[member])  # the others need not take part
     return _read_without_drawing(env, is_frozen=True, member=member)
 
@@ -133,7 +133,7 @@ def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
 def _faulty_layer(env: Any, stack: WrapperStack) -> str:
     """The innermost layer at which the view goes wrong, and how."""
     for layer in stack.layers:
-        is_vector = is_a(layer, *_IN_THIS_PROCESS)
+        is_vector = is_a(layer, *IN_THIS_PROCESS)
         if is_vector or layer is env or any(layer is mapper for mapper in stack.mapping_wrappers):
             own = WrapperStack(stack.frozen, stack.member)
             _, fault = probed(layer, _read(layer, own), own)
@@ -186,22 +186,24 @@ def _real_env(env: Any) -> Any:
     if methods:
         raise TypeError(
             f"cannot know what {type(env).__name__} does in step() and reset(); pass the "
-            "Chlamydia env inside it, with Gymnasium wrappers for what it changes"
+            "Chlamydia env inside it, with Gymnasium wrappers for what it changes, or put "
+            "RecordRegret around that env in your own loop"
         )
     raise TypeError(f"expected a Chlamydia env, its id or a scenario, got {env!r}")
 
 
 def _read(env: Any, stack: WrapperStack) -> EnvView:
+    if fault := unused_keyword(env):
+        raise ValueError(fault)
     if issubclass(type(env), BaseEnv):
         view = read_base_env(env)
         stack.base_envs.append(env)
     elif is_a(env, "gymnasium:Wrapper", "gymnasium.vector:VectorWrapper", f"{_SB3}:VecEnvWrapper"):
         inner = _real_env(env.venv if is_a(env, f"{_SB3}:VecEnvWrapper") else env.env)
         view = read_wrapper(env, inner, _read(inner, stack), stack)
-        _warn_of_unused_keywords(env)
-    elif is_a(env, *_IN_THIS_PROCESS):
+    elif is_a(env, *IN_THIS_PROCESS):
         view = _read_members(env, stack)
-    elif is_a(env, *SUBPROCESS_ENVS) and not _replaced_stepping(env):
+    elif is_a(env, *IN_OTHER_PROCESSES) and not _replaced_stepping(env):
         copy = local_copy(env)
         view = _read(copy, stack)
         stack.recorders.append((env, copy))  # a probe skips it, and steps the copy
@@ -215,16 +217,6 @@ def _read(env: Any, stack: WrapperStack) -> EnvView:
         )
     stack.layers.append(env)
     return view
-
-
-def _warn_of_unused_keywords(wrapper: Any) -> None:
-    """SB3's `set_attr` writes to the outermost wrapper, where nothing reads it."""
-    if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
-        for name in vars(wrapper).keys() & {"model", *MODEL_KEYWORDS}:
-            warn(
-                f"{name} was set on the wrapper {type(wrapper).__name__}, where it changes "
-                "neither steps nor scores; set it with set_wrapper_attr, or on env.unwrapped"
-            )
 
 
 def _replaced_stepping(envs: Any) -> str | None:

@@ -11,10 +11,11 @@ import numpy as np
 
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.batched_transforms import BatchMap
+from chlamydia_baselines.views.interface import Interface
+from chlamydia_baselines.views.normalisers import Statistics
 from chlamydia_env.encoding import Encoding, finite_actions
 from chlamydia_env.model.death import DeathModel
-from chlamydia_env.support.arrays import Floats, Ints, map_arrays
-from chlamydia_env.support.user_warnings import warn
+from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
 
 
 class MaskSource(Protocol):
@@ -47,6 +48,7 @@ class EnvView:
     unknown_rewards: str | None = None  # why those maps do not give the rewards
     mask_reader: MaskSource | None = None
     is_stepped: bool = False  # whether observations too come from `mask_reader`, and not from maps
+    statistics: Statistics | None = None  # of its normaliser of observations
 
     @classmethod
     def plain(cls, encoding: Encoding) -> "EnvView":
@@ -83,16 +85,38 @@ class EnvView:
         """For results that are about the process alone, whatever a policy sees of it."""
         if self.unknown_process:
             raise ValueError(f"the optimum of this env is unknown: {self.unknown_process}")
-        left_out = self.unknown_wrapper
         if self.time_limit is not None:
-            left_out = f"the time limit of {self.time_limit} steps, which can end episodes"
-        if left_out:
-            warn(f"solving without {left_out}")
-        elif not self._pays_in_proportion():
-            warn(
-                "a wrapper changes this env's rewards by more than a scale; those rewards are "
-                "ignored, and this is the optimum for the EBs"
+            raise ValueError(
+                f"the optimum under a time limit of {self.time_limit} steps is unknown; for that of "
+                "the host itself, pass an env without the limit"
             )
+        if self.unknown_wrapper:
+            raise ValueError(
+                f"the optimum of this env is unknown, since it has {self.unknown_wrapper}; for that "
+                "of the host itself, pass env.unwrapped"
+            )
+        if not self._pays_in_proportion():
+            raise ValueError(
+                "a wrapper changes this env's rewards by more than a scale, and the optimum for "
+                "such rewards is unknown; for that in EBs, pass env.unwrapped"
+            )
+
+    def interface(self) -> Interface:
+        """Return what is needed to tell whether a policy was made for this env."""
+        first_observation = None
+        if not (self.obstacles and self.hides_state):  # or its maps do not say what it shows
+            cells = self.encoding.cells
+            x, y = np.ones(cells, np.int64), np.zeros(cells, np.int64)
+            batch = map_arrays(to_numpy, self.observe(x, y, 0))
+            first_observation = take(batch, 0) if cells == 1 else batch.ravel()
+        return Interface(
+            encoding=self.encoding,
+            action_space=self.action_space,
+            has_action_masks=self.has_action_masks,
+            statistics=self.statistics,
+            first_observation=first_observation,
+            is_repeatable=first_observation is not None,
+        )
 
     def _pays_in_proportion(self) -> bool:
         if not (self.reward_maps or self.unknown_rewards):

@@ -20,6 +20,7 @@ from chlamydia_baselines.views.batched_transforms import (
     in_dtype_of,
 )
 from chlamydia_baselines.views.env_view import EnvView
+from chlamydia_baselines.views.normalisers import statistics_of
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.introspection import UNKNOWN, is_a, origin
 
@@ -64,7 +65,9 @@ def _sources(wrapper: Any) -> set[str]:
 
 def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -> EnvView:
     """The view with one more wrapper, from that of the env inside it."""
-    sources, name = _sources(wrapper), f"the wrapper {type(wrapper).__name__}"
+    sources = _sources(wrapper)
+    name = f"the wrapper {type(wrapper).__name__}"
+    view = replace(view, statistics=statistics_of(wrapper) or view.statistics)
     if sources <= _RECORDERS:
         stack.recorders += [(wrapper, inner)] if sources else []
         return view

@@ -10,30 +10,22 @@ import gymnasium as gym
 
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.known_wrappers import is_recorder
+from chlamydia_baselines.views.layers import SB3_VEC_ENV, each_member
 from chlamydia_baselines.views.recorder_placeholders import records_of
 from chlamydia_env.support.introspection import is_a
 
-SUBPROCESS_ENVS = (
-    "gymnasium.vector:AsyncVectorEnv",
-    "stable_baselines3.common.vec_env:SubprocVecEnv",
-)
-_ATTRIBUTE = "_chlamydia_pickled_self"
 _CLASS_ID = re.compile("[0-9a-f]{32}")
 
 
 def local_copy(envs: Any) -> Any:
     """A vector env of the same library in this process, whose members are as theirs are now."""
-    is_sb3 = not is_a(envs, SUBPROCESS_ENVS[0])
+    is_sb3 = is_a(envs, SB3_VEC_ENV)
     if envs.closed or (envs.waiting if is_sb3 else envs._state.value != "default"):
         raise _refusal(envs, "it is closed, or in the middle of a step")
-    call = envs.env_method if is_sb3 else envs.call
-    call("__setattr__", _ATTRIBUTE, _pickle_own_env)
-    try:
-        pickles = call(_ATTRIBUTE)
-    finally:
-        call("__delattr__", _ATTRIBUTE)
-    for problem in (one for one in pickles if isinstance(one, str)):
-        raise _refusal(envs, f"its envs cannot be copied ({problem})")
+    pickles = each_member(envs, _pickled)
+    for one in pickles:
+        if isinstance(one, str):
+            raise _refusal(envs, f"its envs cannot be copied ({one})")
     makers = [lambda one=one: cloudpickle.loads(one) for one in pickles]
     if is_sb3:
         return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
@@ -47,11 +39,9 @@ def _refusal(envs: Any, reason: str) -> NotExact:
     )
 
 
-def _pickle_own_env() -> bytes | str:
-    """Runs in a worker, which would die of an exception. The worker's loop holds its env."""
+def _pickled(env: gym.Env[Any, Any]) -> bytes | str:
+    """Return the env's pickle, or else the error as text, since raising it would end a worker."""
     try:
-        held = [one for one in sys._getframe(1).f_locals.values() if isinstance(one, gym.Env)]
-        env = next(one for one in held if _ATTRIBUTE in vars(one))
         file = io.BytesIO()
         _EnvPickler(file, env).dump(env)
         return file.getvalue()

@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Ints, batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, replaced_method
@@ -53,7 +54,7 @@ def gymnasium_env_in(env: Any) -> Any:
     while is_a(env, "torchrl.envs:TransformedEnv"):
         env = env.base_env
     if not is_a(env, "torchrl.envs:GymWrapper"):
-        raise ValueError(
+        raise NotExact(
             f"cannot look inside TorchRL's {type(env).__name__}; "
             "pass one GymEnv, in a TransformedEnv with the same transforms"
         )

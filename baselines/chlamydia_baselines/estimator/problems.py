@@ -1,0 +1,75 @@
+"""The models and rewards that were in force while steps were recorded."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from chlamydia_baselines.exact.backup.state_tables import check_size, diagonal, new_table, slot
+from chlamydia_baselines.views.base_env_check import scattered_states, unreliable_rate
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.death import DeathModel, StateDeath
+from chlamydia_env.support.arrays import Floats
+
+_WATCHED_STATES = 256
+
+
+class ProblemList:
+    """Numbers each problem that an env has posed. A problem holds no code of the user's.
+
+    Attributes:
+        encoding: The env's own, as it is now.
+        number: That of the problem which is in force.
+    """
+
+    def __init__(self, encoding: Encoding) -> None:
+        self._numbers: dict[Encoding, int] = {}
+        self.change_to(encoding)
+
+    def change_to(self, encoding: Encoding) -> None:
+        self.encoding = encoding
+        self._watched_rates: Floats | None = None
+        model = encoding.model
+        if not model.timed:
+            check_size(model.capacity)
+            if not model.is_fixed:  # a user's function may change before its steps are valued
+                self._watched_rates = self._sampled_rates()
+                model = TabulatedDeath.of(model)
+        problem = replace(encoding, model=model, observation="counts", cost=None)
+        self.number = self._numbers.setdefault(problem, len(self._numbers))
+
+    def check_for_changes(self) -> None:
+        """Begin a new problem if a user's death rate no longer gives what it gave."""
+        if self._watched_rates is not None and (self._sampled_rates() != self._watched_rates).any():
+            self.change_to(self.encoding)
+
+    def all(self) -> list[Encoding]:
+        return list(self._numbers)
+
+    def _sampled_rates(self) -> Floats:
+        model = self.encoding.model
+        return model.rate(*scattered_states(model, np.random.default_rng(0), _WATCHED_STATES))
+
+
+@dataclass(frozen=True)
+class TabulatedDeath(StateDeath):
+    """A death rate as it was, in the states that a step can lead to."""
+
+    capacity: int
+    digest: bytes
+    table: Floats = field(compare=False, repr=False)
+    is_fixed = True
+
+    @classmethod
+    def of(cls, model: DeathModel) -> "TabulatedDeath":
+        if reason := unreliable_rate(model):
+            raise ValueError(f"the optimum of this env is unknown: {reason}")
+        table = new_table(model.capacity)
+        for n in range(2, model.capacity):
+            x = np.arange(2, n + 1, 2)
+            diagonal(table, n)[1:] = model.rate(x, n - x)
+        return cls(model.capacity, hashlib.sha256(table.data).digest(), table)
+
+    def below_capacity(self, x: Any, y: Any) -> Any:
+        return self.table[slot(x, y)]
