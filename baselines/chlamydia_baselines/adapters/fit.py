@@ -10,7 +10,7 @@ from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.encoding import Encoding
 
 _ACTION_KEYWORDS = ("action", "action_levels")
-_SAME_ENV = "pass the env that it was made for"
+_SAME_OBSERVATIONS = "pass an env with the observation keyword and wrappers that it was made for"
 
 
 def check_action_space(own: gym.Space[Any], env: Interface) -> None:
@@ -25,8 +25,8 @@ def check_observation_shape(own: tuple[int, ...] | None, env: Interface) -> None
     shown = env.first_observation
     if own is not None and isinstance(shown, np.ndarray) and tuple(own) != shown.shape:
         raise PolicyMismatch(
-            f"the agent takes observations of shape {tuple(own)}, and this env shows {shown.shape}; "
-            "pass an env with the observation keyword and wrappers that it was made for"
+            f"the agent takes observations of shape {tuple(own)}, and this env shows "
+            f"{shown.shape}; {_SAME_OBSERVATIONS}"
         )
 
 
@@ -42,7 +42,7 @@ def check_observation_space(own: gym.Space[Any], env: Interface) -> None:
     if not are_counts:  # which mean the same at every capacity
         raise PolicyMismatch(
             f"the agent takes observations in {own}, and this env shows {shown}; "
-            "pass an env with the observation keyword and wrappers that it was made for"
+            f"{_SAME_OBSERVATIONS}"
         )
 
 
@@ -90,5 +90,5 @@ def check_keywords(own: Encoding, env: Interface, names: tuple[str, ...]) -> Non
         if made_for != given:
             raise PolicyMismatch(
                 f"the policy was made for {name}={made_for!r}, and this env has {name}={given!r}; "
-                f"{_SAME_ENV}"
+                "pass the env that it was made for"
             )

@@ -94,7 +94,7 @@ class SB3Actor(actor.Actor):
             _check_normaliser(self.policy, env)
             if not env.has_action_masks and _trained_with_masks(self.policy):
                 raise PolicyMismatch(
-                    "the agent's own env has action masks, and this env has none; pass one with them"
+                    "the agent's own env has action masks, and this env has none; pass that one"
                 )
         if self._is_as_released:  # a `predict` of the user's may take other observations
             fit.check_observation_space(self.policy.observation_space, env)

@@ -100,7 +100,7 @@ def episodes_in(steps: Steps, problems: Sequence[Encoding]) -> Episodes:
 
 
 def first_of_each_member(episodes: Episodes, count: int) -> Episodes:
-    """Return the same number for each member, since the first episodes to end are the short ones."""
+    """Return the same number for each member, since the short episodes end first."""
     ordered = episodes[episodes["member"].argsort(kind="stable")]
     places = np.arange(len(ordered)) - ordered["member"].searchsorted(ordered["member"])
     return ordered[places < count]

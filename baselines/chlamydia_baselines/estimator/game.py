@@ -134,7 +134,7 @@ class Game:
 
 
 def _gsde_networks(modules: list[Any]) -> list[Any]:
-    """Return the networks of Stable-Baselines3 whose noise lasts until they are told to draw anew."""
+    """Return the networks of Stable-Baselines3 whose noise lasts until it is drawn anew."""
     return [
         module
         for module in modules

@@ -93,9 +93,8 @@ class DeterminismCheck:
         if self._may_be_random():
             return
         self._require_same(*self._opening)
-        if changed_by(
-            self.ask_again, moved, state_of
-        ):  # it may toss one coin a call, or draw what it never uses
+        # A policy that draws may toss one coin a call, or draw what it never uses.
+        if changed_by(self.ask_again, moved, state_of):
             few = states[rows[:_FEW]]
             usual = self._ask(few)
             for _ in range(_CALLS_IF_IT_DRAWS):

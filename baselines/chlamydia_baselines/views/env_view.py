@@ -87,13 +87,13 @@ class EnvView:
             raise ValueError(f"the optimum of this env is unknown: {self.unknown_process}")
         if self.time_limit is not None:
             raise ValueError(
-                f"the optimum under a time limit of {self.time_limit} steps is unknown; for that of "
-                "the host itself, pass an env without the limit"
+                f"the optimum under a time limit of {self.time_limit} steps is unknown; for that "
+                "of the host itself, pass an env without the limit"
             )
         if self.unknown_wrapper:
             raise ValueError(
-                f"the optimum of this env is unknown, since it has {self.unknown_wrapper}; for that "
-                "of the host itself, pass env.unwrapped"
+                f"the optimum of this env is unknown, since it has {self.unknown_wrapper}; for "
+                "that of the host itself, pass env.unwrapped"
             )
         if not self._pays_in_proportion():
             raise ValueError(
