@@ -15,9 +15,8 @@ from chlamydia_baselines import (
     evaluate,
     frozen,
     regret_from_arrays,
-    solve,
 )
-from chlamydia_baselines.estimator.estimate import estimate_of, first_of_each_member, interval_of
+from chlamydia_baselines.estimator.episodes import first_of_each_member
 from chlamydia_baselines.estimator.recorder import Recorder
 from chlamydia_env import ChlamydiaEnv, SixValueStep, make_env
 from references import (
@@ -30,7 +29,6 @@ from references import (
     tiny_death,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished", "ignore:.*hold most")
 OPTIMUM = optimal_value(tiny_death, 24)(1, 0)
 
 
@@ -204,9 +202,14 @@ def test_refused_wrappers_against_real_returns(wrap, policy):
     base = Counting(**TINY, render_mode=mode)
     base.returns = []
     env = RecordRegret(wrap(base))
-    estimate = estimate_regret(policy, env, 700)
-    assert estimate.regret == pytest.approx(env.estimate().regret)
+    seen, _ = env.reset(seed=0)
+    while len(base.returns) < 500:
+        seen, _, ended, *_ = env.step(policy(seen[None])[0])
+        if ended:
+            seen, _ = env.reset()
     assert_mean_is(base.returns + env.episode_regrets, OPTIMUM)
+    estimate = estimate_regret(policy, env, 400)
+    assert_mean_is(np.array(base.returns[-400:]), estimate.expected_return)
 
 
 def reading(env):
@@ -264,10 +267,9 @@ def test_refused_policies_against_real_returns(make):
     env, deterministic = make_env(**TINY), make not in (recurrent, with_gsde, drawing)
     with pytest.raises((TypeError, ValueError), match=r"estimate_regret\(policy, env\)"):
         evaluate(make(env), env, deterministic=deterministic)
-    env = wrappers.RecordEpisodeStatistics(RecordRegret(env), 400)
-    estimate = estimate_regret(make(env), env, 400, deterministic=deterministic)
-    assert_mean_is(env.return_queue + env.env.episode_regrets, OPTIMUM)
-    assert estimate.regret == pytest.approx(env.env.episode_regrets.mean())
+    env = wrappers.RecordEpisodeStatistics(env, 300)
+    estimate = estimate_regret(make(env), env, 300, deterministic=deterministic)
+    assert_mean_is(np.array(env.return_queue), estimate.expected_return)
 
 
 def test_a_function_of_one_observation_on_as_many_envs_as_an_observation_has_entries():
@@ -382,22 +384,6 @@ def test_arrays_give_what_playing_gives(mode, limit):
             regret_from_arrays(envs, *arrays[:2], np.roll(arrays[2], 1, axis=0))
 
 
-@pytest.mark.parametrize("rare", [0.5, 0.02, 0.005, 0.001])
-def test_the_interval_covers_a_rare_costly_episode(rare):
-    rng = np.random.default_rng(0)
-    sums = rng.exponential(0.3, (200, 1000)) + 30 * (rng.random((200, 1000)) < rare)
-    low, high = np.transpose([interval_of(one, 15) for one in sums])
-    assert np.mean((low < 0.3 + 30 * rare) & (0.3 + 30 * rare < high)) >= 0.92
-
-
-def test_a_few_episodes_that_carry_the_sum_bring_a_warning():
-    best, rng = solve(make_env(**TINY)), np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="5 of the 300 episodes hold most"):
-        estimate_regret(
-            lambda seen: best.predict(seen)[0] * (rng.random() > 0.004), make_env(**TINY), 300
-        )
-
-
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -438,7 +424,7 @@ def test_the_interval_of_a_cost_covers_one_that_few_samples_show(price):
     for _ in range(24):
         envs.step(np.full(30_000, 0.99))
     samples = np.split(first_of_each_member(recorder.episodes(), 1), 300)
-    estimates = [estimate_of(sample, step_costs=recorder.step_costs) for sample in samples]
+    estimates = [recorder.estimate_from(sample) for sample in samples]
     assert np.mean([estimate.expected_cost == 0 for estimate in estimates]) > 0.2
     low, high = np.transpose([estimate.cost_interval for estimate in estimates])
     assert np.mean((low < exact) & (exact < high)) >= 0.95

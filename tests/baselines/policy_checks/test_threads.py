@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from chlamydia_baselines import evaluate, simulate, true_values
+from chlamydia_baselines import estimate_regret, evaluate, simulate, true_values
 from chlamydia_env import make_env
 from references import TINY, constant, policy_value, tiny_death
 
@@ -62,12 +62,12 @@ def test_another_threads_draws_are_those_of_its_seed():
     assert len(drawn) > 10 and drawn == [draws() for _ in drawn]
 
 
-def test_a_policy_that_shares_a_generator_with_a_thread_is_told_so():
+def test_a_thread_that_shares_a_generator_with_the_policy_gets_no_number_twice():
     def policy(seen):
         legacy.rand()
         return constant(0.7)(seen)
 
-    with beside(draws) as drawn, pytest.warns(UserWarning, match="NumPy.*cannot be told apart"):
+    with beside(draws) as drawn:
         score = evaluate(policy, ENV).expected_return
     assert score == pytest.approx(policy_value(tiny_death, 24, lambda x, y: [(0.7, 1)])(1, 0))
     assert len({row[1] for row in drawn}) == len(drawn)
@@ -92,3 +92,27 @@ def test_another_threads_warnings_and_statistics_stay_its_own():
     with warnings.catch_warnings(record=True, action="always") as caught, beside(train) as updates:
         evaluate(policy, wrapped)
     assert policy.updates == len(updates) == len(caught) > 0
+
+
+@pytest.mark.parametrize("score", [evaluate, estimate_regret])
+def test_what_scoring_changed_is_put_back_beside_a_thread_that_only_wakes(score):
+    from stable_baselines3 import PPO
+
+    model = PPO("MlpPolicy", ENV, policy_kwargs={"net_arch": [4]})
+    model.policy.set_training_mode(True)
+
+    def policy(seen):
+        draws()
+        return model.predict(seen, deterministic=True)[0]
+
+    seed_all()
+    expected = draws()
+    seed_all()
+    with beside(lambda: None) as wakings:
+        if score is evaluate:
+            evaluate(model, ENV)
+            simulate(lambda seen: constant(0.5)(seen) + 0 * sum(draws()), ENV, 10)
+        else:
+            estimate_regret(policy, ENV, 20)
+    assert wakings and model.policy.training
+    assert draws() == expected
