@@ -76,10 +76,19 @@ class CheckedPolicy:
     def forward(
         self, negligible: float = NEGLIGIBLE_EBS, fineness: float = 1.0, gamma: float = 1.0
     ) -> ForwardPass:
-        choose = partial(self.choose, fineness=fineness)
-        own, ask_ahead = self.view.encoding.cost, self.actor.answers_anywhere
-        cost = exact_cost(own) if own is not None and gamma == 1 else None
-        return ForwardPass(self.model, choose, negligible, ask_ahead, gamma, cost=cost)
+        """Return the forward pass of this policy, which has not run yet."""
+        choose_ahead = None
+        if self.actor.answers_anywhere:
+            choose_ahead = partial(self._choose_if_defined, fineness=fineness)
+        env_cost = self.view.encoding.cost
+        return ForwardPass(
+            self.model,
+            partial(self.choose, fineness=fineness),
+            negligible,
+            choose_ahead=choose_ahead,
+            gamma=gamma,
+            cost=exact_cost(env_cost) if env_cost is not None and gamma == 1 else None,
+        )
 
     def choose(self, x: Ints, y: Ints, generation: int, fineness: float = 1.0) -> Mixture:
         """The policy as the exact passes use it."""
@@ -97,6 +106,17 @@ class CheckedPolicy:
     def masks_beside_observations(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
         """The action masks that the policy gets by another way than its observations, or None."""
         return self.actor.masks(None, **self.view.extras(self._extra_inputs, x, y, generation))
+
+    def _choose_if_defined(
+        self, x: Ints, y: Ints, generation: int, fineness: float
+    ) -> Mixture | None:
+        """Return None if the policy fails, as it may in states that it never reaches."""
+        try:
+            return self.choose(x, y, generation, fineness)
+        except NotExact:
+            raise
+        except (TypeError, ValueError):
+            return None
 
     def _check_masks_in_own_episodes(self) -> None:
         view, rng = self.view, np.random.default_rng(0)
