@@ -20,7 +20,7 @@ from typing import Any
 from timing import timed
 
 RELEASE, ROOT = "9d72e2c", Path(__file__).resolve().parent.parent
-COMMAND = "import sys; from chlamydia_agents.cli import main; sys.exit(main())"
+COMMAND = "import sys; from chlamydia_agents.commands.cli import main; sys.exit(main())"
 MEMORY = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)"
 
 

@@ -1,12 +1,15 @@
 """Chlamydia in a host cell, as Gymnasium envs. Importing this package registers their ids."""
 
+import importlib
+from types import ModuleType
+
 import gymnasium as gym
 
+from chlamydia_env import stored_names  # noqa: F401 (importing it lets old pickles open)
 from chlamydia_env.env import ChlamydiaEnv, make_env
 from chlamydia_env.model.instances import generate_instance
 from chlamydia_env.model.scenarios import ALL_IDS, ENV_IDS, own_keywords
 from chlamydia_env.six_values import SixValueStep
-from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.vector import ChlamydiaVectorEnv
 
 __all__ = [
@@ -17,7 +20,14 @@ __all__ = [
     "generate_instance",
     "make_env",
 ]
-__getattr__ = released_names(__name__, on_demand=("gymnax",))
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `chlamydia_env.gymnax` when it is first named, since it loads JAX."""
+    if name == "gymnax":
+        return importlib.import_module("chlamydia_env.gymnax")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 for _name, _env_id in ALL_IDS.items():
     gym.register(

@@ -7,7 +7,6 @@ from typing import Any
 
 import lazy_loader
 
-from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.support.optional_imports import require_extra
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -15,7 +14,7 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> Any:
     try:
-        return _load(name) if name in __all__ else released_names(__name__)(name)
+        return _load(name)
     except ModuleNotFoundError:
         require_extra("agents")
         raise

@@ -24,7 +24,6 @@ from chlamydia_baselines.solver.multi_objective import MultiObjectiveEnv
 from chlamydia_baselines.solver.risk import solve_risk
 from chlamydia_baselines.solver.solution import Solution, solve
 from chlamydia_baselines.views.env_reader import frozen
-from chlamydia_env.support.moved_names import released_names
 
 __all__ = [
     "Categorical",
@@ -57,4 +56,3 @@ __all__ = [
     "solve_risk",
     "true_values",
 ]
-__getattr__ = released_names(__name__)

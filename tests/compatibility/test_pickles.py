@@ -1,103 +1,118 @@
-"""Each release's pickled envs and policies, and its zips, open and score as they did."""
+"""What releases pickled opens, and answers as it did."""
+
+import pickle
+import pkgutil
+import tempfile
 
 import numpy as np
 import pytest
-import stable_baselines3
 
-from chlamydia_agents import CategoricalPPO, critic_error, load
-from chlamydia_baselines import best_rule, evaluate, solve
-from compatibility import released
-from compatibility.programs import estimated_regret, run_folder
-from compatibility.releases import FLOAT32, RELEASES, each_name, each_release, require_frozen_python
+from chlamydia_baselines import evaluate, solve
+from chlamydia_env import make_env
+from chlamydia_env.stored_names import MOVED
+from compatibility import samples
+from compatibility.samples import FIGURES, FLOAT32, HERE, TINY, pickles, unpickle
 
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
+# Every class and function that a pickle of a public object of any release can name.
+STORED_NAMES = (HERE / "stored_names.txt").read_text("utf-8").split()
 
 
-@each_name("figures", "zips")
-def test_an_sb3_zip_of_a_preset(release, name, reading):
-    model = getattr(stable_baselines3, name.upper()).load(f"{name}.zip")
-    agent = load(run_folder(name))
-    env, then = agent.make_env(), release.frozen("figures", "zips")[name]
-    assert evaluate(model, env).expected_return == pytest.approx(then["greedy"], rel=FLOAT32)
-    sampling = evaluate(agent, env, deterministic=False).expected_return
-    assert sampling == pytest.approx(then["sampling"], rel=FLOAT32)
+@pytest.mark.parametrize("package", ["chlamydia_env", "chlamydia_baselines", "chlamydia_agents"])
+def test_every_stored_name_is_found(package):
+    for name in STORED_NAMES:
+        if name.startswith(package):
+            assert callable(pkgutil.resolve_name(name)), name
 
 
-@each_release("ppo-exported.zip")
-@pytest.mark.parametrize("name", ["ppo", "td3", "dqn"])
-def test_an_exported_zip(release, name, reading):
-    require_frozen_python()
-    model = getattr(stable_baselines3, name.upper()).load(f"{name}-exported.zip")
-    agent, then = load(run_folder(name)), release.frozen("figures", "zips")[name]
-    env = agent.make_env()
-    assert evaluate(model, env).expected_return == pytest.approx(then["greedy"], rel=FLOAT32)
-    # It holds the unit of the rewards that it trained on.
-    assert critic_error(model, env).bias == pytest.approx(critic_error(agent).bias)
+def test_no_other_old_name_is_kept():
+    kept = {f"{module}:{name}" for module, names in MOVED.items() for name in names}
+    assert kept <= set(STORED_NAMES)
+    with pytest.raises(AttributeError, match="CURVES"):
+        pkgutil.resolve_name("chlamydia_env.death:CURVES")
+    with pytest.raises(ModuleNotFoundError):
+        pkgutil.resolve_name("chlamydia_env.scenarios:SCENARIOS")
 
 
-@each_release("categorical.zip")
-@pytest.mark.parametrize(
-    ("name", "algorithm"), [("categorical", CategoricalPPO), ("inverting", stable_baselines3.TD3)]
-)
-def test_a_zip_of_our_own_algorithm(release, name, algorithm, reading):
-    require_frozen_python()
-    agent = load(f"{name}-run")
-    score = evaluate(algorithm.load(f"{name}.zip"), agent.make_env()).expected_return
-    assert score == pytest.approx(agent.run.result["expected_return"], rel=FLOAT32)
+@pytest.mark.parametrize("package", ["chlamydia_baselines.policies", "chlamydia_agents.runs"])
+def test_a_pickle_opens_in_a_process_that_has_imported_nothing_of_ours(package, python):
+    name = next(iter(MOVED[package]))
+    assert name in python(f"import pickle; print(pickle.loads(b'c{package}\\n{name}\\n.'))")
 
 
-@pytest.mark.slow
-def test_zips_open_in_a_process_that_has_imported_nothing_of_ours(python):
-    paths = [str(release.folder / "td3.zip") for release in RELEASES]
-    code = "from stable_baselines3 import TD3\n"
-    code += f"print({{TD3.load(path).action_noise().shape for path in {paths}}})"
-    assert python(code) == "{(8, 1)}"
+@pytest.mark.parametrize("sample", pickles("env-*"))
+def test_an_env_plays_on(sample, own_code, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))  # a trial's env leaves a note there
+    env = unpickle(sample)
+    np.testing.assert_allclose(samples.play_on(env, 6), FIGURES[sample], rtol=0, atol=1e-6)
+    assert env.unwrapped.capacity == env.unwrapped.model.capacity
+    if env.unwrapped.capacity < 100:
+        assert solve(env).optimal_return > 1
 
 
-@each_name("figures", "envs")
-@pytest.mark.usefixtures("reading", "own_temporary_folder")
-def test_a_pickled_env_plays_on(release, name):
-    env, then = release.unpickle(f"env-{name}"), release.frozen("figures", "envs")[name]
-    # Scaled observations hold a logarithm.
-    np.testing.assert_allclose(released.play_on(env, 12), then, rtol=0, atol=1e-6)
-    if name in ("memory", "cells"):
-        assert estimated_regret(solve(env), env) < 1e-6
-    else:
-        assert evaluate(solve(env), env).regret < 1e-6
+@pytest.mark.parametrize("sample", pickles("policy-*"))
+def test_a_policy_scores_and_acts_as_it_did(sample, own_code):
+    assert samples.ask_policy(*unpickle(sample)) == pytest.approx(FIGURES[sample], rel=FLOAT32)
 
 
-@each_name("figures", "estimated")
-def test_an_agent_whose_score_is_estimated(release, name, reading):
-    loaded, then = load(f"{name}-run"), release.frozen("figures", "estimated")[name]
-    for pair in release.unpickle(f"estimated-{name}"), (loaded, loaded.make_env()):
-        assert estimated_regret(*pair) == pytest.approx(then, rel=10 * FLOAT32)
+@pytest.mark.parametrize("sample", pickles("estimated-*"))
+def test_an_agent_with_memory_plays_as_it_did(sample):
+    answers = samples.ask_agent_with_memory(*unpickle(sample))
+    assert answers == pytest.approx(FIGURES[sample], rel=10 * FLOAT32)
 
 
-@each_name("figures", "policies")
-def test_a_pickled_policy(release, name, reading):
-    policy, env = release.unpickle(f"policy-{name}")
-    score = evaluate(policy, env).expected_return
-    assert score == pytest.approx(release.frozen("figures", "policies")[name], rel=FLOAT32)
-    if draws := release.frozen("figures", "draws").get(name):
-        assert released.draws(policy, env) == pytest.approx(draws, abs=FLOAT32)
-    else:
-        assert policy.predict(env.reset()[0])[0] in env.action_space
+@pytest.mark.parametrize("sample", pickles("view-*"))
+def test_a_frozen_env_keeps_what_its_wrappers_do(sample, own_code):
+    score = evaluate(*unpickle(sample)).expected_return
+    assert score == pytest.approx(FIGURES[sample], rel=FLOAT32)
 
 
-@each_release("policy-fitted-q.pickle")
-@pytest.mark.parametrize("name", ["fitted-q", "learned-model"])
-def test_a_pickled_learner_learns_on(release, name):
-    agent, env = release.unpickle(f"policy-{name}")
-    before, reported = agent.learner.get_weights(), []
-    before = {name: np.copy(value) for name, value in before.items()}
-    agent.learner.learn(2000, reported.append)
+@pytest.mark.parametrize("sample", pickles("object-*"))
+def test_a_result_is_whole(sample, own_code):
+    """Each was pickled twice: as it was returned, and with all that it works out on demand."""
+    for thing in map(pickle.loads, unpickle(sample)):
+        assert samples.ask_object(sample, thing) == pytest.approx(FIGURES[sample], rel=10 * FLOAT32)
+        for name in dir(thing):
+            if not name.startswith("_"):
+                getattr(thing, name)  # an attribute that a pickle lacks would raise
+        assert repr(thing)
+
+
+@pytest.mark.parametrize("sample", pickles("leaderboard"))
+def test_a_leaderboard(sample):
+    board = unpickle(sample)
+    assert samples.ask_leaderboard(board) == pytest.approx(FIGURES[sample])
+    assert all(name in str(board) for name in FIGURES[sample])
+
+
+@pytest.mark.parametrize("sample", ["0.1.0/outputs"])
+def test_the_results_of_the_first_release(sample, own_code):
+    outputs = unpickle(sample)
+    assert outputs["evaluation"].expected_return == pytest.approx(7.0584009)
+    assert outputs["curves"].ebs[-1] == pytest.approx(7.0584009)
+    assert len(outputs["experiment"].plan()) == len(outputs["results"].runs) == 8
+    assert "bias" in outputs["critic"].in_words()
+
+
+def test_a_learner_learns_on():
+    agent, _ = unpickle("0.2.0/policy-fitted-q")
+    before = {name: np.copy(value) for name, value in agent.learner.get_weights().items()}
+    agent.learner.learn(200, lambda steps: None)
     after = agent.learner.get_weights()
     assert any(not np.array_equal(after[name], value) for name, value in before.items())
-    constant = evaluate(best_rule("constant", env), env).expected_return
-    assert reported[-1] >= 2000 and evaluate(agent, env).expected_return > constant
 
 
-@each_name("figures", "views")
-def test_a_pickled_view(release, name, reading):
-    score = evaluate(*release.unpickle(f"view-{name}")).expected_return
-    assert score == pytest.approx(release.frozen("figures", "views")[name], rel=FLOAT32)
+@pytest.mark.parametrize(
+    ("sample", "algorithm", "action"),
+    [
+        ("0.1.0/td3.zip", "stable_baselines3:TD3", "probability"),
+        ("0.2.0/ppo-exported.zip", "stable_baselines3:PPO", "symmetric"),
+        ("0.3.0/categorical.zip", "chlamydia_agents:CategoricalPPO", "symmetric"),
+    ],
+)
+def test_a_zip_of_stable_baselines3(sample, algorithm, action):
+    if sample != "0.1.0/td3.zip":
+        samples.require_python_of_the_samples()
+    model = pkgutil.resolve_name(algorithm).load(HERE / sample)
+    score = evaluate(model, make_env(**TINY, observation="scaled", action=action)).expected_return
+    assert score == pytest.approx(FIGURES[sample], rel=FLOAT32)

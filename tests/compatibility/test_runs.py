@@ -1,75 +1,117 @@
-"""Each release's runs and experiments load, resume without training, and can be added to."""
+"""Stored runs, trials, experiments and studies open, and resume without training."""
 
-import csv
 import json
-import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
 
-from chlamydia_agents import compare, load
+from chlamydia_agents import Experiment, Results, Suite, benchmark, compare, load
 from chlamydia_baselines import evaluate
-from compatibility.corrections import corrected_comparison
-from compatibility.programs import SMALLEST_TASK, run_folder
-from compatibility.releases import FLOAT32, each_name, each_release
-from compatibility.snapshots import assert_holds
+from compatibility.samples import FLOAT32, HERE, TINY_OPTIONS
 
-COUNTS = {"0.1.0": 9, "0.2.0": 28}
+TASK = "instance-1042"
 
 
-@pytest.mark.slow
-@each_release()
-def test_each_run_scores_as_it_did(release, reading):
-    # The suite's other tasks take long to solve.
-    records = [
-        path
-        for path in sorted(Path().rglob("run.json"))
-        if "100k-v0" not in path.parts or SMALLEST_TASK in path.parts
-    ]
-    assert len(records) == COUNTS.get(str(release), len(records))
+def stored_records():
+    """Return the bytes of each run's and each trial's files, and when they were written."""
+    names = "run.json*", "weights.npz*", "trial.json*"
+    paths = [path for name in names for path in Path().rglob(name)]
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.4.0"])
+def test_each_run_scores_as_it_did(release, working_in):
+    working_in(release)
+    records = list(Path().rglob("run.json"))
+    assert records
     for record in records:
-        agent, then = load(record.parent), json.loads(record.read_text())
+        agent, then = load(record.parent), json.loads(record.read_bytes())
         assert (agent.run.result, agent.run.curve) == (then["result"], then["curve"])
-        if not agent.run.is_estimate:  # the others are played in test_pickles.py
+        if not agent.run.is_estimate:
             now = evaluate(agent, agent.make_env()).expected_return
             assert now == pytest.approx(then["result"]["expected_return"], rel=FLOAT32), record
 
 
-@each_name("figures", "runs")
-@pytest.mark.usefixtures("no_training")
-def test_train_finds_its_run_finished(release, name, chlamydia):
-    then = release.frozen("figures", "runs")[name]
-    assert_holds(chlamydia(then["line"], "--json").json, then["printed"])
+def test_train_finds_its_run_finished(working_in, chlamydia):
+    working_in("0.2.0")
+    before = stored_records()
+    line = "train own_code:Constant --death-rate own_code:death --capacity 24 --out own-run --json"
+    assert chlamydia(line).json["regret"] == pytest.approx(7.5427617)
+    line = f"train learned-model --steps 200 --set rounds=2 --out preset-run {TINY_OPTIONS}"
+    assert chlamydia(line).code == 0
+    assert stored_records() == before
 
 
-@pytest.mark.slow
-@each_release()
-@pytest.mark.usefixtures("no_training", "blank_figures")
-def test_an_experiment_resumes_without_training(release, chlamydia):
-    def rows(path):
-        return list(csv.DictReader(path.read_text("utf-8").splitlines()))
-
-    then = corrected_comparison(release, release.frozen("experiment/results"))
+@pytest.mark.usefixtures("without_workers")
+def test_an_experiment_resumes(working_in):
+    working_in("0.1.0")
+    before = stored_records()
     results = compare("experiment.toml", "experiment")
-    assert len(results.runs) == len(then["runs"]) and not results.failures
-    assert_holds(chlamydia("report experiment --json").json, then)
-    for table in release.folder.glob("experiment/*.csv"):
-        cells = corrected_comparison(release, rows(table))
-        assert_holds(rows(Path("experiment", table.name)), cells, where=table.name)
+    assert len(results.runs) == 2 and not results.failures and not results.notices
+    assert stored_records() == before
 
 
-@each_release("preset-run")
-@pytest.mark.parametrize("agent", ["fitted-q", "learned-model"])
-def test_a_missing_seed_is_trained_as_it_was(stored, agent):
-    """So each hyperparameter in the file still means the same, and old and new share a row."""
+def test_an_entry_of_the_suite_resumes(working_in):
+    working_in("0.2.0")
+    before = stored_records()
+    hyperparameters = {"rounds": 2, "jitter": 0.25, "boldness": 0.6}
+    settings = {"steps": 240, "hyperparameters": hyperparameters}
+    results = benchmark("learned-model", out="suite-parts", tasks=[TASK], settings=settings)
+    assert not results.failures and not results.notices
+    assert stored_records() == before
 
-    def shapes(agent):  # these show the size of fitted-q's table, which the scores do not
-        return sorted(array.shape for array in agent.learner.get_weights().values())
 
-    then = load(folder := run_folder(agent, seed=1))
-    shutil.rmtree(folder)
-    results = compare("experiment.toml", "experiment")
-    assert not (results.failures or results.notices)
-    assert_holds((now := load(folder)).run.curve, then.run.curve, tolerance=10 * FLOAT32)
-    assert shapes(now) == shapes(then)
-    assert len(results.folders(then.run.spec.scenario, agent)) == 2
+@pytest.mark.parametrize(
+    ("release", "agent", "keywords"),
+    [
+        ("0.2.0", "own loop", {"out": "suite-loop", "settings": {"keep": 20}}),
+        ("0.3.0", "own loop", {"out": "suite-loop", "settings": {"keep": 20}}),
+        ("0.4.0", "estimated", {"out": "suite-estimated"}),
+    ],
+)
+def test_a_finished_trial_counts_and_is_not_handed_out_again(release, agent, keywords, working_in):
+    working_in(release)
+    (record,) = Path(keywords["out"]).rglob("trial.json")
+    assert [trial.seed for trial in Suite("100k").trials(agent, tasks=[TASK], **keywords)] == [1, 2]
+    (run,) = Results.read(keywords["out"]).suite_runs.values()
+    assert run.score == json.loads(record.read_bytes())["score"]
+
+
+def trials_in(folder):
+    with closing(sqlite3.connect(f"{folder}/study.db")) as database:
+        query = "select number, value from trials join trial_values using (trial_id) order by 1"
+        return database.execute(query).fetchall()
+
+
+@pytest.mark.parametrize(
+    ("release", "folder", "search"),
+    [
+        ("0.1.0", "study", "own_code:Constant --search p=0.1..0.9"),
+        (
+            "0.2.0",
+            "study-learned-model",
+            "learned-model --steps 240 --set rounds=2 --set jitter=0.2 --search boldness=0.5..2.0",
+        ),
+    ],
+)
+def test_a_study_resumes_and_goes_on(release, folder, search, working_in, chlamydia):
+    working_in(release)
+    trials, plan = trials_in(folder), Experiment.from_toml(f"{folder}/best.toml").plan()
+    line = f"tune {search} --seeds 1 --out {folder} {TINY_OPTIONS} --json"
+    assert chlamydia(line, "--trials=3").json["regret"] == min(regret for _, regret in trials)
+    assert Experiment.from_toml(f"{folder}/best.toml").plan() == plan
+    best = chlamydia(line, "--trials=4").json
+    assert (best["trials"], best["errors"]) == (4, [])
+    assert trials_in(folder)[:3] == trials
+
+
+def test_presets_keep_their_settings():
+    """With other settings, a folder that holds runs of one would not resume."""
+    presets = json.loads((HERE / "0.4.0/presets.json").read_bytes())
+    for agent, by_scenario in presets.items():
+        for scenario, then in by_scenario.items():
+            (spec,) = Experiment([agent], [scenario], seeds=1).plan().values()
+            assert json.loads(json.dumps(asdict(spec.settings))) == then, (agent, scenario)

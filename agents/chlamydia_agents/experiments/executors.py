@@ -20,7 +20,6 @@ from chlamydia_agents.training.run_specs import check_device
 from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.cpu_count import usable_cpus
-from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.support.optional_imports import (
     MAIN,
     import_object,
@@ -245,6 +244,3 @@ class _Cluster(_Remote):
 
     def close(self) -> None:
         self._client.close()
-
-
-__getattr__ = released_names(__name__)

@@ -18,7 +18,7 @@ from chlamydia_agents.suite.published_entries import published_runs
 from chlamydia_baselines.presentation.tables import as_markdown
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import SCENARIOS
-from chlamydia_env.support.moved_names import loading_renamed
+from chlamydia_env.stored_names import loading_renamed
 from chlamydia_env.support.notebook_tables import html_table
 
 _HEADER = ["rank", "agent", "uses", "mean regret in % (95%)", "seeds"]

@@ -8,7 +8,7 @@ import numpy as np
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.generation_curves import Curves, generation_curves
 from chlamydia_baselines.evaluator.simulation import simulate
-from chlamydia_baselines.paper import published
+from chlamydia_baselines.paper import published_values as published
 from chlamydia_baselines.policies.rules import Rule
 from chlamydia_baselines.presentation.tables import as_csv, as_markdown
 from chlamydia_baselines.solver.solution import solve

@@ -18,7 +18,6 @@ from chlamydia_env.encoding import Encoding
 from chlamydia_env.support.argument_checks import positive_share
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.files import PathLike
-from chlamydia_env.support.moved_names import released_names
 from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.signals import interruptible
 
@@ -198,6 +197,3 @@ def _optimum_of(
 ) -> Optimum:
     is_dense = encoding.reward == "dense"
     return find_optimum(encoding.model, encoding.action_levels, gamma, is_dense, report, tables)
-
-
-__getattr__ = released_names(__name__)

@@ -19,9 +19,9 @@ from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_env.encoding import Encoding
 from chlamydia_env.episode_batch import MAX_ENVS
 from chlamydia_env.model.death import ThresholdDeath
+from chlamydia_env.stored_names import loading_renamed
 from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints, finite_rows
-from chlamydia_env.support.moved_names import loading_renamed
 
 _FITS_A_ROUND = 3
 _BATCH_SIZE = 256

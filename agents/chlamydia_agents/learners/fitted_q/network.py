@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from chlamydia_env.support.moved_names import loading_renamed
+from chlamydia_env.stored_names import loading_renamed
 
 LEVELS = 64  # p = action / LEVELS
 GRID = torch.arange(0, LEVELS + 1, 8)

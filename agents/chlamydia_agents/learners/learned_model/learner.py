@@ -16,9 +16,9 @@ from chlamydia_agents.learners.raw_observation_envs import raw_observation_envs
 from chlamydia_baselines import Solution, solve
 from chlamydia_env import make_env
 from chlamydia_env.model.transition import successor
+from chlamydia_env.stored_names import loading_renamed
 from chlamydia_env.support.argument_checks import real_number, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
-from chlamydia_env.support.moved_names import loading_renamed
 
 _ENVS = 8
 _FIRST_ROUND = 200  # steps

@@ -1,0 +1,33 @@
+"""Stand-ins for classes that stored files name, and that nothing makes any more."""
+
+from functools import cached_property
+from typing import Any
+
+from chlamydia_env.env import ChlamydiaEnv
+from chlamydia_env.episode_batch import EpisodeBatch
+
+
+class Discarded:
+    """Takes the place of a cached value, which the object that held it computes anew."""
+
+    def __new__(cls, *fields: Any) -> "Discarded":
+        return super().__new__(cls)
+
+
+class CountedEnv(ChlamydiaEnv):
+    """A trial's single env up to release 0.3.0, which held its listener as `_counter`."""
+
+    step_listeners: Any = cached_property(lambda env: (env._counter,))
+
+
+class CountedBatch(EpisodeBatch):
+    """The episodes of a trial's vector env up to release 0.3.0."""
+
+    step_listeners: Any = cached_property(lambda batch: (batch._counter,))
+
+
+def empty_counted_env(kind: type) -> Any:
+    """Return an env of this class, or of a user's subclass, for a pickle to fill."""
+    if kind is ChlamydiaEnv:
+        return object.__new__(CountedEnv)
+    return object.__new__(type(kind.__name__, (kind, CountedEnv), {}))

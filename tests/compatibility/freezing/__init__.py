@@ -1,1 +1,0 @@
-"""The parts of `freeze.py`. Each writes into the working directory."""
