@@ -14,23 +14,27 @@ from chlamydia_baselines.presentation import plotting
 from chlamydia_baselines.presentation.tables import as_csv, as_markdown
 from chlamydia_env.support.files import write_text
 
-SEEDS, PAGE = 5, ROOT / "docs/harder-tasks.md"
+SEEDS = 5
+PAGE = ROOT / "docs/harder-tasks.md"
 MEMORIES = {"ppo": "no memory", "ppo-frame-stack": "twelve frames", "recurrent-ppo": "an LSTM"}
-CELLS, BUDGET = (1, 4, 16, 64), 300_000
+CELLS = (1, 4, 16, 64)
+BUDGET = 300_000
 REGRET = "regret (% of the optimum)"
 
 
 def curves(name, experiment):
-    """By agent and cells: the steps of each checkpoint, and the regrets by seed and checkpoint."""
+    """Return, by agent and cells, the steps of the checkpoints and each seed's regrets there."""
     results = compare(experiment, ROOT / "runs/harder" / name)
     if results.failures:
         sys.exit("\n".join(results.failures.values()))
-    found, rows = {}, [["agent", "cells", "seed", "steps", "regret", "estimated"]]
+    found = {}
+    rows = [["agent", "cells", "seed", "steps", "regret", "estimated"]]
     for run in results.runs.values():
         key = run.spec.agent, run.spec.problem.get("cells", 1)
         steps = [point["steps"] for point in run.curve]
         regrets = [100 * point["regret"] / run.result["optimal_return"] for point in run.curve]
-        found.setdefault(key, (steps, []))[1].append(regrets)
+        _, by_seed = found.setdefault(key, (steps, []))
+        by_seed.append(regrets)
         rows += [
             [*key, run.spec.seed, *point, run.is_estimate]
             for point in zip(steps, regrets, strict=True)
@@ -83,7 +87,8 @@ def memory():
 
 
 def cells():
-    agents, tasks = ["ppo", "sac"], [{"scenario": "tissue", "cells": count} for count in CELLS]
+    agents = ["ppo", "sac"]
+    tasks = [{"scenario": "tissue", "cells": count} for count in CELLS]
     found = curves("cells", Experiment(agents, tasks, SEEDS, BUDGET, checkpoints=1))
     figure, (ax,) = plotting.new_figure(1, 1, (7, 4))
     table = [["mean regret in % (95%)", *(f"K = {count}" for count in CELLS)]]

@@ -1,3 +1,5 @@
+"""Filling in the tables of the manual."""
+
 from pathlib import Path
 
 from chlamydia_env.support.files import write_text

@@ -10,7 +10,6 @@ from pathlib import Path
 from pages import fill_in
 
 from chlamydia_agents import Results, compare, write_report
-from chlamydia_agents.report.table_formatting import Table
 from chlamydia_agents.runs.pretrained import SHIPPED
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS, read_run
 from chlamydia_baselines.presentation.tables import as_markdown
@@ -20,18 +19,16 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs/results.md"
 
 
-def ship_best_agents(results: Results) -> None:
-    """The best algorithm's median seed, for each scenario."""
-    learners = [row for row in results.rows if not row.uses_model]
+def ship_agents(results: Results) -> None:
+    """Copy the median seed of PPO on each scenario into the package."""
     for scenario in results.scenarios:
-        best = max(learners, key=lambda row: round(row.cells[scenario].score.value, 9))
         (SHIPPED / scenario).mkdir(parents=True, exist_ok=True)
         for name in RECORD, WEIGHTS:
-            shutil.copy(results.median_folder(scenario, best.name) / name, SHIPPED / scenario)
+            shutil.copy(results.median_folder(scenario, "ppo") / name, SHIPPED / scenario)
 
 
 def write_page() -> None:
-    table: Table = [["scenario", "seed", "steps", "exact return in EBs", "% of the optimum"]]
+    table = [["scenario", "seed", "steps", "exact return in EBs", "% of the optimum"]]
     for scenario in SCENARIOS:
         run = read_run(SHIPPED / scenario)
         figures = f"{run.result['expected_return']:.4f}", f"{100 * run.score:.2f}"
@@ -47,5 +44,5 @@ if __name__ == "__main__":
             sys.exit("\n".join(results.failures.values()))
     write_report(results, out)
     shutil.copy(out / "runs.csv", HERE / "published.csv")
-    ship_best_agents(results)
+    ship_agents(results)
     write_page()

@@ -43,7 +43,8 @@ if __name__ == "__main__":
     table = [["variant", "mean regret in %", "more than with all ideas (95%)", "worst run"]]
     for name, own in regrets.items():
         loss = "{:+.2f} ({:+.2f} to {:+.2f})".format(*mean_difference(own, regrets["all ideas"]))
-        mean, worst = found[name.replace(" ", "-")].mean.value, max(map(max, own))
+        mean = found[name.replace(" ", "-")].mean.value
+        worst = max(seeds.max() for seeds in own)
         table.append([name, f"{mean:.2f}", loss if CHANGES[name] else "–", f"{worst:.2f}"])
     fill_in(ROOT / "docs/own-agents.md", "ablation", as_markdown(table))
     runs = [

@@ -9,7 +9,8 @@ import sys
 from suite_pages import ROOT, write_pages
 
 from chlamydia_agents import Results, Suite
-from chlamydia_agents.experiments.comparison import run_all
+from chlamydia_agents.experiments.comparison import train_missing
+from chlamydia_agents.runs.store import RunStore
 from chlamydia_agents.suite.benchmark import plan_entry
 from chlamydia_agents.suite.budgeted_runs import execute_counted
 from chlamydia_agents.suite.protocol import track_preset
@@ -18,7 +19,8 @@ from chlamydia_baselines import best_rule, evaluate
 from chlamydia_baselines.policies.rules import RULES
 from chlamydia_env.support.progress import say
 
-OUT, RULE = ROOT / "runs/suite", "best-rule"
+OUT = ROOT / "runs/suite"
+RULE = "best-rule"
 
 
 def enter_best_rule(suite: Suite) -> Results:
@@ -34,14 +36,15 @@ def enter_best_rule(suite: Suite) -> Results:
 
 def train(agent: str, suite: Suite, first_seed: int) -> Results:
     planned = plan_entry(agent, suite.name, None, {}, None, len(suite.seeds))
-    lacking = {folder: spec for folder, spec in planned.items() if spec.seed >= first_seed}
-    results = run_all(lambda: lacking, OUT, None, None, None, None, execute_counted)
+    lacking = [spec for spec in planned if spec.seed >= first_seed]
+    results = train_missing(RunStore(OUT), lacking, execute_counted)
     if results.failures:
         sys.exit("\n".join(results.failures.values()))
     return results
 
 
 def enter(agent: str, suite: Suite) -> None:
+    """Train and publish those seeds of the suite that an agent's published entry lacks."""
     name = track_preset(agent, suite.track)
     published = [run for run in published_runs(suite.name) if run.agent == name]
     new_seeds = suite.seeds[len(published) // len(suite.tasks) :]

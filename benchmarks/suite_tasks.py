@@ -8,11 +8,13 @@ from chlamydia_baselines.policies.rules import RULES
 
 
 def first_instances(start: int, each: int) -> tuple[str, ...]:
+    """Return the first so many hard instances from a seed on, and as many middling ones."""
     hard, middling = [], []
     for task in (f"instance-{seed}" for seed in count(start)):
         share = max(evaluate(best_rule(name, task), task).share_of_optimum for name in RULES)
         if share < 0.99:
-            (hard if share < 0.95 else middling).append(task)
+            kind = hard if share < 0.95 else middling
+            kind.append(task)
             print(f"{task}: the best rule has {share:.2%}")
         if min(len(hard), len(middling)) >= each:
             break

@@ -21,16 +21,14 @@ TRIALS, SEEDS = 12, 1
 
 
 def trials_table(study: Path, algorithm: str) -> list[list[object]]:
-    rows = [
-        {"regret": trial.value, "longest_run_seconds": trial.user_attrs.get("seconds")}
-        | {
-            current_name(algorithm, name): json.dumps(value)
-            if isinstance(value, list | dict)
-            else value
-            for name, value in chosen_values(trial.params).items()
-        }
-        for trial in optuna.load_study(study_name="regret", storage=f"sqlite:///{study}").trials
-    ]
+    """Return a header, and a row for each trial of a study."""
+    rows = []
+    for trial in optuna.load_study(study_name="regret", storage=f"sqlite:///{study}").trials:
+        row = {"regret": trial.value, "longest_run_seconds": trial.user_attrs.get("seconds")}
+        for name, value in chosen_values(trial.params).items():
+            is_nested = isinstance(value, list | dict)
+            row[current_name(algorithm, name)] = json.dumps(value) if is_nested else value
+        rows.append(row)
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 

@@ -12,7 +12,7 @@ from chlamydia_agents.commands.report_output import write_and_print_report
 from chlamydia_agents.learners.settings import merged
 from chlamydia_agents.runs.folders import slug
 from chlamydia_agents.runs.sb3_zip import loader_name
-from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
+from chlamydia_agents.runs.training_run import RECORD, WEIGHTS, Run
 from chlamydia_agents.training.run_specs import CHECKPOINTS
 from chlamydia_env.model.scenarios import MODEL_KEYWORDS, is_scenario, scenario_label
 from chlamydia_env.support.files import refuse_to_overwrite
@@ -30,14 +30,12 @@ def train(
     seed: console.Seed = 0,
     steps: options.Steps = None,
     changes: options.Changes = None,
-    checkpoints: Annotated[
-        int, typer.Option(help="How many exact scores to record.")
-    ] = CHECKPOINTS,
+    checkpoints: Annotated[int, typer.Option(help="How many scores to record.")] = CHECKPOINTS,
     tensorboard: options.TensorBoard = None,
     critic: options.Critic = False,
     as_json: console.Json = False,
 ) -> None:
-    """Train one agent into a run folder, and score it exactly."""
+    """Train one agent into a run folder, and score it."""
     name = options.checked_agent(agent)
     out = out or Path("runs", slug(scenario_label(**env)), slug(name), f"seed-{seed}")
     settings = options.setting_changes(changes, steps)
@@ -54,19 +52,23 @@ def train(
     ).run
     if as_json:
         identity = {"agent": run.spec.agent, "scenario": run.spec.scenario, "seed": seed}
-        return console.print_json(
-            identity
-            | {"folder": str(out)}
-            | run.result
-            | {"estimated": run.is_estimate, "curve": run.curve}
-        )
+        scores = run.result | {"estimated": run.is_estimate, "curve": run.curve}
+        console.print_json(identity | {"folder": str(out)} | scores)
+    else:
+        _print_curve(run)
+        print(f"The final policy has {run.regret_in_words}. The run is in {out}")
+
+
+def _print_curve(run: Run) -> None:
+    regret = "estimated regret in EBs (95%)" if run.is_estimate else "regret in EBs"
     rows = [
-        (f"{p['steps']:,}", f"{p['expected_return']:.3f}", console.regret_in_words(p))
-        for p in run.curve
+        (f"{point['steps']:,}", f"{point['expected_return']:.3f}", console.regret_in_words(point))
+        for point in run.curve
     ]
-    header = ["steps", "return in EBs", "estimated regret (95%)" if run.is_estimate else "regret"]
-    console.print_table(f"{run.spec.agent} on {run.spec.scenario}", header, rows, 0)
-    return print(f"The final policy has {run.regret_in_words}. The run is in {out}")
+    title = f"{run.spec.agent} on {run.spec.scenario}"
+    if run.spec.settings.env.get("action_levels"):
+        title += "; these regrets are against the optimum of its levels, and the last line's is not"
+    console.print_table(title, ["steps", "return in EBs", regret], rows, 0)
 
 
 @console.env_options(*MODEL_KEYWORDS, "cells")
@@ -97,27 +99,22 @@ def compare(
 
     Finished runs are kept, so the same command carries on after an interruption.
     """
-    has_options = bool(agent or scenario or changes or env) or (seeds, steps) != (None, None)
     if file:
+        has_options = bool(agent or scenario or changes or env) or (seeds, steps) != (None, None)
         experiment = agents.Experiment.from_toml(_experiment_file(file, has_options))
     else:
-        scenarios = [
-            {"scenario": name} | env for name in options.comma_separated(scenario) or ["balanced"]
-        ]
-        table = {
-            options.checked_agent(name): options.setting_changes(changes)
-            for name in options.comma_separated(agent) or ["ppo"]
-        }
-        experiment = agents.Experiment(table, scenarios, options.seeds_from(seeds or "5"), steps)
-    from chlamydia_agents.report.page import report_files
+        scenario_names = options.comma_separated(scenario) or ["balanced"]
+        agent_names = options.comma_separated(agent) or ["ppo"]
+        experiment = agents.Experiment(
+            {options.checked_agent(name): options.setting_changes(changes) for name in agent_names},
+            [{"scenario": name} | env for name in scenario_names],
+            options.seeds_from(seeds or "5"),
+            steps,
+        )
+    from chlamydia_agents.report.files import report_files
 
-    listed = (
-        experiment.scenarios if isinstance(experiment.scenarios, list) else [experiment.scenarios]
-    )
-    named = [entry.get("scenario", "") if isinstance(entry, dict) else entry for entry in listed]
-    refuse_to_overwrite(
-        [out / name for name in report_files()], console.input_files(env, *named, *(file or ()))
-    )
+    inputs = console.input_files(env, *_scenario_names(experiment.scenarios), *(file or ()))
+    refuse_to_overwrite([out / name for name in report_files()], inputs)
 
     results = agents.compare(
         experiment, out, workers=workers, cluster=cluster, tensorboard=tensorboard, critic=critic
@@ -127,11 +124,17 @@ def compare(
         raise typer.Exit(1)
 
 
+def _scenario_names(scenarios: Any) -> list[Any]:
+    """Return what may name a file among an experiment's scenarios, which are not yet checked."""
+    listed = scenarios if isinstance(scenarios, list) else [scenarios]
+    return [entry.get("scenario", "") if isinstance(entry, dict) else entry for entry in listed]
+
+
 def _experiment_file(arguments: list[Path], has_options: bool) -> Path:
+    """Return the one file among these arguments, or say what the user may have meant."""
     file = arguments[0]
-    if len(arguments) > 1 or (
-        has_options and not (file.exists() or file.suffix.lower() == ".toml")
-    ):
+    is_meant_as_a_file = file.exists() or file.suffix.lower() == ".toml"
+    if len(arguments) > 1 or (has_options and not is_meant_as_a_file):
         raise ValueError(
             f"unexpected {' '.join(map(str, arguments))}; a list takes commas and no spaces, "
             "as in --agents ppo,dqn --scenarios balanced,threshold --seeds 0,1,2"
@@ -167,10 +170,12 @@ def benchmark(
     """
     settings = options.setting_changes(changes)
     if agent.lower().endswith(".toml"):
-        (listed, agent, stored), *others = agents.Experiment.from_toml(agent).agent_entries()
-        if others:
+        entries = agents.Experiment.from_toml(agent).agent_entries()
+        if len(entries) > 1:
             raise ValueError("an entry is one agent, and this file has several")
-        name, settings = name or listed, merged(stored, settings)
+        name_in_file, agent, settings_in_file = entries[0]
+        name = name or name_in_file
+        settings = merged(settings_in_file, settings)
     results = agents.benchmark(
         options.checked_agent(agent),
         track,
@@ -208,14 +213,17 @@ def export(
     as_json: console.Json = False,
 ) -> None:
     """Write a run as a zip that plain Stable-Baselines3 loads."""
-    agent, path = agents.load(folder), out or folder / "model.zip"
+    agent = agents.load(folder)
+    path = out or folder / "model.zip"
     agent.export(path)
-    spec, algorithm = agent.run.spec, loader_name(type(agent.model))
+    spec = agent.run.spec
+    algorithm = loader_name(type(agent.model))
     keywords = spec.problem | spec.settings.env
     if as_json:
-        return console.print_json(
-            {"path": str(path), "algorithm": algorithm, "env_keywords": keywords}
-        )
+        console.print_json({"path": str(path), "algorithm": algorithm, "env_keywords": keywords})
+        return
+    env = f"make_env(**{keywords})"
     frames = spec.settings.hyperparameters.get("frame_stack", 1)
-    env = f"make_env(**{keywords})" + f", inside VecFrameStack(envs, {frames})" * (frames > 1)
-    return print(f"{algorithm}.load({str(path)!r}) gives the agent. Its env is {env}")
+    if frames > 1:
+        env += f", inside VecFrameStack(envs, {frames})"
+    print(f"{algorithm}.load({str(path)!r}) gives the agent. Its env is {env}")

@@ -35,6 +35,7 @@ TensorBoard = Annotated[
 
 
 def json_or_text(text: str) -> Any:
+    """Return the value that the text gives as JSON, with Python's constants too, or the text."""
     try:
         return json.loads(re.sub(r'"[^"]*"|\b(True|False|None)\b', _as_in_json, text))
     except ValueError:
@@ -48,6 +49,7 @@ def _as_in_json(word: re.Match[str]) -> str:
 
 
 def assignments(texts: list[str] | None) -> dict[str, str]:
+    """Return the values of some NAME=VALUE by their names."""
     for text in texts or ():
         if "=" not in text:
             raise ValueError(f"expected NAME=VALUE, such as gae_lambda=0.9, got {text!r}")
@@ -55,8 +57,11 @@ def assignments(texts: list[str] | None) -> dict[str, str]:
 
 
 def setting_changes(texts: list[str] | None, steps: int | None = None) -> dict[str, Any]:
+    """Return the changes to an agent's settings that `--set` and `--steps` ask for."""
     flat = {name: json_or_text(text) for name, text in assignments(texts).items()}
-    return nested_changes(flat | ({} if steps is None else {"steps": steps}))
+    if steps is not None:
+        flat["steps"] = steps
+    return nested_changes(flat)
 
 
 def comma_separated(texts: list[str] | None) -> list[str]:
@@ -64,7 +69,7 @@ def comma_separated(texts: list[str] | None) -> list[str]:
 
 
 def seeds_from(text: str) -> int | list[int]:
-    """A count, or a list with commas."""
+    """Return the count or the list that `--seeds` gives."""
     try:
         numbers = [count(part) for part in text.strip("[], ").split(",")]
     except typer.BadParameter:
@@ -75,6 +80,7 @@ def seeds_from(text: str) -> int | list[int]:
 
 
 def checked_agent(name: str) -> str:
+    """Return the agent's name, unless it is a scenario that stands in an agent's place."""
     if is_scenario(name):
         raise ValueError(
             f"{name} is a scenario, and an agent comes first; did you mean: ppo --scenario {name}"

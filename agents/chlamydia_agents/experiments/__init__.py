@@ -1,1 +1,1 @@
-"""Many runs: agents × scenarios × seeds, searches for settings, and their results."""
+"""Many runs: agents × scenarios × seeds, and the table of their scores."""

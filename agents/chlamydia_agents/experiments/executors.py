@@ -10,11 +10,13 @@ import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from chlamydia_agents.runs.training_run import Run, RunSpec
+from chlamydia_agents.runs.training_run import Run, RunSpec, Weights
 from chlamydia_agents.training.execution import execute
 from chlamydia_agents.training.run_specs import check_device
 from chlamydia_env.model.stored_keywords import function_names
@@ -30,18 +32,29 @@ from chlamydia_env.support.progress import progress_bar, say
 from chlamydia_env.support.signals import raise_if_stopped
 
 Key = TypeVar("Key")
-Execute = Callable[..., tuple[Run, dict[str, Any]]]  # `execute`, or a function around it
+Execute = Callable[..., tuple[Run, Weights]]  # `execute`, or a function around it
 _POLL_SECONDS = 0.05  # on Windows, Ctrl-C does not reach a wait that has no end
+_RECOUNT_SECONDS = 5  # between two counts of a cluster's workers
+
+
+class Pool(Protocol):
+    """What is used of loky's executor."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future[Any]: ...
+
+    def shutdown(self, *, kill_workers: bool) -> None: ...
 
 
 class Job(NamedTuple):
+    """A run, with where it logs and the function that carries it out."""
+
     spec: RunSpec
     tensorboard: Path | None = None
     execute: Execute = execute
 
 
 class Failure(NamedTuple):
-    """As text, since not every exception survives the way back from a worker."""
+    """An exception as text, since not every one survives the way back from a worker."""
 
     cause: str
     details: str
@@ -53,12 +66,13 @@ class Failure(NamedTuple):
         return cls(cause, "".join(traceback.format_exception(error)))
 
 
-Outcome = tuple[Run, dict[str, Any]] | Failure
+Outcome = tuple[Run, Weights] | Failure
 
 
 def attempt(
     job: Job, definitions: bytes | None = None, progress: Callable[[int], None] = lambda steps: None
 ) -> Outcome:
+    """Carry out a job among the pickled definitions of a notebook, and return what came of it."""
     try:
         with temporarily_defined(pickle.loads(definitions) if definitions else {}):
             return job.execute(job.spec, progress, job.tensorboard)
@@ -68,9 +82,11 @@ def attempt(
 
 
 class Executor(ABC):
+    """A place where jobs are carried out."""
+
     @abstractmethod
     def run(self, jobs: Iterable[tuple[Key, Job]]) -> Iterator[tuple[Key, Outcome]]:
-        """Each outcome as it comes. A job is taken only when there is room for it."""
+        """Yield each outcome as it comes. A job is taken only when there is room for it."""
 
     def close(self) -> None:  # noqa: B027
         """Stop what is still running."""
@@ -79,6 +95,7 @@ class Executor(ABC):
 def executor_for(
     specs: Sequence[RunSpec], workers: int | None, cluster: str | None, progress: bool | None
 ) -> closing[Executor]:
+    """Return the cluster if one is given, this process for a single run, and otherwise workers."""
     if cluster is not None and workers is not None:
         raise ValueError("workers has no effect with a cluster")
     count = usable_cpus() if workers is None else whole_number("workers", workers, 1)
@@ -86,13 +103,13 @@ def executor_for(
         return closing(_Cluster(_definitions(specs), cluster))
     for spec in specs:
         check_device(spec)
-    return closing(
-        _Processes(_definitions(specs), count) if len(specs) > 1 else _InThisProcess(progress)
-    )
+    if len(specs) > 1:
+        return closing(_Processes(_definitions(specs), count))
+    return closing(_InThisProcess(progress))
 
 
 def _definitions(specs: Sequence[RunSpec]) -> bytes:
-    """What a notebook or script defines, which a worker cannot import."""
+    """Pickle what these runs need of a notebook or script, since a worker cannot import that."""
     import cloudpickle
 
     names = {spec.settings.algorithm for spec in specs}
@@ -113,32 +130,37 @@ class _InThisProcess(Executor):
 
     def run(self, jobs: Iterable[tuple[Key, Job]]) -> Iterator[tuple[Key, Outcome]]:
         for key, job in jobs:
-            label, steps = f"{job.spec.agent} on {job.spec.scenario}", job.spec.settings.steps
-            with progress_bar(label, steps, self._progress) as bar:
+            label = f"{job.spec.agent} on {job.spec.scenario}"
+            with progress_bar(label, job.spec.settings.steps, self._progress) as bar:
                 outcome = attempt(job, progress=bar)
             yield key, outcome
 
 
 class _Remote(Executor):
+    """An executor in other processes, whose futures are polled."""
+
     def __init__(self, definitions: bytes) -> None:
         self._definitions = definitions
 
     @abstractmethod
     def _room(self) -> int:
-        """How many jobs to have under way."""
+        """Return how many jobs to have under way."""
 
     @abstractmethod
-    def _submit(self, job: Job) -> Any: ...
+    def _submit(self, job: Job) -> Any:
+        """Start a job, and return its future."""
 
     @abstractmethod
-    def _release(self, future: Any) -> None: ...
+    def _release(self, future: Any) -> None:
+        """Free what a finished job held."""
 
     def run(self, jobs: Iterable[tuple[Key, Job]]) -> Iterator[tuple[Key, Outcome]]:
         waiting = iter(jobs)
         busy: dict[Any, Key] = {}
         while True:
-            while len(busy) < self._room() and (entry := next(waiting, None)):
-                busy[self._submit(entry[1])] = entry[0]
+            room = max(self._room() - len(busy), 0)
+            for key, job in islice(waiting, room):
+                busy[self._submit(job)] = key
             if not busy:
                 return
             time.sleep(_POLL_SECONDS)
@@ -154,25 +176,25 @@ class _Remote(Executor):
 
 
 class _Processes(_Remote):
-    """A pool for each worker, so that a crash takes one run with it and not all."""
+    """Local workers. Each has a pool of its own, so that a crash takes one run with it."""
 
     def __init__(self, definitions: bytes, count: int) -> None:
         super().__init__(definitions)
         self._count = count
-        self._idle: list[Any] = []
-        self._busy: dict[Any, Any] = {}
+        self._idle: list[Pool] = []
+        self._busy: dict[Future[Outcome], Pool] = {}
 
     def _room(self) -> int:
         return self._count
 
-    def _submit(self, job: Job) -> Any:
+    def _submit(self, job: Job) -> Future[Outcome]:
         if not self._idle:
             self._idle.append(worker_pool(1))
         future = self._idle[-1].submit(attempt, job, self._definitions)
         self._busy[future] = self._idle.pop()
         return future
 
-    def _release(self, future: Any) -> None:
+    def _release(self, future: Future[Outcome]) -> None:
         pool = self._busy.pop(future)
         if future.exception() is None:
             self._idle.append(pool)
@@ -184,8 +206,8 @@ class _Processes(_Remote):
             pool.shutdown(kill_workers=True)
 
 
-def worker_pool(count: int) -> Any:
-    """Unlike multiprocessing, loky neither forks nor runs the caller's script again."""
+def worker_pool(count: int) -> Pool:
+    """Start workers through loky, which neither forks nor runs the caller's script again."""
     from loky import ProcessPoolExecutor
 
     environment = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -203,7 +225,7 @@ def _prepare_worker(parent_pid: int) -> None:
 
 
 def _exit_with_parent(pid: int) -> None:
-    """Signals are for the parent to act on. If it is killed, nobody is left to store a result."""
+    """Leave signals to the parent, and end when it does, since only it can store a result."""
     import psutil
 
     for number in signal.SIGINT, signal.SIGTERM:
@@ -221,19 +243,25 @@ def _exit_with_parent(pid: int) -> None:
 
 
 class _Cluster(_Remote):
+    """The workers of a Dask scheduler."""
+
     def __init__(self, definitions: bytes, address: str) -> None:
         require_extra("cluster")
         from distributed import Client
 
         super().__init__(definitions)
         self._client = Client(address, timeout=10, set_as_default=False)
-        self._workers, self._counted_at = len(self._client.nthreads()), time.monotonic()
+        self._count_workers()
         if not self._workers:
             say(f"waiting for workers, of which the scheduler at {address} has none yet")
 
+    def _count_workers(self) -> None:
+        self._workers = len(self._client.nthreads())
+        self._counted_at = time.monotonic()
+
     def _room(self) -> int:
-        if time.monotonic() > self._counted_at + 5:
-            self._workers, self._counted_at = len(self._client.nthreads()), time.monotonic()
+        if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
+            self._count_workers()
         return 2 * self._workers + 2  # a queue, so that an adaptive cluster grows
 
     def _submit(self, job: Job) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from chlamydia_agents.learners.presets import agent_name, agent_settings
 from chlamydia_agents.learners.registry import Algorithm
 from chlamydia_agents.learners.settings import SETTING_NAMES
-from chlamydia_agents.runs.folders import run_folder
+from chlamydia_agents.runs.folders import place_of
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.training.run_specs import CHECKPOINTS, build_run_spec, checked_run
 from chlamydia_env.support.argument_checks import known_keys, whole_number
@@ -28,7 +28,7 @@ class Experiment:
         scenarios: Each is a scenario, or a table of `scenario` and the keywords that change it.
         seeds: The seeds, or how many to take from 0 up.
         steps: The env steps of each agent that gives none of its own. By default, its preset's.
-        checkpoints: How many exact scores to record in each run.
+        checkpoints: How many scores to record in each run.
     """
 
     agents: Sequence[str | type] | Mapping[str, Mapping[str, Any]] = ("ppo",)
@@ -53,30 +53,29 @@ class Experiment:
         content = _from_toml(read_toml(path))
         names = [entry.name for entry in fields(cls)]
         known_keys(f"key in {path}:", content, ["version", *names])
-        check_format(
-            {"format": FORMAT, "version": content.pop("version", 1)}, FORMAT, VERSION, path
-        )
+        version = content.pop("version", 1)
+        check_format({"format": FORMAT, "version": version}, FORMAT, VERSION, path)
         if "agents" not in content:
             raise ValueError(f'{path} names no agents; add a line such as agents = ["ppo"]')
         return cls(**content)
 
     def plan(self) -> dict[str, RunSpec]:
-        """Every run, checked, by its folder within the experiment's."""
+        """Check every run, and return them by their folders within the experiment's."""
         runs: dict[str, RunSpec] = {}
-        seeds, agents = self._seeds(), self.agent_entries()
+        seeds = self._seeds()
+        agents = self.agent_entries()
         for scenario in _listed("scenarios", self.scenarios):
             is_table = isinstance(scenario, Mapping) and "format" not in scenario
             problem = scenario if is_table else {"scenario": scenario}
             for name, agent, changes in agents:
-                spec = build_run_spec(agent, problem, seeds[0], changes, self.checkpoints, name)
-                checked_run(spec)
+                first = build_run_spec(agent, problem, seeds[0], changes, self.checkpoints, name)
+                checked_run(first)
                 for seed in seeds:
-                    folder = run_folder(replace(spec, seed=seed))
+                    spec = replace(first, seed=seed)
+                    folder = place_of(spec)
                     if folder in runs:
-                        raise ValueError(
-                            f"{spec.agent} on {spec.scenario}, seed {seed}, is listed twice"
-                        )
-                    runs[folder] = replace(spec, seed=seed)
+                        raise ValueError(f"{spec}, is listed twice")
+                    runs[folder] = spec
         return runs
 
     def _seeds(self) -> list[int]:
@@ -85,7 +84,7 @@ class Experiment:
         return [whole_number("seed", seed, 0, 2**32 - 1) for seed in _listed("seeds", self.seeds)]
 
     def agent_entries(self) -> list[tuple[str | None, str, dict[str, Any]]]:
-        """For each agent: its name if it has one of its own, what it is, and its changes."""
+        """Return for each agent its own name or None, what it is, and its changed settings."""
         entries: list[tuple[Any, Any]]
         if isinstance(self.agents, Mapping) and self.agents:
             entries = list(self.agents.items())
@@ -127,6 +126,10 @@ def _for_toml(value: Any) -> Any:
 
 
 def _from_toml(value: Any) -> Any:
+    if value == _NONE:
+        return None
     if isinstance(value, dict):
-        return None if value == _NONE else {key: _from_toml(item) for key, item in value.items()}
-    return [_from_toml(item) for item in value] if isinstance(value, list) else value
+        return {key: _from_toml(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_from_toml(item) for item in value]
+    return value

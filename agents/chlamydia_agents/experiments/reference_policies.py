@@ -19,34 +19,58 @@ from chlamydia_env.support.user_warnings import warn
 OPTIMUM = "optimum"
 REFERENCES = (OPTIMUM, *(f"best {name} rule" for name in RULES))
 
+Cached = Callable[[str, Any, Callable[[], Any]], Any]  # takes a name, inputs, and what to compute
+
+
+def _uncached(name: str, inputs: Any, compute: Callable[[], Any]) -> Any:
+    return compute()
+
 
 def reference_runs(
-    spec: RunSpec,
-    cached: Callable[..., Any] = lambda name, inputs, compute: compute(),
-    notify: Callable[[str], None] = warn,
+    spec: RunSpec, cached: Cached = _uncached, notify: Callable[[str], None] = warn
 ) -> list[ScoredRun]:
-    """On the scenario of this run."""
-    scores = [(1.0, "")]
+    """Return the references on the scenario of this run. Without its model, that is the optimum."""
+    scenario = spec.scenario
+    runs = [_reference(OPTIMUM, scenario, 1.0, "")]
     try:
-        # A rule loses the same share with several cells, or with RBs that it has to work out.
-        view = EnvView.plain(Encoding(view_of(make_env(**live_keywords(spec.problem))).model))
-        if model_identity(view.model) != spec.model:
-            raise ValueError("its death rate has changed since; restore it, or train again")
-        scores += cached(f"rules on {spec.scenario}", spec.model, lambda: _best_rules(view))
+        view = _plain_view(spec)
+        rules = cached(f"rules on {scenario}", spec.model, lambda: _best_rules(view))
     except Exception as error:  # a user's death rate may be gone, or raise anything
-        notify(f"the rules cannot be scored on {spec.scenario}: {error}")
-    return [
-        ScoredRun(
-            None, name, spec.scenario, 0, score, 0, True, [], MODEL, {"parameter": words}, [], 0
-        )
-        for name, (score, words) in zip(REFERENCES, scores, strict=False)
-    ]
+        notify(f"the rules cannot be scored on {scenario}: {error}")
+        return runs
+    return runs + [_reference(name, scenario, score, words) for name, score, words in rules]
 
 
-def _best_rules(view: EnvView) -> list[tuple[float, str]]:
-    """Each rule's share of the optimum, and its parameter in words."""
-    rules = {name: best_rule(name, view) for name in RULES}
-    return [
-        (evaluate(rule, view).share_of_optimum, f"{RULES[name]} = {rule.parameter:g}")
-        for name, rule in rules.items()
-    ]
+def _plain_view(spec: RunSpec) -> EnvView:
+    """Return one host that shows its RBs, on which a rule loses the same share as on any other."""
+    model = view_of(make_env(**live_keywords(spec.problem))).model
+    if model_identity(model) != spec.model:
+        raise ValueError("its death rate has changed since; restore it, or train again")
+    return EnvView.plain(Encoding(model))
+
+
+def _best_rules(view: EnvView) -> list[tuple[str, float, str]]:
+    """Return each best rule's name, its share of the optimum, and its parameter in words."""
+    found = []
+    for name, parameter_name in RULES.items():
+        rule = best_rule(name, view)
+        score = evaluate(rule, view).share_of_optimum
+        found.append((f"best {name} rule", score, f"{parameter_name} = {rule.parameter:g}"))
+    return found
+
+
+def _reference(name: str, scenario: str, score: float, parameter: str) -> ScoredRun:
+    return ScoredRun(
+        suite=None,
+        agent=name,
+        task=scenario,
+        seed=0,
+        score=score,
+        steps=0,
+        counted=True,
+        curve=[],
+        uses=MODEL,
+        settings={"parameter": parameter},
+        breaches=[],
+        seconds=0,
+    )

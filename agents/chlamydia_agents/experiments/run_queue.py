@@ -1,101 +1,83 @@
-"""Training the missing runs of a folder, beside other commands that may be doing the same."""
+"""Training the missing runs of a store, beside other commands that may be doing the same."""
 
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from chlamydia_agents.experiments.executors import Execute, Executor, Failure, Job, Outcome
-from chlamydia_agents.runs.folders import complete_run, lock_of, misplaced_run, set_aside, try_lock
-from chlamydia_agents.runs.training_run import ERROR, RunSpec
+from chlamydia_agents.runs.store import Claim, RunStore
+from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.training.tensorboard import log_folder
-from chlamydia_env.support.files import write_text
 from chlamydia_env.support.progress import say
+
+Count = Callable[[str], None]  # it is called with a line about each run that has come to an end
+_POLL_SECONDS = 0.5
 
 
 class RunQueue:
-    """The missing runs. Each is locked while it trains, so that no other command does it too."""
+    """The missing runs. Each is claimed while it trains, so that no other command does it too.
+
+    Attributes:
+        finished: How many of them are finished, here or by another command.
+        failures: Why each one that failed did so, by its folder.
+    """
 
     def __init__(
-        self, missing: dict[Path, RunSpec], finished: int, logs: Path | None, execute: Execute
+        self, store: RunStore, missing: dict[Path, RunSpec], execute: Execute, logs: Path | None
     ) -> None:
-        self._specs, self._waiting, self._logs = missing, list(missing), logs
-        self._execute = execute
-        self._locks: dict[Path, Any] = {}
-        self._old_errors = {folder: _error_stamp(folder) for folder in missing}
-        self.finished = finished
+        self.finished = 0
         self.failures: dict[Path, str] = {}
+        self._store = store
+        self._specs = missing
+        self._waiting = list(missing)
+        self._execute = execute
+        self._logs = logs
 
-    def run_all(self, executor: Executor, count: Callable[[str], None]) -> None:
-        has_said = False
-        try:
+    def run_all(self, executor: Executor, count: Count) -> None:
+        """Train the runs, and wait for those that other commands have claimed."""
+        with self._store:
+            self._run_free_ones(executor, count)
+            if self._waiting:
+                say(f"waiting for another command, which is training {self._waiting[0]}")
             while self._waiting:
-                for folder, outcome in executor.run(self._claimed(count)):
-                    count(self._store(folder, outcome))
-                    self._locks.pop(folder).release()
-                if self._waiting:
-                    if not has_said:
-                        say(f"waiting for another command, which is training {self._waiting[0]}")
-                    has_said = True
-                    time.sleep(0.5)
-        finally:
-            for lock in self._locks.values():
-                lock.release()
+                time.sleep(_POLL_SECONDS)
+                self._run_free_ones(executor, count)
 
-    def _claimed(self, count: Callable[[str], None]) -> Iterator[tuple[Path, Job]]:
+    def _run_free_ones(self, executor: Executor, count: Count) -> None:
+        for folder, outcome in executor.run(self._claimed_jobs(count)):
+            count(self._save(folder, outcome))
+
+    def _claimed_jobs(self, count: Count) -> Iterator[tuple[Path, Job]]:
+        """Yield a job for each waiting run that no other command has claimed or settled."""
         for folder in list(self._waiting):
             spec = self._specs[folder]
             try:
-                lock = lock_of(folder)
-                if not try_lock(lock):
-                    continue
-                self._locks[folder] = lock
-                line = self._settled(folder)
+                claim = self._store.claim(folder, spec)
             except (ValueError, FileExistsError, NotADirectoryError, PermissionError) as error:
-                line = self._failed(folder, str(error))
-            self._waiting.remove(folder)
-            if line is None:
-                yield (
-                    folder,
-                    Job(spec, self._logs and log_folder(self._logs, folder), self._execute),
-                )
+                self._waiting.remove(folder)
+                count(self._note_failure(folder, str(error)))
                 continue
-            if folder in self._locks:
-                self._locks.pop(folder).release()
-            count(line)
+            if claim is Claim.BUSY:
+                continue
+            self._waiting.remove(folder)
+            if claim is Claim.FINISHED:
+                self.finished += 1
+                count(f"{spec}: finished by another command")
+            else:
+                logs = log_folder(self._logs, folder) if self._logs else None
+                yield folder, Job(spec, logs, self._execute)
 
-    def _settled(self, folder: Path) -> str | None:
-        """What another command made of this run meanwhile. If nothing, the folder is made ready."""
-        remedy = misplaced_run(folder, self._specs[folder])
-        if remedy:
-            return self._failed(folder, remedy)
-        run = complete_run(folder, self._specs[folder])
-        if run:
-            self.finished += 1
-            return f"{_name(run.spec)}: {run.regret_in_words}, by another command"
-        if _error_stamp(folder) != self._old_errors[folder]:
-            return self._failed(folder, "it failed in another command")
-        set_aside(folder)
-        return None
-
-    def _store(self, folder: Path, outcome: Outcome) -> str:
+    def _save(self, folder: Path, outcome: Outcome) -> str:
+        """Store what came of a run, and return a line about it."""
         if isinstance(outcome, Failure):
-            line = self._failed(folder, outcome.cause)
-            write_text(folder / ERROR, f"{self.failures[folder]}\n\n{outcome.details}")
+            line = self._note_failure(folder, outcome.cause)
+            self._store.save_failure(folder, f"{self.failures[folder]}\n\n{outcome.details}")
             return line
         run, weights = outcome
-        run.save(folder, weights)
+        self._store.save(folder, run, weights)
         self.finished += 1
-        return f"{_name(run.spec)}: {run.regret_in_words}, in {run.seconds:.0f} s"
+        return f"{run.spec}: {run.regret_in_words}, in {run.seconds:.0f} s"
 
-    def _failed(self, folder: Path, cause: str) -> str:
-        self.failures[folder] = f"{_name(self._specs[folder])}: {cause}"
+    def _note_failure(self, folder: Path, cause: str) -> str:
+        self.failures[folder] = f"{self._specs[folder]}: {cause}"
         return f"failed: {self.failures[folder]}"
-
-
-def _name(spec: RunSpec) -> str:
-    return f"{spec.agent} on {spec.scenario}, seed {spec.seed}"
-
-
-def _error_stamp(folder: Path) -> int | None:
-    return (folder / ERROR).stat().st_mtime_ns if (folder / ERROR).is_file() else None

@@ -1,1 +1,1 @@
-"""From results to a page, with its tables and figures."""
+"""From results to a page, with its figures and exported files."""

@@ -1,10 +1,10 @@
 """The agents of one scenario, as the report shows them. What goes wrong with one stays with it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from chlamydia_agents.diagnostics.critic import CriticError, measure_critic
 from chlamydia_agents.diagnostics.policy_summary import (
@@ -13,14 +13,14 @@ from chlamydia_agents.diagnostics.policy_summary import (
     drawn_curves,
     optimal_curves,
 )
-from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import source_hash
 from chlamydia_agents.report import policy_panels
 from chlamydia_agents.report.cache import Cache, file_hash
 from chlamydia_agents.report.images import DPI, data_url, rendered
 from chlamydia_agents.runs.agent import Agent, code_change, load_unchecked
-from chlamydia_agents.runs.folders import slug, weights_problem
+from chlamydia_agents.runs.folders import slug
+from chlamydia_agents.runs.run_folder import weights_problem
 from chlamydia_agents.runs.training_run import RECORD, WEIGHTS
 from chlamydia_baselines.evaluator.diagnosis import compute_visits
 from chlamydia_baselines.evaluator.generation_curves import Curves
@@ -31,11 +31,14 @@ Result = TypeVar("Result")
 
 @dataclass
 class Section:
-    pictures: dict[str, str] = field(default_factory=dict)  # by description, as data URLs
+    """What the page shows of one agent on one scenario."""
+
+    pictures: dict[str, str] = field(default_factory=dict)  # data URLs, by their description
     critic: str = ""
     problems: list[str] = field(default_factory=list)
 
     def tried(self, what: str, work: Callable[[], Result]) -> Result | None:
+        """Return the result of the work. If it fails, note that as `what`, and return None."""
         try:
             return work()
         except Exception as error:  # users' code may raise anything
@@ -48,68 +51,72 @@ class Section:
 
 
 class AgentSections:
-    def __init__(self, results: Results, scenario: str, figures: Path, cache: Cache) -> None:
-        self._results = results
+    """The maker of one scenario's sections."""
+
+    def __init__(self, scenario: str, figures: Path, cache: Cache) -> None:
         self._scenario = scenario
         self._figures = figures
         self._cache = cache
         self._optimal: Curves | None = None
 
-    def section(self, name: str) -> Section:
-        """Every run is loaded and checked each time. The median one is drawn if it is new."""
-        checks, shown = Section(), self._results.median_folder(self._scenario, name)
-        agents = {f: _checked(f, checks) for f in self._results.folders(self._scenario, name)}
+    def section(self, name: str, folders: Iterable[Path], shown: Path) -> Section:
+        """Load and check all of an agent's runs, and return the section of the one to show."""
+        checks = Section()
+        agents = {folder: _checked_agent(folder, checks) for folder in folders}
         agent = agents[shown]
         if agent is None or agent.run.is_estimate:
             return checks
-        stored = self.stored(name, agent, shown)
-        return Section(**stored | {"problems": checks.problems + stored["problems"]})
+        section = self.cached_section(name, agent, shown)
+        section.problems = checks.problems + section.problems
+        return section
 
     def png(self, name: str) -> Path:
         return self._figures / slug(self._scenario) / f"{slug(name)}.png"
 
-    def stored(self, name: str, agent: Agent, shown: Path) -> dict[str, Any]:
-        """The section of one run, from the cache if it is there."""
+    def cached_section(self, name: str, agent: Agent, folder: Path) -> Section:
+        """Return the section of one run, which is drawn only if the cache lacks it."""
         png = self.png(name)
-        algorithm = agent.run.spec.settings.algorithm
         inputs = [
-            str(shown),
-            file_hash(shown / RECORD),
-            file_hash(shown / WEIGHTS),
-            source_hash(algorithm),
+            str(folder),
+            file_hash(folder / RECORD),
+            file_hash(folder / WEIGHTS),
+            source_hash(agent.run.spec.settings.algorithm),
         ]
-        return self._cache.get(
+        fields = self._cache.get(
             str(png.relative_to(self._figures)),
             inputs,
-            lambda: asdict(self._drawn(name, agent, shown, png)),
+            lambda: asdict(self._drawn(name, agent, folder, png)),
             [png],
         )
+        return Section(**fields)
 
     def _drawn(self, name: str, agent: Agent, folder: Path, png: Path) -> Section:
-        section, run = Section(), agent.run
+        section = Section()
         seen = section.tried(
             f"{folder} cannot be diagnosed", lambda: self._inspect(agent, folder, section)
         )
         if seen is None:
             return section
+        section.critic = seen.critic.in_words()
 
         def failed(description: str, error: Exception) -> None:
             section.note(f'the panel "{description}" of {folder} is not drawn', error)
 
+        run = agent.run
         title = f"{name} on {self._scenario}, seed {run.spec.seed}: {run.regret_in_words}"
         image = section.tried(
             f"{folder} is not drawn",
             lambda: rendered(policy_panels.overview(title, seen, failed), png),
         )
-        for i, description in enumerate(
-            policy_panels.PANELS if image else ()
-        ):  # so that a phone stacks them
-            section.pictures[description] = data_url(image.crop(policy_panels.tile(i, DPI)))  # type: ignore[union-attr]
-        section.critic = seen.critic.in_words()
+        if image:  # each panel is a picture of its own, so that a phone can stack them
+            for i, description in enumerate(policy_panels.PANELS):
+                section.pictures[description] = data_url(image.crop(policy_panels.tile(i, DPI)))
         return section
 
     def _inspect(self, agent: Agent, folder: Path, section: Section) -> PolicySummary:
-        env, stored = agent.make_env(), agent.run.result["expected_return"]
+        """Return what the panels show of an agent, once its weights have given its score."""
+        env = agent.make_env()
+        stored = agent.run.result["expected_return"]
         what = f"the critic of {folder} is not drawn"
         with seeded(agent.run.spec.seed):
             with CheckedPolicy(agent, env).checking() as checked:
@@ -128,25 +135,25 @@ class AgentSections:
         return PolicySummary(visits, curves, self._optimal, critic, agent.run.curve)
 
 
-def changed_entries(results: Results, suite: str) -> list[str]:
-    """What `_checked` says of one run of each entry that a user's class trained."""
-    folders = {
-        run.agent: folder
-        for folder, run in results.suite_runs.items()
-        if run.suite == suite and "source_hash" in run.settings
-    }
+def code_problems(folders: Iterable[Path]) -> list[str]:
+    """Return, for these runs, why one does not load or how its code has changed."""
     section = Section()
-    for folder in folders.values():
-        _checked(folder, section)
+    for folder in folders:
+        _checked_agent(folder, section)
     return section.problems
 
 
-def _checked(folder: Path, section: Section) -> Agent | None:
-    if weights_problem(folder):  # the scan has named it
+def _checked_agent(folder: Path, section: Section) -> Agent | None:
+    """Return the folder's agent if it loads and has its stored score, and note any problem."""
+    if weights_problem(folder):  # the store has named it
         return None
-    what = f"{folder} could not be loaded, though its stored scores count"
-    agent = section.tried(what, lambda: load_unchecked(folder))
-    change = agent and section.tried(what, lambda: code_change(agent))
-    if change:
-        section.problems.append(f"{folder}: {change.notice}")
-    return None if change and not change.score_holds else agent
+    try:
+        agent = load_unchecked(folder)
+        change = code_change(agent)
+    except Exception as error:  # users' code may raise anything
+        section.note(f"{folder} could not be loaded, though its stored scores count", error)
+        return None
+    if change is None:
+        return agent
+    section.problems.append(f"{folder}: {change.notice}")
+    return agent if change.score_holds else None

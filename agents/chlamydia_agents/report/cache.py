@@ -16,7 +16,7 @@ FORMAT, VERSION = "chlamydia-report-cache", 1
 
 @cache
 def _own_code() -> str:
-    """Any change to what computes or draws starts the cache anew."""
+    """Return a hash of the code that computes and draws, so that a change empties the cache."""
     digest = hashlib.sha256()
     for package in Path(__file__).parents[1], Path(chlamydia_baselines.__file__).parent:
         for path in sorted(package.rglob("*.py")):
@@ -25,15 +25,16 @@ def _own_code() -> str:
 
 
 class Cache:
-    """One entry for each name. It is disposable: an entry that cannot be read is made again."""
+    """A folder with one entry for each name. An entry that cannot be read is made again."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._used = folder, set[Path]()
+        self._folder = folder
+        self._used: set[Path] = set()
 
     def get(
         self, name: str, inputs: Any, make: Callable[[], Any], files: Sequence[Path] = ()
     ) -> Any:
-        """What `make` returns, as JSON. It runs unless these inputs made these very files."""
+        """Return the JSON that `make` gives. It runs unless these inputs made these very files."""
         path = self._folder / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.json"
         self._used.add(path)
         text = json.dumps([_own_code(), inputs], sort_keys=True)
@@ -41,20 +42,24 @@ class Cache:
         try:
             entry = read_json(path)
             check_format(entry, FORMAT, VERSION, path)
-            if (entry["key"], entry["files"]) == (key, [*map(file_hash, files)]):
+            if entry["key"] == key and entry["files"] == [file_hash(file) for file in files]:
                 return entry["value"]
         except (KeyError, OSError, ValueError):
             pass
         for file in files:  # if the new one cannot be drawn, the old must not pass for it
             file.unlink(missing_ok=True)
         value = make()
-        entry = {"key": key, "files": [*map(file_hash, files)], "value": value}
-        entry["names"] = [file.relative_to(self._folder.parent).as_posix() for file in files]
+        entry = {
+            "key": key,
+            "files": [file_hash(file) for file in files],
+            "names": [file.relative_to(self._folder.parent).as_posix() for file in files],
+            "value": value,
+        }
         write_json(path, {"format": FORMAT, "version": VERSION} | entry)
         return value
 
     def remove_unused(self) -> None:
-        """Figures of an earlier report that this one lacks, unless somebody has changed them."""
+        """Delete an earlier report's figures that this one lacks, unless somebody changed them."""
         root = self._folder.parent
         figures = {path.relative_to(root).as_posix(): path for path in root.rglob("*")}
         for path in set(self._folder.glob("*.json")) - self._used:

@@ -15,6 +15,7 @@ DPI = 140
 
 
 def rendered(figure: Figure, png: Path) -> Image.Image:
+    """Draw the figure, write it as a PNG, and return the picture."""
     use_fallback_fonts(figure)
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
@@ -27,6 +28,7 @@ def rendered(figure: Figure, png: Path) -> Image.Image:
 
 
 def data_url(image: Image.Image) -> str:
+    """Return the picture as a URL that holds it, for a page that needs no other file."""
     buffer = io.BytesIO()
     image.save(buffer, "WEBP", lossless=True, method=1, quality=25)
     return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()

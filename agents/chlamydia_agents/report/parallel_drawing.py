@@ -4,50 +4,60 @@ Nothing comes back from them. What they fail to draw is drawn here, where the fa
 """
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from chlamydia_agents.experiments.executors import worker_pool
-from chlamydia_agents.experiments.results import Results, row_name
+from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.report.agent_sections import AgentSections
 from chlamydia_agents.report.cache import Cache
 from chlamydia_agents.runs.agent import load_unchecked
 from chlamydia_env.model.stored_keywords import function_names
 from chlamydia_env.support.cpu_count import usable_cpus
 
-Claim = Callable[[str, str], None]
+TakeBack = Callable[[str, str], None]  # takes a scenario and an agent
 _SECTIONS_A_WORKER = 8  # a worker takes as long to start as several take to draw
 
 
 @contextmanager
-def drawing_in_parallel(results: Results, figures: Path, cache: Cache) -> Iterator[Claim]:
-    """Yields a function to call before each section: it takes that back, or waits for it."""
-    jobs, futures = {}, dict[tuple[str, str], Any]()
-    a_run_of = {(r.spec.scenario, row_name(r.spec.agent)): r for r in results.runs.values()}
-    for (scenario, name), run in a_run_of.items():
-        sections = AgentSections(results, scenario, figures, cache)
-        has_users_code = run.spec.algorithm.is_users_code or function_names(run.spec.problem)
-        if not (has_users_code or run.is_estimate or sections.png(name).exists()):
-            jobs[scenario, name] = sections, name, results.median_folder(scenario, name)
-    workers, pool = min(usable_cpus() - 1, len(jobs) // _SECTIONS_A_WORKER), None
+def drawing_in_parallel(results: Results, figures: Path, cache: Cache) -> Iterator[TakeBack]:
+    """Yield a function to call before each section, which takes that back or waits for it."""
+    futures: dict[tuple[str, str], Future[None]] = {}
 
-    def claim(scenario: str, name: str) -> None:
+    def take_back(scenario: str, name: str) -> None:
         future = futures.get((scenario, name))
         if future and not future.cancel():
             with suppress(Exception):
                 future.result()
 
+    jobs = list(_new_sections(results, figures, cache))
+    workers = min(usable_cpus() - 1, len(jobs) // _SECTIONS_A_WORKER)
+    if not workers or not find_spec("loky"):  # without the agents extra, nothing loads anyway
+        yield take_back
+        return
+    pool = worker_pool(workers)
     try:
-        with suppress(ImportError):  # without the agents extra, nothing can be loaded anyway
-            pool = worker_pool(workers) if workers else None
-        for key in sorted(jobs, key=lambda key: -results.scenarios.index(key[0])) if pool else ():
-            futures[key] = pool.submit(_draw, *jobs[key])  # type: ignore[union-attr]
-        yield claim
+        for scenario, name in jobs:
+            sections = AgentSections(scenario, figures, cache)
+            folder = results.median_folder(scenario, name)
+            futures[scenario, name] = pool.submit(_draw, sections, name, folder)
+        yield take_back
     finally:
-        if pool:
-            pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=True)
+
+
+def _new_sections(results: Results, figures: Path, cache: Cache) -> Iterator[tuple[str, str]]:
+    """Yield the scenario and agent of each section that a worker can draw, last scenario first."""
+    for scenario in reversed(results.scenarios):
+        sections = AgentSections(scenario, figures, cache)
+        for name in results.trained_on(scenario):
+            run = results.runs[results.median_folder(scenario, name)]
+            has_users_code = run.spec.algorithm.is_users_code or function_names(run.spec.problem)
+            if not (has_users_code or run.is_estimate or sections.png(name).exists()):
+                yield scenario, name
 
 
 def _draw(sections: AgentSections, name: str, folder: Path) -> None:
-    sections.stored(name, load_unchecked(folder), folder)
+    sections.cached_section(name, load_unchecked(folder), folder)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
@@ -13,24 +15,36 @@ from matplotlib.ticker import StrMethodFormatter
 from chlamydia_agents.diagnostics.policy_summary import PolicySummary
 from chlamydia_baselines.exact.regret import Visits
 from chlamydia_baselines.presentation import plotting
-from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.arrays import Floats, Ints
 
-_COLUMNS, _TILE, _TITLE = 3, (4.2, 3.2), 0.3  # of the overview; sizes are in inches
+# The overview's layout, in inches
+_COLUMNS, _ROWS = 3, 2
+_TILE_WIDTH, _TILE_HEIGHT = 4.2, 3.2
+_TITLE_HEIGHT = 0.3
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.78, 0.24, 0.52, 0.34  # the margins of the axes within a tile
+
 _BINS = 40  # along each axis of a map
 _RARELY = 1e-4  # a bin visited less often than this stays blank
 SMALLEST_REGRET = 1e-3  # in EBs: the foot of the log axes
 
 
 def _root(count: Any) -> Any:
+    """Return the place of a count on a square-root axis that begins at −½."""
     return np.sqrt(np.maximum(count + 0.5, 0))
 
 
-def _edges(counts: Any) -> Floats:
-    """Even on a square-root axis, and between whole numbers, so each small count has a bin."""
-    return np.unique((np.linspace(0, np.sqrt(max(counts.max(), 8) + 1), _BINS) ** 2).round()) - 0.5
+def _square(root: Any) -> Any:
+    return root**2 - 0.5
+
+
+def _edges(counts: Ints) -> Floats:
+    """Return edges of bins that are even on a square-root axis, and lie between whole numbers."""
+    roots = np.linspace(0, np.sqrt(max(counts.max(), 8) + 1), _BINS)
+    return np.unique((roots**2).round()) - 0.5
 
 
 def _ticks(highest: float) -> list[int]:
+    """Return round counts that stand well apart on a square-root axis."""
     ticks = [0]
     for tick in (first * 10**power for power in range(8) for first in (1, 2, 5)):
         if tick < highest and _root(tick) - _root(ticks[-1]) > _root(highest) / 7:
@@ -38,51 +52,56 @@ def _ticks(highest: float) -> list[int]:
     return ticks
 
 
-def _state_map(ax: Any, visits: Visits, weights: Floats, mean: bool, **style: Any) -> Any:
-    """States pooled into bins on square-root axes: the sum of `weights`, or their mean."""
+def _state_map(ax: Axes, visits: Visits, weights: Floats, mean: bool, **style: Any) -> QuadMesh:
+    """Draw states pooled into bins on square-root axes, with the sum of `weights` or their mean."""
     seen = visits.probability > _RARELY / 1000
-    edges = [_edges(visits.x[seen]), _edges(visits.y[seen])]
-    often = np.histogram2d(visits.x, visits.y, edges, weights=visits.probability)[0]
-    sums = np.histogram2d(visits.x, visits.y, edges, weights=weights)[0]
-    bins = np.ma.masked_where(often < _RARELY, sums / np.maximum(often, _RARELY) if mean else sums)
-    if not mean:
-        bins = np.ma.maximum(bins, style["norm"].vmin)
-    mesh = ax.pcolormesh(*edges, bins.T, rasterized=True, **style)
-    for name, limits in ("x", edges[0]), ("y", edges[1]):
-        getattr(ax, f"set_{name}scale")("function", functions=(_root, lambda root: root**2 - 0.5))
-        getattr(ax, f"set_{name}ticks")(_ticks(limits[-1]))
+    x_edges, y_edges = _edges(visits.x[seen]), _edges(visits.y[seen])
+
+    def pooled(by_state: Floats) -> Floats:
+        return np.histogram2d(visits.x, visits.y, [x_edges, y_edges], weights=by_state)[0]
+
+    often = pooled(visits.probability)
+    if mean:
+        values = pooled(weights) / np.maximum(often, _RARELY)
+    else:
+        values = np.maximum(pooled(weights), style["norm"].vmin)
+    bins = np.ma.masked_where(often < _RARELY, values)
+    mesh = ax.pcolormesh(x_edges, y_edges, bins.T, rasterized=True, **style)
+    ax.set_xscale("function", functions=(_root, _square))
+    ax.set_yscale("function", functions=(_root, _square))
+    ax.set_xticks(_ticks(x_edges[-1]))
+    ax.set_yticks(_ticks(y_edges[-1]))
     ax.set(xlabel="RBs, x", ylabel="EBs, y", facecolor="#DDDDDD")
     ax.spines[:].set_visible(False)  # they would cover the bins of y = 0
     return mesh
 
 
-def _p_map(ax: Any, visits: Visits, p: Floats, title: str) -> None:
-    mesh = _state_map(
-        ax, visits, visits.probability * p, True, cmap=plotting.P_COLOURS, norm=Normalize(0, 1)
-    )
+def _p_map(ax: Axes, visits: Visits, p: Floats, title: str) -> None:
+    weights = visits.probability * p
+    mesh = _state_map(ax, visits, weights, mean=True, cmap=plotting.P_COLOURS, norm=Normalize(0, 1))
     ax.figure.colorbar(mesh, ax=ax, label="p", fraction=0.2)
     ax.set_title(title)
 
 
-def policy_map(ax: Any, seen: PolicySummary) -> None:
+def policy_map(ax: Axes, seen: PolicySummary) -> None:
     _p_map(ax, seen.visits, seen.visits.p, "the policy's p")
 
 
-def optimal_map(ax: Any, seen: PolicySummary) -> None:
+def optimal_map(ax: Axes, seen: PolicySummary) -> None:
     _p_map(ax, seen.visits, seen.visits.optimal_p, "optimal p in the same states")
 
 
-def regret_map(ax: Any, seen: PolicySummary) -> None:
+def regret_map(ax: Axes, seen: PolicySummary) -> None:
     total = seen.visits.regret.sum()
     top = max(total, 100 * SMALLEST_REGRET)
     norm = LogNorm(top / 1000, top)
-    mesh = _state_map(ax, seen.visits, seen.visits.regret, False, cmap="magma_r", norm=norm)
+    mesh = _state_map(ax, seen.visits, seen.visits.regret, mean=False, cmap="magma_r", norm=norm)
     bar = ax.figure.colorbar(mesh, ax=ax, label="EBs lost", fraction=0.2, format="%g")
     bar.minorticks_off()
     ax.set_title(f"regret: {total:.3g} EBs in all")
 
 
-def mean_counts(ax: Any, seen: PolicySummary) -> None:
+def mean_counts(ax: Axes, seen: PolicySummary) -> None:
     for curves, label, style in (seen.curves, "policy", "-"), (seen.optimal_curves, "optimal", ":"):
         shown = slice(plotting.last_generation(curves))
         plotting.draw_counts(
@@ -92,7 +111,7 @@ def mean_counts(ax: Any, seen: PolicySummary) -> None:
     ax.set_title("mean counts in a living host")
 
 
-def critic(ax: Any, seen: PolicySummary) -> None:
+def critic(ax: Axes, seen: PolicySummary) -> None:
     if seen.critic.unavailable:
         _explain(ax, seen.critic.in_words())
         return
@@ -110,7 +129,7 @@ def critic(ax: Any, seen: PolicySummary) -> None:
     ax.set_title(f"critic: bias {seen.critic.bias:+.3g} EBs")
 
 
-def learning_curve(ax: Any, seen: PolicySummary) -> None:
+def learning_curve(ax: Axes, seen: PolicySummary) -> None:
     if not seen.training:
         _explain(ax, "No learning curve: this policy was not trained here.")
         return
@@ -126,7 +145,7 @@ def learning_curve(ax: Any, seen: PolicySummary) -> None:
     ax.minorticks_off()
 
 
-def _explain(ax: Any, text: str) -> None:
+def _explain(ax: Axes, text: str) -> None:
     ax.text(0.5, 0.5, textwrap.fill(text, 34), ha="center", va="center", transform=ax.transAxes)
     ax.set_axis_off()
 
@@ -145,16 +164,19 @@ PANELS: dict[str, Callable[[Any, PolicySummary], None]] = {
 def overview(
     title: str, seen: PolicySummary, failed: Callable[[str, Exception], None] | None = None
 ) -> Figure:
-    """All panels in one figure, each within its `tile`. One that cannot be drawn goes to `failed`.
+    """Draw all panels in one figure, each within its `tile`. One that fails goes to `failed`.
 
     The layout is fixed: matplotlib's own takes longer than the drawing.
     """
-    width, height = _COLUMNS * _TILE[0], 2 * _TILE[1] + _TITLE
+    width = _COLUMNS * _TILE_WIDTH
+    height = _ROWS * _TILE_HEIGHT + _TITLE_HEIGHT
+    axes_width = _TILE_WIDTH - _LEFT - _RIGHT
+    axes_height = _TILE_HEIGHT - _BOTTOM - _TOP
     figure = Figure(figsize=(width, height))
     for i, (description, draw) in enumerate(PANELS.items()):
-        left, top, _, _ = tile(i, 1)
-        corner = (left + 0.78) / width, 1 - (top + _TILE[1] - 0.52) / height
-        ax = figure.add_axes((*corner, (_TILE[0] - 1.02) / width, (_TILE[1] - 0.86) / height))
+        left, _, _, bottom = tile(i, dpi=1)
+        corner = (left + _LEFT) / width, 1 - (bottom - _BOTTOM) / height
+        ax = figure.add_axes((*corner, axes_width / width, axes_height / height))
         ax.spines[["top", "right"]].set_visible(False)
         try:
             draw(ax, seen)
@@ -169,6 +191,8 @@ def overview(
 
 
 def tile(index: int, dpi: float) -> tuple[float, float, float, float]:
-    """(left, top, right, bottom) of a panel in the overview, from its top left corner."""
-    left, top = index % _COLUMNS * _TILE[0], _TITLE + index // _COLUMNS * _TILE[1]
-    return dpi * left, dpi * top, dpi * (left + _TILE[0]), dpi * (top + _TILE[1])
+    """Return a panel's (left, top, right, bottom) in pixels from the overview's top left corner."""
+    row, column = divmod(index, _COLUMNS)
+    left = column * _TILE_WIDTH
+    top = _TITLE_HEIGHT + row * _TILE_HEIGHT
+    return dpi * left, dpi * top, dpi * (left + _TILE_WIDTH), dpi * (top + _TILE_HEIGHT)

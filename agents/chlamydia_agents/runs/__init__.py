@@ -1,1 +1,1 @@
-"""Finished runs: their folders, and the agents loaded from them."""
+"""Finished runs: their records, the store that holds them, and the agents loaded from them."""

@@ -90,12 +90,15 @@ class Agent(PolicyWrapper):
         """
         seen = np.atleast_2d(observation)
         if self.run.is_estimate:
-            rng = None if deterministic else np.random.default_rng()
+            rng = None if deterministic else _generator_from_torch()
             player = Player(self.learner, self._action_space, False, rng)
-            player.memory, starts = state, episode_starts(episode_start, len(seen))
-            actions, state = player(seen, lambda name: starts), player.memory
+            player.memory = state
+            starts = episode_starts(episode_start, len(seen))
+            actions = player(seen, lambda name: starts)
+            state = player.memory
         else:
-            actions, state = self._act(seen, deterministic), None
+            actions = self._act(seen, deterministic)
+            state = None
         actions = np.reshape(actions, (-1, *(self._action_space.shape or ())))
         return (actions[0] if np.ndim(observation) == 1 else actions), state
 
@@ -129,12 +132,11 @@ class Agent(PolicyWrapper):
         if not hasattr(self.learner, "action_distribution"):
             actions = self.learner.predict(observations, deterministic=False)
             return to_numpy(actions[0] if isinstance(actions, tuple) else actions)
-        import torch
-
-        rng = np.random.default_rng(int(torch.randint(2**62, ())))
-        return actor.distribution(observations).sample(rng, actor.space, len(observations))
+        distribution = actor.distribution(observations)
+        return distribution.sample(_generator_from_torch(), actor.space, len(observations))
 
     def _inner_actor(self) -> Actor:
+        """Return the learner's adapter, which is made anew if the learner has been replaced."""
         if vars(self).get("_actor") is None or self._actor.policy is not self.learner:
             self._actor: Actor = actor_for(self.learner, self._action_space)
         return self._actor
@@ -144,6 +146,13 @@ class Agent(PolicyWrapper):
 
     def __repr__(self) -> str:
         return f"Agent({self.run.spec}, with {self.run.regret_in_words})"
+
+
+def _generator_from_torch() -> np.random.Generator:
+    """Return a generator that follows `torch.manual_seed`, as Stable-Baselines3's samples do."""
+    import torch
+
+    return np.random.default_rng(int(torch.randint(2**62, ())))
 
 
 @interruptible()

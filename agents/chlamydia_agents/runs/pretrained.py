@@ -12,7 +12,11 @@ SHIPPED = Path(__file__).with_name("shipped")
 
 
 class Pretrained(StatePolicy):
-    """A shipped agent's deterministic policy, from the default env's observations to p."""
+    """A shipped agent's deterministic policy, from the default env's observations to p.
+
+    Attributes:
+        agent: The `Agent` itself, which takes the observations that it trained on.
+    """
 
     def __init__(self, agent: Agent, scenario: str) -> None:
         super().__init__(view_of(scenario))
@@ -27,7 +31,7 @@ class Pretrained(StatePolicy):
 def pretrained(id_or_scenario: str) -> Pretrained:
     """Load the trained agent that ships with the package for one of the five named scenarios.
 
-    It is the median seed of the best preset on that scenario.
+    It is the median of five seeds of the preset `ppo`.
 
     Args:
         id_or_scenario: An env id, or a scenario's name.

@@ -6,7 +6,7 @@ import json
 import sys
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from chlamydia_agents.runs.training_run import Run
 from chlamydia_env.support import argument_checks
 from chlamydia_env.support.files import PathLike, atomic_write
 from chlamydia_env.support.optional_imports import require_extra
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
 TRAINING_REWARDS = "chlamydia_rewards"  # an exported model's attribute: its unit, and its kind
 # By the policy's package in the library. PPO loads that of A2C and TRPO too.
@@ -24,8 +27,8 @@ _LOADED_BY = {
 }
 
 
-def load_sb3_zip(path: PathLike) -> Any:
-    """A model saved by Stable-Baselines3. This unpickles, so the file can run any code."""
+def load_sb3_zip(path: PathLike) -> "BaseAlgorithm":
+    """Load a model that Stable-Baselines3 saved. This unpickles, so the file can run any code."""
     require_extra("agents")
     from chlamydia_agents.learners.sb3.algorithms import algorithm_class, class_of_policy
 
@@ -42,27 +45,29 @@ def load_sb3_zip(path: PathLike) -> Any:
 
 
 def loader_name(algorithm: type) -> str:
-    """The library's own class that loads this algorithm's zip."""
+    """Return the name of the library's own class that loads this algorithm's zip."""
     kinds = (kind for kind in algorithm.__mro__ if not kind.__module__.startswith("chlamydia_"))
     return next(kinds).__name__
 
 
 def write_sb3_zip(model: Any, run: Run, path: PathLike) -> None:
+    """Write a model as a zip that holds all that it uses of this package."""
     import cloudpickle
     from stable_baselines3.common.noise import NormalActionNoise
 
     if Path(path).exists():
         raise ValueError(f"{path} exists already; choose another name")
-    plain, envs = copy.copy(model), model.get_env()
+    plain = copy.copy(model)
     plain.num_timesteps = run.steps
     if model.action_noise is not None and run.spec.settings.noise:
         zeros = np.zeros(model.action_space.shape)
         plain.action_noise = NormalActionNoise(zeros, zeros + run.spec.settings.noise[1])
+    envs = model.get_env()
     setattr(plain, TRAINING_REWARDS, [envs.reward_unit, envs.encoding.reward])
     names = {kind.__module__ for part in model.policy.modules() for kind in type(part).__mro__}
     own_code = [argument_checks, *(sys.modules[n] for n in names if n.startswith("chlamydia_"))]
     for module in own_code:
-        cloudpickle.register_pickle_by_value(module)  # the zip then holds what it uses of them
+        cloudpickle.register_pickle_by_value(module)
     try:
         with atomic_write(path) as file:
             archive = io.BytesIO()

@@ -7,15 +7,18 @@ from typing import Any
 
 import msgspec
 
-from chlamydia_agents.learners.interface import USES
+from chlamydia_agents.learners.interface import SAMPLES, USES
 from chlamydia_agents.runs.records import Amount, Count, Finite, stored_fields
 from chlamydia_agents.runs.scoring import score_interval
 from chlamydia_agents.runs.training_run import Conduct, Run
+from chlamydia_env.encoding import Encoding
+from chlamydia_env.model.scenarios import SCENARIOS
 from chlamydia_env.support.argument_checks import one_of, real_number
 from chlamydia_env.support.files import read_json
 
 FORMAT, VERSION = "chlamydia-trial", 3  # version 1 lacks `versions`, and version 2 `interval`
 TRIAL = "trial.json"
+_DEFAULT_ENCODING = Encoding(SCENARIOS["balanced"]).keywords()
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,11 @@ class ScoredRun:
         """How it broke its protocol, if it did."""
         return self.breaches
 
+    @property
+    def encoding(self) -> dict[str, Any]:
+        """Its `observation`, `action`, `reward` and `action_levels`."""
+        return _DEFAULT_ENCODING | self.settings.get("env", {})
+
     @classmethod
     def of(cls, run: Run) -> "ScoredRun":
         """Return the scores of a run that was trained here."""
@@ -63,6 +71,10 @@ class ScoredRun:
         optimum = run.result["continuous_optimal_return"]
         settings = asdict(spec.settings)
         del settings["device"]
+        asked = _DEFAULT_ENCODING | settings["env"]
+        for name, value in spec.encoding_keywords().items():
+            if value != asked[name]:  # the scenario has changed it
+                settings["env"][name] = value
         if spec.source_hash:
             settings["source_hash"] = spec.source_hash
         return cls(
@@ -94,6 +106,35 @@ class ScoredRun:
             run = cls(**fields)
             _check_contents(run)
         return run
+
+
+@dataclass(frozen=True)
+class TrialSpec:
+    """A run that a user's own loop is to make, as `RunSpec` is one that is to be trained here."""
+
+    suite: str
+    agent: str
+    scenario: str
+    seed: int
+    hyperparameters: dict[str, Any] | None
+    uses: str
+
+    @classmethod
+    def of(cls, run: ScoredRun) -> "TrialSpec":
+        hyperparameters = run.settings.get("hyperparameters")
+        return cls(str(run.suite), run.agent, run.task, run.seed, hyperparameters, run.uses)
+
+    def difference(self, planned: "TrialSpec") -> str | None:
+        """Return how a planned trial of the same entry differs from this stored one, or None."""
+        if self.hyperparameters != planned.hyperparameters:
+            return f"settings are {self.hyperparameters}, not {planned.hyperparameters}"
+        # A trial that was planned with `samples` stores whatever its policy declares.
+        if planned.uses not in (SAMPLES, self.uses):
+            return f"uses is {self.uses!r}, not {planned.uses!r}"
+        return None
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.scenario} with seed {self.seed}, of {self.suite}"
 
 
 def _check_contents(run: ScoredRun) -> None:

@@ -139,10 +139,6 @@ class Run:
     """In the suite, whether its steps were counted and how it broke the protocol."""
 
     @property
-    def uses_model(self) -> bool:
-        return self.uses != SAMPLES
-
-    @property
     def score(self) -> float:
         """The final return, as a share of the optimum over all p."""
         return self.result["share_of_optimum"]
@@ -213,8 +209,8 @@ def read_run(folder: PathLike) -> Run:
         settings = AgentSettings(**stored["spec"]["settings"])
         fields = _with_uses(stored, settings.algorithm)
         msgspec.convert(fields, Run)  # only to check, since it would turn counts into floats
-        spec = RunSpec(**stored["spec"] | {"settings": settings})
-        run = Run(**fields | {"spec": spec})
+        fields["spec"] = RunSpec(**fields["spec"] | {"settings": settings})
+        run = Run(**fields)
         _check_contents(run)
     return run
 

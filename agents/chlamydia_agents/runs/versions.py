@@ -13,20 +13,27 @@ import chlamydia_env
 _PACKAGE = "chlamydia-env"
 _REQUIRED = (_PACKAGE, "gymnasium", "numpy", "numba")
 _FOR_AGENTS = ("torch", "stable-baselines3", "sb3-contrib")
-# What a user's own loop may train with, by the name under which it is imported.
-_IF_IMPORTED = (
-    {name.replace("-", "_"): name for name in _FOR_AGENTS}
-    | {
-        name: name
-        for name in ("jax", "flax", "gymnax", "torchrl", "tianshou", "d3rlpy", "tensorflow")
-    }
-    | {"sbx": "sbx-rl"}
-)
+# What a user's own loop may train with: each distribution, by the name under which it is imported.
+_IF_IMPORTED = {
+    "torch": "torch",
+    "stable_baselines3": "stable-baselines3",
+    "sb3_contrib": "sb3-contrib",
+    "jax": "jax",
+    "flax": "flax",
+    "gymnax": "gymnax",
+    "torchrl": "torchrl",
+    "tianshou": "tianshou",
+    "d3rlpy": "d3rlpy",
+    "tensorflow": "tensorflow",
+    "sbx": "sbx-rl",
+}
 
 
 def code_versions(with_agents: bool = False) -> dict[str, str]:
-    """Of Python, this package and the libraries in use, and this package's commit if it has one."""
-    names = [*_REQUIRED, *(_FOR_AGENTS if with_agents else ())]
+    """Return the versions of Python, this package and the libraries in use, and our commit."""
+    names = list(_REQUIRED)
+    if with_agents:
+        names += _FOR_AGENTS
     names += [name for module, name in _IF_IMPORTED.items() if module in sys.modules]
     found = {"python": platform.python_version()} | {name: _version(name) for name in names}
     found["commit"] = _commit()
@@ -42,7 +49,10 @@ def _version(name: str) -> str:
 
 @cache
 def _commit() -> str:
-    """Git is asked only in our own checkout, since a venv may lie inside a user's repository."""
+    """Return the commit that this package is from, or "" if that is unknown.
+
+    Git is asked only in our own checkout, since a venv may lie inside a user's repository.
+    """
     root = Path(chlamydia_env.__file__).parent.parent
     try:
         if (root / ".git").exists() and Path(__file__).is_relative_to(root / "agents"):

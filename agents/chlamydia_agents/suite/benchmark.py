@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from chlamydia_agents.experiments.comparison import run_all
+from chlamydia_agents.experiments.comparison import NOTHING_LOST, train_missing
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.experiments.scan_runs import scan_runs
-from chlamydia_agents.runs.folders import run_folder, with_stored_settings
+from chlamydia_agents.runs.store import RunStore
 from chlamydia_agents.runs.training_run import RunSpec
 from chlamydia_agents.suite import protocol
 from chlamydia_agents.suite.budgeted_runs import build_track_spec, checked_budget, execute_counted
+from chlamydia_agents.training.stopping import stop_message
 from chlamydia_env.support.files import PathLike
 from chlamydia_env.support.signals import interruptible
 from chlamydia_env.support.user_warnings import warn
@@ -49,7 +49,7 @@ def benchmark(
         tensorboard: As for `compare`.
 
     Returns:
-        All that the folder then holds. The runs of the suite are its `suite_runs`.
+        What `compare` returns. The runs of the suite are its `suite_runs`.
 
     Raises:
         ValueError: If the agent or the track is unknown, or the settings would break the protocol.
@@ -60,22 +60,23 @@ def benchmark(
         >>> sorted(run.seed for run in results.suite_runs.values())
         [0, 1, 2]
     """
-
-    def plan() -> dict[str, RunSpec]:
-        runs = plan_entry(agent, track, name, settings or {}, tasks, seeds)
-        first = next(iter(runs.values()))
-        if first.settings.exploring_starts:
-            warn(
-                "exploring starts break the suite's protocol, so these runs will have no rank; "
-                "to have one, set exploring_starts=0"
-            )
-        # On the tasks that are not asked for now too, or the entry would end with no rank.
-        for folder, run in scan_runs([Path(out)]).runs.items():
-            if (run.spec.suite, run.spec.agent) == (first.suite, first.agent):
-                with_stored_settings(first, folder, run.spec, ignore=("problem", "model", "seed"))
-        return runs
-
-    return run_all(plan, Path(out), workers, cluster, progress, tensorboard, execute_counted)
+    with stop_message(lambda: NOTHING_LOST):
+        specs = plan_entry(agent, track, name, settings or {}, tasks, seeds)
+        store = RunStore(Path(out))
+    if specs[0].settings.exploring_starts:
+        warn(
+            "exploring starts break the suite's protocol, so these runs will have no rank; "
+            "to have one, set exploring_starts=0"
+        )
+    return train_missing(
+        store,
+        specs,
+        execute_counted,
+        workers=workers,
+        cluster=cluster,
+        progress=progress,
+        tensorboard=tensorboard,
+    )
 
 
 def plan_entry(
@@ -85,14 +86,14 @@ def plan_entry(
     settings: Mapping[str, Any],
     tasks: Sequence[str] | None,
     seeds: int = 3,
-) -> dict[str, RunSpec]:
-    """Every run, checked, by its folder."""
-    suite, numbers = protocol.suite_name(track), protocol.first_seeds(seeds)
+) -> list[RunSpec]:
+    """Check every run of an entry, and return them."""
+    suite = protocol.suite_name(track)
+    all_seeds = protocol.first_seeds(seeds)
     agent = protocol.track_preset(agent, protocol.track_of(suite))
-    runs: dict[str, RunSpec] = {}
-    for task in protocol.chosen_tasks(tasks):
-        problem = {"scenario": task}
-        first = checked_budget(build_track_spec(suite, agent, problem, 0, settings, name=name))
-        specs = [replace(first, seed=seed) for seed in numbers]
-        runs |= {run_folder(spec): spec for spec in specs}
-    return runs
+    specs = []
+    for task in dict.fromkeys(protocol.chosen_tasks(tasks)):
+        first = build_track_spec(suite, agent, {"scenario": task}, 0, settings, name=name)
+        checked_budget(first)
+        specs += [replace(first, seed=seed) for seed in all_seeds]
+    return specs

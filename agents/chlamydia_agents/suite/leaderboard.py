@@ -1,68 +1,24 @@
-"""Entries ranked by mean regret, and those that cannot be ranked, with the reason."""
+"""A track's entries ranked by mean regret, and those that cannot be ranked, with the reason."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain, count, groupby, product
-from operator import itemgetter
+from itertools import product
 from typing import Any
 
-from chlamydia_agents.experiments.score_table import AgentScores, ScoreTable, by_agent
-from chlamydia_agents.experiments.statistics import Estimate
-from chlamydia_agents.learners.interface import USES
+from chlamydia_agents.experiments import tables
+from chlamydia_agents.experiments.score_table import (
+    Entry,
+    ScoreTable,
+    best_first,
+    by_agent,
+    by_what_they_use,
+)
 from chlamydia_agents.runs.scored_run import ScoredRun
-from chlamydia_agents.runs.training_run import flattened_settings
-from chlamydia_agents.suite.protocol import GENERATED_TASKS, MAX_SEEDS, SEEDS, TASKS, step_limit
+from chlamydia_agents.runs.training_run import differing_keys, flattened_settings
+from chlamydia_agents.suite.protocol import MAX_SEEDS, SEEDS, TASKS, step_limit
 from chlamydia_agents.suite.published_entries import published_runs
 from chlamydia_baselines.presentation.tables import as_markdown
-from chlamydia_env.encoding import Encoding
-from chlamydia_env.model.scenarios import SCENARIOS
-from chlamydia_env.stored_names import loading_renamed
 from chlamydia_env.support.notebook_tables import html_table
-
-_HEADER = ["rank", "agent", "uses", "mean regret in % (95%)", "seeds"]
-
-
-@dataclass(frozen=True, eq=False)
-class Entry(AgentScores):
-    """One agent's runs on a track. Regrets are in per cent of the optimum."""
-
-    name: str
-    published: bool
-    runs: list[ScoredRun]
-
-    @property
-    def tasks(self) -> list[str]:
-        return [task for task in TASKS if any(run.task == task for run in self.runs)]
-
-    @property
-    def seeds(self) -> int:
-        """How many it is judged on: all up to its highest, so that none can be left out."""
-        return _seed_count(self.runs)
-
-    @cached_property
-    def generated_mean(self) -> Estimate | None:
-        """Of the regret on the generated tasks, on which no search for settings ran."""
-        runs = [run for run in self.runs if run.task in GENERATED_TASKS]
-        return AgentScores(self.name, runs).mean if runs else None
-
-    @property
-    def encoding(self) -> dict[str, Any]:
-        """Its `observation`, `action`, `reward` and `action_levels`."""
-        own = self.runs[0].settings.get("env", {})
-        return Encoding(SCENARIOS["balanced"]).keywords() | own
-
-    @property
-    def versions(self) -> dict[str, list[str]]:
-        """Of each library, and the `commit`, as far as its runs recorded them."""
-        found = sorted({pair for run in self.runs for pair in (run.versions or {}).items()})
-        return {name: [x for _, x in own] for name, own in groupby(found, itemgetter(0))}
-
-    @cached_property
-    def reasons(self) -> list[str]:
-        """Why it cannot be ranked. There are none if it is complete and kept to the protocol."""
-        return list(_reasons(self.runs))
 
 
 class Leaderboard(ScoreTable):
@@ -72,86 +28,83 @@ class Leaderboard(ScoreTable):
         suite: The track and its version.
         entries: Those that are complete and kept to the protocol: first the ones that use samples
             alone, then a learned model, then the model, and each kind from best to worst.
-        unranked: All others.
+        unranked: All others. Each has its `reasons`.
     """
 
-    __setstate__ = loading_renamed(apart="unranked")
-
     def __init__(self, suite: str, runs: Iterable[ScoredRun] = ()) -> None:
+        found = []
+        for name, own in by_agent(published_runs(suite)).items():
+            found.append(_entry(name, own, suite, published=True))
+        for name, own in by_agent(run for run in runs if run.suite == suite).items():
+            found.append(_entry(_free_name(name, found), own, suite, published=False))
+        complete = [entry for entry in found if not entry.reasons]
+        super().__init__(TASKS, by_what_they_use(best_first(complete)))
         self.suite = suite
-        found = [Entry(name, True, own) for name, own in by_agent(published_runs(suite)).items()]
-        for given, own in by_agent(run for run in runs if run.suite == suite).items():
-            # A newcomer cannot pass for another entry.
-            taken = {_plain(entry.name) for entry in found}
-            names = chain([given, f"{given} (yours)"], (f"{given} (yours {n})" for n in count(2)))
-            found.append(Entry(next(n for n in names if _plain(n) not in taken), False, own))
         self.unranked = [entry for entry in found if entry.reasons]
-        self.entries = sorted(
-            (entry for entry in found if not entry.reasons),
-            key=lambda entry: (USES.index(entry.uses), entry.mean.value),
-        )
-
-    @property
-    def agents(self) -> list[Any]:
-        return self.entries
-
-    @property
-    def apart(self) -> list[Entry]:
-        """The released name of `unranked`."""
-        return self.unranked
-
-    def overall_regret(self, agent: AgentScores) -> Estimate:
-        """The released name of `agent.mean`."""
-        return agent.mean
 
     def __str__(self) -> str:
-        return as_markdown([_HEADER, *self._rows()])
+        return as_markdown(tables.with_unranked(self, self.unranked))
 
     def _repr_html_(self) -> str:
-        title = f"Regret on {self.suite}, in per cent of the optimum"
-        return html_table(title, self._rows(), _HEADER)
+        header, *rows = tables.with_unranked(self, self.unranked)
+        return html_table(f"Regret on {self.suite}, in per cent of the optimum", rows, header)
 
-    def _rows(self) -> list[list[Any]]:
-        rows = [
-            [self.rank(own) or "–", own.label, own.uses, own.mean.in_words(), own.seeds]
-            for own in self.entries
-        ]
-        return rows + [
-            ["–", own.label, own.uses, own.reasons[0], len({run.seed for run in own.runs})]
-            for own in self.unranked
-        ]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the entries alone, since an earlier release's pickle holds other statistics."""
+        super().__init__(TASKS, state["entries"])
+        self.suite = state["suite"]
+        self.unranked = state["unranked"] if "unranked" in state else state["apart"]  # of 0.2.0
 
 
-def _seed_count(runs: list[ScoredRun]) -> int:
-    return 1 + max([SEEDS[-1], *(run.seed for run in runs if run.seed < MAX_SEEDS)])
+def _entry(name: str, runs: list[ScoredRun], suite: str, published: bool) -> Entry:
+    order = {task: place for place, task in enumerate(TASKS)}
+    runs = sorted(runs, key=lambda run: (order.get(run.task, len(order)), run.seed))
+    return Entry(name, runs, published, list(_reasons(runs, suite)))
 
 
-def _plain(name: str) -> str:
-    return " ".join(name.lower().split())
+def _free_name(wanted: str, others: list[Entry]) -> str:
+    """Return the name, changed if it would pass for another entry's."""
+
+    def plain(name: str) -> str:
+        return " ".join(name.lower().split())
+
+    taken = {plain(entry.name) for entry in others}
+    name, attempt = wanted, 0
+    while plain(name) in taken:
+        attempt += 1
+        name = f"{wanted} (yours)" if attempt == 1 else f"{wanted} (yours {attempt})"
+    return name
 
 
-def _reasons(runs: list[ScoredRun]) -> Iterator[str]:
-    wanted = dict.fromkeys(product(TASKS, range(_seed_count(runs))))
+def _reasons(runs: list[ScoredRun], suite: str) -> Iterator[str]:
+    """Yield each reason why these runs of one agent cannot be ranked."""
+    # It is judged on all seeds up to its highest, so that none can be left out.
+    highest_seed = max([SEEDS[-1], *(run.seed for run in runs if run.seed < MAX_SEEDS)])
+    wanted = dict.fromkeys(product(TASKS, range(highest_seed + 1)))
     found = Counter((run.task, run.seed) for run in runs)
+
     missing = [place for place in wanted if place not in found]
-    extra = [place for place in found if place not in wanted]
-    repeated = [place for place, count in found.items() if count > 1]
-    most_steps = max(run.steps for run in runs)
-    first, *others = (dict(flattened_settings(run.settings)) for run in runs)
-    names = dict.fromkeys(name for own in (first, *others) for name in own)
-    varied = [n for n in names if any(own.get(n, ...) != first.get(n, ...) for own in others)]
     if missing:
         done = len(wanted) - len(missing)
         yield f"it has {done} of the {len(wanted)} runs, and lacks {_some(missing)}"
+    extra = [place for place in found if place not in wanted]
     if extra:
         yield f"it has runs that are not the suite's: {_some(extra)}"
+    repeated = [place for place, count in found.items() if count > 1]
     if repeated:
         yield f"it has more than one run of {_some(repeated)}; leave copied folders out"
-    if most_steps > step_limit(str(runs[0].suite)):
+    most_steps = max(run.steps for run in runs)
+    if most_steps > step_limit(suite):
         yield f"it took {most_steps:,} steps, which is over the budget"
     yield from sorted({violation for run in runs for violation in run.violations})
+    varied = _varied_settings(runs)
     if varied:
         yield f"its runs differ in {', '.join(varied)}, and an agent has one setting"
+
+
+def _varied_settings(runs: list[ScoredRun]) -> list[str]:
+    first, *others = (dict(flattened_settings(run.settings)) for run in runs)
+    return list(dict.fromkeys(name for other in others for name in differing_keys(first, other)))
 
 
 def _some(places: list[tuple[str, int]]) -> str:

@@ -12,14 +12,15 @@ MAX_SEEDS = 1000  # tuning's seeds begin well above this
 
 # In seed order from 1000, and from 2000: the first instances on which the best rule policy is below
 # 95% of the optimum, and then the first on which it is from 95% to 99%.
-_TESTED, _TUNED_ON = (1001, 1023, 1033, 1042, 1002, 1003, 1004, 1005), (2005, 2013, 2000, 2002)
+_TESTED = (1001, 1023, 1033, 1042, 1002, 1003, 1004, 1005)
+_TUNED_ON = (2005, 2013, 2000, 2002)
 GENERATED_TASKS = tuple(f"instance-{n}" for n in _TESTED)
 TASKS = ("balanced", "toxic-eb", "toxic-rb", "threshold", *GENERATED_TASKS)
 TUNING_TASKS = tuple(f"instance-{n}" for n in _TUNED_ON)
 
 
 def suite_name(track: str) -> str:
-    """A track with its version. Without one it is version 0, in every release."""
+    """Return a track's name with its version. Without one it is version 0, in every release."""
     text = str(track).strip().lower()
     for name in text, f"{text}-v0":
         if name in BUDGETS:
@@ -32,13 +33,19 @@ def first_seeds(count: int) -> tuple[int, ...]:
 
 
 def chosen_tasks(tasks: Sequence[str] | None) -> list[str]:
-    chosen = TASKS if tasks is None else [tasks] if isinstance(tasks, str) else tasks
-    if not len(chosen):
+    """Return the names of these tasks of the suite, or of all."""
+    if tasks is None:
+        return list(TASKS)
+    if isinstance(tasks, str):
+        tasks = [tasks]
+    if len(tasks) == 0:
         raise ValueError("tasks is empty; leave it out to run all")
-    names = [str(task).lower() for task in chosen]
-    for task in filter(TUNING_TASKS.__contains__, names):
-        raise ValueError(f"{task} is a tuning task, for tune with a track, and is not ranked")
-    return [one_of("task", task, TASKS) for task in names]
+    names = [str(task).lower() for task in tasks]
+    for name in names:
+        if name in TUNING_TASKS:
+            raise ValueError(f"{name} is a tuning task, for tune with a track, and is not ranked")
+        one_of("task", name, TASKS)
+    return names
 
 
 def track_of(suite: str) -> str:
@@ -46,7 +53,7 @@ def track_of(suite: str) -> str:
 
 
 def step_limit(suite: str) -> int:
-    """A last rollout may go 5% over the budget."""
+    """Return the most steps that a run may take, as a last rollout may go 5% over the budget."""
     return BUDGETS[suite] * 105 // 100
 
 
@@ -59,6 +66,6 @@ def check_steps(suite: str, steps: int, cure: str = "") -> None:
 
 
 def track_preset(agent: str | type, track: str) -> str:
-    """`ppo` stands for `ppo-100k` on that track. An agent with no such preset stays as it is."""
+    """Return the agent's preset for a track, such as `ppo-100k`, or else the agent itself."""
     name = agent_name(agent)
     return f"{name}-{track}" if f"{name}-{track}" in presets() else name

@@ -12,6 +12,7 @@ FOLDER = Path(__file__).with_name("entries")
 
 
 def published_runs(suite: str) -> list[ScoredRun]:
+    """Return the runs of all published entries on a track."""
     return [
         ScoredRun.from_json(json.loads(line), path)
         for path in sorted((FOLDER / suite).glob("*.jsonl"))

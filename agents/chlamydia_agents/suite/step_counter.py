@@ -6,7 +6,7 @@ import tempfile
 import uuid
 from enum import Enum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -47,7 +47,7 @@ class StepCounter:
     A copy in another process cannot add to the count. It writes what it sees to a file instead.
     """
 
-    follows_copies = True
+    follows_copies: ClassVar[bool] = True
 
     def __init__(self, limit: int, model: DeathModel, copy_of: str | None = None) -> None:
         self.steps = 0

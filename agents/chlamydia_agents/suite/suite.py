@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from chlamydia_agents.experiments.results import Results
-from chlamydia_agents.experiments.scan_runs import scan_runs
-from chlamydia_agents.learners.interface import MODEL, SAMPLES, USES
-from chlamydia_agents.runs.folders import folder_of, lock_of, set_aside, try_lock
-from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun, read_trial
-from chlamydia_agents.runs.training_run import RECORD
+from chlamydia_agents.learners.interface import SAMPLES, USES
+from chlamydia_agents.runs.folders import place_of
+from chlamydia_agents.runs.missing_runs import missing_trials
+from chlamydia_agents.runs.scored_run import TrialSpec
+from chlamydia_agents.runs.store import Claim, RunStore
 from chlamydia_agents.suite import protocol
 from chlamydia_agents.suite.leaderboard import Leaderboard
 from chlamydia_agents.suite.trial import Trial
 from chlamydia_env.model.stored_keywords import as_json
 from chlamydia_env.support.argument_checks import one_of
-from chlamydia_env.support.files import LaterFormat, PathLike, check_writable
+from chlamydia_env.support.files import PathLike, check_writable
 from chlamydia_env.support.progress import say
 from chlamydia_env.support.user_warnings import warn
 
@@ -46,8 +46,10 @@ class Suite:
 
     def __init__(self, track: str, seeds: int = 3) -> None:
         self.name = protocol.suite_name(track)
-        self.track, self.steps = protocol.track_of(self.name), protocol.BUDGETS[self.name]
-        self.tasks, self.tuning_tasks = protocol.TASKS, protocol.TUNING_TASKS
+        self.track = protocol.track_of(self.name)
+        self.steps = protocol.BUDGETS[self.name]
+        self.tasks = protocol.TASKS
+        self.tuning_tasks = protocol.TUNING_TASKS
         self.seeds = protocol.first_seeds(seeds)
 
     def trials(
@@ -59,7 +61,7 @@ class Suite:
         uses: str = SAMPLES,
         tasks: Sequence[str] | None = None,
     ) -> Iterator[Trial]:
-        """The trials that are not yet finished. Processes that loop over one folder share them.
+        """Return the unfinished trials. Processes that loop over one folder share them.
 
         Args:
             agent: Its name on the leaderboard.
@@ -77,24 +79,16 @@ class Suite:
         """
         if not isinstance(agent, str) or not agent.strip():
             raise ValueError(f"agent must be a name for the leaderboard, got {agent!r}")
-        given = {"hyperparameters": as_json("settings", dict(settings or {}))}
-        entry = {"suite": self.name, "agent": agent, "settings": given}
-        entry["uses"] = one_of("uses", uses, USES)
-        chosen = self.tasks if tasks is None else protocol.chosen_tasks(tasks)
+        hyperparameters = as_json("settings", dict(settings or {}))
+        uses = one_of("uses", uses, USES)
+        specs = [
+            TrialSpec(self.name, agent, task, seed, hyperparameters, uses)
+            for task, seed in product(protocol.chosen_tasks(tasks), self.seeds)
+        ]
         check_writable(out)
-        folders = {
-            (task, seed): Path(out, folder_of(task, agent, seed, self.name))
-            for task, seed in product(chosen, self.seeds)
-        }
-        for place, folder in folders.items():
-            _require_same_entry(folder, place, entry)
-        done = set()
-        stored = scan_runs([Path(out)]).trials  # moved ones too, as a report finds them
-        for folder, run in stored.items():
-            if (run.suite, run.agent) == (self.name, agent):
-                _require_same_entry(folder, (run.task, run.seed), entry)
-                done.add((run.task, run.seed))
-        return _unfinished({place: f for place, f in folders.items() if place not in done}, entry)
+        store = RunStore(Path(out))
+        planned = {Path(out, place_of(spec)): spec for spec in specs}
+        return _claimed_trials(store, missing_trials(store, planned))
 
     def leaderboard(self, *folders: PathLike) -> Leaderboard:
         """Rank your agents among the published ones.
@@ -115,48 +109,16 @@ class Suite:
         return f"Suite({self.name!r}{more})"
 
 
-def _stored(folder: Path) -> ScoredRun | None:
-    try:
-        return read_trial(folder)
-    except LaterFormat:
-        raise
-    except (FileNotFoundError, ValueError):
-        return None
-
-
-def _require_same_entry(folder: Path, place: tuple[str, int], entry: dict[str, Any]) -> None:
-    cure = "use another output folder, or give the agent another name"
-    if (folder / RECORD).exists():
-        raise ValueError(f"{folder} holds a run of chlamydia benchmark; {cure}")
-    run = _stored(folder)
-    if not run:
-        return
-    if (run.suite, run.agent, run.task, run.seed) != (entry["suite"], entry["agent"], *place):
-        other = f"{run.agent} on {run.task} with seed {run.seed}, of {run.suite}"
-        raise ValueError(f"{folder} holds the trial of {other}; move it elsewhere")
-    theirs = run.settings.get("hyperparameters")
-    if theirs != entry["settings"]["hyperparameters"]:
-        raise ValueError(f"{folder} holds a trial with other settings, {theirs}; {cure}")
-    # `finish` itself puts `model` for `samples` when it is handed a solution.
-    if run.uses != entry["uses"] and (entry["uses"], run.uses) != (SAMPLES, MODEL):
-        raise ValueError(f"{folder} holds a trial with uses={run.uses!r}; {cure}")
-
-
-def _unfinished(folders: Mapping[tuple[str, int], Path], entry: dict[str, Any]) -> Iterator[Trial]:
-    for (task, seed), folder in folders.items():
-        if _stored(folder):
-            continue
-        # Shared, since a notebook may still hold the loop that it broke out of.
-        lock = lock_of(folder, shared_in_process=True)
-        if not try_lock(lock):
-            say(f"leaving {task}, seed {seed}, to the process that is at work on it")
-            continue
-        try:
-            if not _stored(folder):
-                set_aside(folder)
-                trial = Trial(task, seed, folder, entry)
+def _claimed_trials(store: RunStore, missing: Mapping[Path, TrialSpec]) -> Iterator[Trial]:
+    """Yield each trial that no other process has taken, and hold its lock meanwhile."""
+    with store:
+        for folder, spec in missing.items():
+            claim = store.claim(folder, spec)
+            if claim is Claim.BUSY:
+                say(f"leaving {spec.scenario}, seed {spec.seed}, to the process that has it")
+            elif claim is Claim.OURS:
+                trial = Trial(spec, folder)
                 yield trial
-                if trial.steps_taken and not (folder / TRIAL).exists():
+                store.release(folder)
+                if trial.steps_taken and not trial.is_finished:
                     warn(f"{trial} took steps, but finish() was not called")
-        finally:
-            lock.release()

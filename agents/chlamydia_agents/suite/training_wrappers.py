@@ -33,7 +33,7 @@ def stepping_layers() -> Layers:
     """Return the env whose step is under way, with the wrappers that called it."""
     callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None)]
     envs = {id(caller): caller for caller in reversed(callers) if is_a(caller, *_ENVS)}
-    return list(envs.values())  # type: ignore[arg-type]
+    return list(envs.values())
 
 
 def lacks_training_wrappers(env: EnvLike, view: EnvView, trained_on: Iterable[Layers]) -> bool:

@@ -1,1 +1,1 @@
-"""Training one agent: planning the run, carrying it out, and storing it."""
+"""Training one agent: planning the run, and carrying it out."""

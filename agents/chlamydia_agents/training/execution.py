@@ -13,9 +13,9 @@ from chlamydia_agents.learners.registry import build_learner, uses_of
 from chlamydia_agents.learners.seeding import seeded
 from chlamydia_agents.learners.user_code import is_current
 from chlamydia_agents.runs.scoring import AT_A_CHECKPOINT, EPISODES, score_of_learner
-from chlamydia_agents.runs.training_run import Run, RunSpec
+from chlamydia_agents.runs.training_run import Run, RunSpec, Weights
 from chlamydia_agents.runs.versions import code_versions
-from chlamydia_agents.training.tensorboard import logged_scalars, open_log
+from chlamydia_agents.training.tensorboard import Log, logged_scalars, open_log
 from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_baselines.views.env_view import EnvView
@@ -33,54 +33,78 @@ def execute(
     tensorboard: Path | None = None,
     counted_steps: Callable[[], int] = lambda: 0,
     critic: bool = False,
-) -> tuple[Run, dict[str, np.ndarray]]:
-    """Train, storing nothing. The scores are only recorded: the final policy is the result.
+) -> tuple[Run, Weights]:
+    """Train, and store nothing. Checkpoints are only recorded: the final policy is the result.
 
     If the envs count their steps, `counted_steps` overrules a learner that reports fewer.
     """
     algorithm = spec.settings.algorithm
     if not (algorithm.startswith(MAIN) or is_current(algorithm, spec.source_hash)):
         raise ValueError(f"{algorithm} is not the code that this run was planned with")
-    keywords, budget = spec.env_keywords(), spec.settings.steps
-    view = view_of(make_env(**keywords))
-    # Checkpoints crowd towards the start, where the regret falls fastest.
-    due = [budget * (i / spec.checkpoints) ** 2 for i in range(1, spec.checkpoints)]
-    curve: list[dict[str, float]] = []
-    steps_done, versions = 0, code_versions(with_agents=True)
-
-    def checkpoint(policy: Learner, steps: int, episodes: int = EPISODES) -> dict[str, float]:
-        result = score_of_learner(policy, keywords, spec.seed, episodes)
-        figures = {key: result[key] for key in _IN_A_CURVE if key in result}
-        if critic and uses_of(policy) == SAMPLES:
-            figures |= critic_figures(getattr(policy, "model", None), view)
-        curve.append({"steps": steps} | figures)
-        log(logged_scalars(result | figures), steps)
-        return result
-
-    def report(steps: int) -> None:
-        nonlocal steps_done
-        steps = max(int(steps), counted_steps())
-        is_new_part = _LOGGED_PARTS * steps // budget > _LOGGED_PARTS * steps_done // budget
-        if tensorboard and is_new_part and hasattr(learner, "metrics"):
-            log(learner.metrics(), steps)
-        steps_done = steps
-        progress(steps_done)
-        if due and due[0] <= steps_done < budget:
-            due[:] = [mark for mark in due if mark > steps_done]
-            checkpoint(learner, steps_done, AT_A_CHECKPOINT)
+    view = view_of(make_env(**spec.env_keywords()))
+    versions = code_versions(with_agents=True)
+    budget = spec.settings.steps
 
     with open_log(tensorboard) as log, seeded(spec.seed):
         start = time.process_time()
-        learner = build_learner(spec.settings, keywords, spec.seed)
+        learner = build_learner(spec.settings, spec.env_keywords(), spec.seed)
+        has_critic = critic and uses_of(learner) == SAMPLES
+        curve = _Curve(spec, learner, log, view if has_critic else None)
+        logs_metrics = tensorboard is not None and hasattr(learner, "metrics")
+        steps_done = 0
+
+        def report(steps: int) -> None:
+            nonlocal steps_done
+            steps = max(int(steps), counted_steps())
+            is_new_part = _LOGGED_PARTS * steps // budget > _LOGGED_PARTS * steps_done // budget
+            if logs_metrics and is_new_part:
+                log(learner.metrics(), steps)  # type: ignore[attr-defined]
+            steps_done = steps
+            progress(steps)
+            curve.score_if_due(steps)
+
         learner.learn(budget, report)
         weights = _numeric(learner.get_weights())
-        result = checkpoint(learner, max(steps_done, counted_steps() or budget))
+        # A learner that neither reports nor is counted is taken to have spent its budget.
+        result = curve.score(max(steps_done, counted_steps() or budget), EPISODES)
         seconds = time.process_time() - start
         _check_reloads(spec, learner, weights, view)
-    return Run(spec, uses_of(learner), result, curve, round(seconds, 1), versions), weights
+    return Run(spec, uses_of(learner), result, curve.points, round(seconds, 1), versions), weights
 
 
-def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
+class _Curve:
+    """A learner's scores as it trains, with its critic's figures if `critic_view` is given."""
+
+    def __init__(
+        self, spec: RunSpec, learner: Learner, log: Log, critic_view: EnvView | None
+    ) -> None:
+        self.points: list[dict[str, float]] = []
+        self._spec = spec
+        self._learner = learner
+        self._log = log
+        self._critic_view = critic_view
+        # Checkpoints crowd towards the start, where the regret falls fastest.
+        shares = [(i / spec.checkpoints) ** 2 for i in range(1, spec.checkpoints)]
+        self._due = [spec.settings.steps * share for share in shares]
+
+    def score_if_due(self, steps: int) -> None:
+        if self._due and self._due[0] <= steps < self._spec.settings.steps:
+            self._due = [checkpoint for checkpoint in self._due if checkpoint > steps]
+            self.score(steps, AT_A_CHECKPOINT)
+
+    def score(self, steps: int, episodes: int) -> dict[str, float]:
+        """Add a point and log it, and return the whole summary of the score."""
+        spec = self._spec
+        result = score_of_learner(self._learner, spec.env_keywords(), spec.seed, episodes)
+        figures = {key: result[key] for key in _IN_A_CURVE if key in result}
+        if self._critic_view:
+            figures |= critic_figures(getattr(self._learner, "model", None), self._critic_view)
+        self.points.append({"steps": steps} | figures)
+        self._log(logged_scalars(result | figures), steps)
+        return result
+
+
+def _numeric(weights: Mapping[str, Any]) -> Weights:
     arrays = {str(name): np.asarray(value) for name, value in weights.items()}
     for name, array in arrays.items():
         if array.dtype.kind not in "fiub":
@@ -88,10 +112,8 @@ def _numeric(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _check_reloads(
-    spec: RunSpec, learner: Learner, weights: Mapping[str, Any], view: EnvView
-) -> None:
-    """A stored score must be that of the stored weights."""
+def _check_reloads(spec: RunSpec, learner: Learner, weights: Weights, view: EnvView) -> None:
+    """Raise unless the weights give the learner's actions, as they are stored with its score."""
     reloaded = build_learner(spec.settings, spec.env_keywords(), spec.seed)
     reloaded.set_weights(weights)
     x = np.arange(1, min(spec.model.get("capacity", 512), 512))
@@ -108,7 +130,7 @@ def _check_reloads(
 
 
 def warn_without_critic_figures(runs: Iterable[Run]) -> None:
-    """For finished runs, which are not trained again when figures are asked for."""
+    """Warn if a finished run lacks these figures, since it is not trained again for them."""
     if any("critic_bias" not in run.curve[0] for run in runs if run.uses == SAMPLES):
         warn(
             "a run that was finished earlier has no figures for its critic; "

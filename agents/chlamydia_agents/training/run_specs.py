@@ -28,7 +28,7 @@ def build_run_spec(
     name: str | None = None,
     tuned_for_scenario: bool = True,
 ) -> RunSpec:
-    """The run that this asks for. Its hyperparameters are not yet checked."""
+    """Return the run that this asks for. Its hyperparameters are not yet checked."""
     require_extra("agents")
     known_keys("key in a scenario", problem, ["scenario", *MODEL_KEYWORDS, "cost", "cells"])
     problem = stored_keywords(**problem)
@@ -63,6 +63,7 @@ def checked_run(
 
 
 def check_device(spec: RunSpec) -> None:
+    """Raise if this machine lacks the device that the run is to train on."""
     if spec.settings.device != "cpu":
         from chlamydia_agents.learners.sb3.algorithms import torch_device
 

@@ -7,8 +7,8 @@ from typing import Any
 from chlamydia_agents.diagnostics.critic import check_critic_size
 from chlamydia_agents.learners.presets import agent_name
 from chlamydia_agents.runs.agent import Agent, load
-from chlamydia_agents.runs.folders import complete_run, locked, set_aside
-from chlamydia_agents.runs.training_run import FORMAT, RECORD
+from chlamydia_agents.runs.store import Claim, RunStore
+from chlamydia_agents.runs.training_run import FORMAT, RECORD, RunSpec
 from chlamydia_agents.training import run_specs
 from chlamydia_agents.training.execution import execute, warn_without_critic_figures
 from chlamydia_agents.training.stopping import stop_message
@@ -44,14 +44,14 @@ def train(
         seed: It fixes the run.
         steps: The budget of env steps. By default, the preset's.
         settings: Changes to the agent's `AgentSettings`.
-        checkpoints: How many exact scores to record.
+        checkpoints: How many scores to record.
         progress: Whether to show a bar. By default, in a terminal.
         tensorboard: A folder to log to, with the exact regret at each checkpoint.
         critic: Also record the critic's bias and error at each checkpoint, which takes longer.
         **env_keywords: Those of `ChlamydiaEnv`.
 
     Returns:
-        The trained agent. Its `run` holds its settings and exact scores.
+        The trained agent. Its `run` holds its settings and its scores.
 
     Raises:
         ValueError: If a setting is not valid, or the folder holds a run with other settings.
@@ -67,32 +67,39 @@ def train(
     encoding = {key: env_keywords.pop(key) for key in ENCODING_KEYWORDS if key in env_keywords}
     changes["env"] = changes.get("env", {}) | encoding
     problem = {"scenario": scenario, **env_keywords}
-    spec = run_specs.checked_run(
-        run_specs.build_run_spec(agent_name(agent), problem, seed, changes, checkpoints)
-    )
+    spec = run_specs.build_run_spec(agent_name(agent), problem, seed, changes, checkpoints)
+    run_specs.checked_run(spec)
+
     folder = Path(out)
-    finished = complete_run(folder, spec)
-    if finished and critic:
-        warn_without_critic_figures([finished])
-    if finished is None:
-        _refuse_other_format(folder)
-        run_specs.check_device(spec)
+    store = RunStore()  # of this folder alone, and not of all that may be below it
+    if store[folder].holds(spec):
+        agent_there = load(folder)
         if critic:
-            check_critic_size(spec.env_keywords())
-        check_writable(folder)
-        logs = None if tensorboard is None else log_folder(Path(tensorboard), folder)
-        again = "this run was not finished, and the same command or call starts it again"
-        with stop_message(lambda: again), locked(folder):
-            if complete_run(folder, spec) is None:  # another command may have done it meanwhile
-                set_aside(folder)
-                label = f"{spec.agent} on {spec.scenario}"
-                with progress_bar(label, spec.settings.steps, progress) as bar:
-                    run, weights = execute(spec, bar, logs, critic=critic)
-                run.save(folder, weights)
+            warn_without_critic_figures([agent_there.run])
+        return agent_there
+
+    _check_before_training(spec, folder, critic)
+    logs = None if tensorboard is None else log_folder(Path(tensorboard), folder)
+    again = "this run was not finished, and the same command or call starts it again"
+    with stop_message(lambda: again), store:
+        if store.claim(folder, spec, wait=True) is Claim.OURS:
+            label = f"{spec.agent} on {spec.scenario}"
+            with progress_bar(label, spec.settings.steps, progress) as bar:
+                run, weights = execute(spec, bar, logs, critic=critic)
+            store.save(folder, run, weights)
     return load(folder)
 
 
+def _check_before_training(spec: RunSpec, folder: Path, critic: bool) -> None:
+    _refuse_other_format(folder)
+    run_specs.check_device(spec)
+    if critic:
+        check_critic_size(spec.env_keywords())
+    check_writable(folder)
+
+
 def _refuse_other_format(folder: Path) -> None:
+    """Keep another program's file from being set aside, since this may be any folder."""
     try:
         content = read_json(folder / RECORD)
     except (OSError, ValueError):  # absent, or damaged

@@ -9,6 +9,7 @@ from chlamydia_env.support.signals import Terminated, raise_if_stopped, terminab
 
 @contextmanager
 def stop_message(what_is_kept: Callable[[], str]) -> Iterator[None]:
+    """Let Ctrl-C and SIGTERM stop the block, and then say what is kept."""
     try:
         with terminable():
             try:

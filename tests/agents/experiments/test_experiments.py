@@ -1,9 +1,11 @@
 import errno
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -16,8 +18,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_figures")]
 
 
 def test_failures_and_crashes_stop_no_other_run(tmp_path):
-    results = compare(guesses(4, fail_on=0, crash_on=1), tmp_path, workers=2)
-    assert sorted(scores(results)) == [2, 3]
+    results = compare(guesses(3, fail_on=0, crash_on=1), tmp_path, workers=2)
+    assert sorted(scores(results)) == [2]
     first, second = sorted(results.failures.values())
     assert "seed 0: RuntimeError: <b>no luck</b>" in first and "seed 1" in second
     assert Results.read(tmp_path).failures == results.failures
@@ -80,29 +82,34 @@ def test_the_same_command_carries_on_after_an_interruption(tmp_path, chlamydia, 
     assert finished.items() < stamps(tmp_path).items()
 
 
-WITH_BLANK_FIGURES = """
-from matplotlib.figure import Figure
-from chlamydia_agents.commands.cli import main
+ANOTHER_COMMAND = """
+from chlamydia_agents import compare
+from chlamydia_agents.experiments import executors
+from toy_learners import guesses
 
-Figure.draw = Figure.savefig = lambda *_, **__: None
-raise SystemExit(main())
+executors._Processes = lambda *_: executors._InThisProcess(progress=False)
+print(len(compare(guesses([2, 3, 4], gate="."), "runs").runs))
 """
 
 
-def test_two_commands_on_one_folder_share_the_work(tmp_path):
-    command = [sys.executable, "-c", WITH_BLANK_FIGURES, "compare", "--agents", GUESS, "--json"]
-    command += ["--seeds=2,3,4", "--workers=1", "--capacity=24", f"--set=gate={tmp_path}"]
-    options = {"cwd": tmp_path, "env": os.environ | {"TOY_LOG": "log"}, "stdout": subprocess.PIPE}
-    with (
-        subprocess.Popen(command, **options) as first,
-        subprocess.Popen(command, **options) as second,
-    ):
+@pytest.mark.usefixtures("without_workers")
+def test_two_commands_on_one_folder_share_the_work(workdir, monkeypatch):
+    def open_the_gate_when_both_train():
         try:
-            wait_for(lambda: len(list(tmp_path.glob("*.waiting"))) == 2)
+            wait_for(lambda: len(list(workdir.glob("*.waiting"))) == 2)
         finally:
-            (tmp_path / "open").touch()
-        assert [len(json.load(each.stdout)["runs"]) for each in (first, second)] == [3, 3]
-    assert sorted((tmp_path / "log").read_text().splitlines()) == ["2 0.7", "3 0.7", "4 0.7"]
+            (workdir / "open").touch()
+
+    monkeypatch.setenv("TOY_LOG", "log")
+    with (
+        subprocess.Popen([sys.executable, "-c", ANOTHER_COMMAND], stdout=subprocess.PIPE) as other,
+        ThreadPoolExecutor() as pool,
+    ):
+        opener = pool.submit(open_the_gate_when_both_train)
+        results = compare(guesses([2, 3, 4], gate="."), "runs")
+        opener.result()
+        assert len(results.runs) == int(other.stdout.read()) == 3
+    assert sorted((workdir / "log").read_text().splitlines()) == ["2 0.7", "3 0.7", "4 0.7"]
 
 
 CELL = """
@@ -123,16 +130,11 @@ class Fixed:
 """
 
 
-def test_a_script_can_be_edited_around_its_class_and_run_again(tmp_path):
+def test_a_script_can_be_edited_around_its_class_and_run_again(workdir):
     for seeds in 1, 2:
-        script = (
-            f"{CELL}\nprint(len(compare(Experiment([Fixed], ['instance-1'], {seeds}), 'o').runs))"
-        )
-        (tmp_path / "job.py").write_text(script)
-        done = subprocess.run(
-            [sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True
-        )
-        assert done.stdout == f"{seeds}\n", done.stderr
+        plan = f"Experiment([Fixed], [{{'capacity': 24}}], {seeds})"
+        (workdir / "job.py").write_text(f"{'#' * seeds}\n{CELL}\nresults = compare({plan}, 'o')")
+        assert len(runpy.run_path("job.py", run_name="__main__")["results"].runs) == seeds
 
 
 @pytest.fixture(scope="module")
@@ -157,9 +159,8 @@ def cluster(tmp_path_factory):
     assert not list(elsewhere.rglob("run.json"))
 
 
+@pytest.mark.usefixtures("without_workers")
 def test_a_cluster_survives_a_killed_worker(tmp_path, cluster):
-    from concurrent.futures import ThreadPoolExecutor
-
     def kill_a_busy_worker():
         try:
             wait_for(lambda: len(list(tmp_path.glob("*.waiting"))) == 2)

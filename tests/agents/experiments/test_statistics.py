@@ -3,35 +3,27 @@ import pytest
 from scipy import stats
 
 from chlamydia_agents.experiments.statistics import (
-    interquartile_mean,
     mean,
     mean_difference,
     performance_profile,
     probability_of_improvement,
-    wilson_improvement,
 )
 
 
 def test_statistics_by_hand():
     scores = [np.array([0.0, 2, 3, 100]), np.array([1.0, 4, 5, 6])]
-    assert interquartile_mean(scores).value == 3.5
+    assert mean([scores[0], scores[1][:2]]).value == (105 / 4 + 5 / 2) / 2
     assert performance_profile(scores, np.array([0, 4, 101])).tolist() == [1, 0.5, 0]
     first, second = (
         [np.array([1.0, 3]), np.array([9.0, 9])],
         [np.array([1.0, 2]), np.array([0.0, 0])],
     )
     assert probability_of_improvement(first, second).value == (2.5 / 4 + 1) / 2
-    assert interquartile_mean([np.array([1.0])]) == (1, None, None)
+    assert mean([np.array([1.0])]) == (1, None, None)
 
 
-def test_the_bootstrap_never_mixes_scenarios():
-    assert interquartile_mean([np.zeros(4), np.ones(4)]) == (0.5, 0.5, 0.5)
-
-
-def test_the_interval_has_the_width_that_theory_gives():
-    """For a standard normal, the interquartile mean of n draws has variance 1.195/n."""
-    _, low, high = interquartile_mean(list(np.random.default_rng(0).normal(size=(2, 400))))
-    assert high - low == pytest.approx(2 * 1.96 * np.sqrt(1.195 / 800), rel=0.12)
+def test_differences_between_tasks_are_no_noise():
+    assert mean([np.zeros(4), np.ones(4)]) == (0.5, 0.5, 0.5)
 
 
 SPREADS = {
@@ -55,7 +47,7 @@ def test_the_intervals_cover_with_three_seeds(spreads):
     assert 0.93 <= covered(map(mean, first), levels.mean()) <= 0.98
     assert 0.93 <= covered(map(mean_difference, first + 1, second), 1) <= 0.98
     chance = stats.norm.cdf(1 / (spreads * np.sqrt(2))).mean()
-    assert covered(map(wilson_improvement, first[:300] + 1, second[:300]), chance) >= 0.95
+    assert covered(map(probability_of_improvement, first[:300] + 1, second[:300]), chance) >= 0.95
 
 
 def test_one_task_gives_the_textbooks_intervals():
@@ -67,4 +59,4 @@ def test_one_task_gives_the_textbooks_intervals():
     wilson = stats.binomtest(3, 3).proportion_ci(method="wilson")
     assert mean([first])[1:] == pytest.approx(student)
     assert mean_difference([first], [second])[1:] == pytest.approx(cautious)
-    assert wilson_improvement([first + 9], [second])[1:] == pytest.approx(wilson)
+    assert probability_of_improvement([first + 9], [second])[1:] == pytest.approx(wilson)

@@ -1,9 +1,12 @@
 import csv
 import json
+import pickle
 import re
 import shutil
 import sys
 from concurrent.futures import Future
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ import pytest
 from chlamydia_agents import Experiment, compare, load, write_report
 from chlamydia_agents.experiments.results import Results
 from chlamydia_agents.report import parallel_drawing
+from chlamydia_agents.report.page import Report
 from chlamydia_baselines import Rule
 from references import TINY
 from toy_learners import guesses
@@ -28,7 +32,9 @@ def folder(tmp_path_factory):
         ODD_NAME: {"agent": guess, "hyperparameters": {"p": 0.3, "fail_on": 2}},
         "dqn": {"steps": 300},
     }
-    write_report(compare(Experiment(agents, [TINY], seeds=3), out, workers=1), out)
+    for (name, agent), seed in product(agents.items(), range(3)):  # one run needs no worker
+        results = compare(Experiment({name: agent}, [TINY], seeds=[seed]), out)
+    write_report(results, out)
     return out
 
 
@@ -48,7 +54,7 @@ def good_curves(folder):
 def test_the_tables_agree_with_the_runs(folder):
     summary = json.loads((folder / "results.json").read_text())
     ranking = {row["policy"]: row for row in summary["ranking"]}
-    assert next(iter(ranking)) == "optimum" and ranking["best hold rule"]["uses_model"]
+    assert next(iter(ranking)) == "optimum" and ranking["best hold rule"]["uses"] == "model"
     with (folder / "runs.csv").open() as file:
         runs = list(csv.DictReader(file))
     good = [float(run["share_of_optimum"]) for run in runs if run["agent"] == "good"]
@@ -162,6 +168,7 @@ def test_a_panel_that_cannot_be_drawn_costs_no_other(
     assert reply.code == 0 and said in reply.err and said in page and "Regret by state" in page
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_adding_a_run_redraws_only_what_changed(tmp_path):
     def report(*experiments):
         for experiment in experiments:
@@ -195,10 +202,11 @@ def test_figures_of_runs_that_are_gone_or_damaged_go_too(tmp_path):
     assert {path.name for path in tmp_path.glob("figures/*/*.png")} == {"a.png", "c.png"}
 
 
-@pytest.mark.usefixtures("without_workers")
 def test_other_cores_draw_the_same_page(tmp_path, monkeypatch):
-    scenarios = [{"scenario": "threshold", "capacity": capacity} for capacity in (10, 12)]
-    results = compare(Experiment(["a2c"], scenarios, 1, 10), tmp_path, workers=1)
+    monkeypatch.setattr(Report, "_chart", lambda *_: None)  # the other cores draw no chart
+    results = compare(
+        Experiment(["a2c"], [{"scenario": "threshold", "capacity": 10}], 1, 10), tmp_path
+    )
     alone = write_report(results, tmp_path / "alone").read_text("utf-8")
     monkeypatch.setattr(parallel_drawing, "_SECTIONS_A_WORKER", 1)
     monkeypatch.setattr(parallel_drawing, "usable_cpus", lambda: 2)
@@ -219,3 +227,31 @@ def test_the_encoding_is_the_one_that_the_scenario_gave(chlamydia, workdir):
     for name in "ranking.csv", "ranking.md", "runs.csv", "results.json", "report.html":
         text = (workdir / "o" / name).read_text("utf-8")
         assert f"{observation}, probability" in text and "counts, " not in text
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_every_figure_is_the_mean_which_shows_a_collapse(folder, tmp_path):
+    run = next(run for run in Results.read(folder).runs.values() if run.spec.agent == "good")
+    runs = {}
+    for seed, share in enumerate([0.0, 0.9, 0.9, 0.9]):  # their middle half would hide the first
+        result = run.result | {"share_of_optimum": share}
+        runs[tmp_path / str(seed)] = replace(run, spec=replace(run.spec, seed=seed), result=result)
+    results = Results(runs, {})
+    (entry,) = [row for row in results.rows if row.name == "good"]
+    assert results.overall_regret(entry) == entry.mean == pytest.approx((32.5, 0, 100))
+    assert entry.overall == pytest.approx((0.675, 0, 1))
+
+    write_report(results, tmp_path)
+    with (tmp_path / "ranking.csv").open(encoding="utf-8") as file:
+        row = next(csv.DictReader(file))
+    assert (row["overall"], row[run.spec.scenario]) == ("67.50", "67.50")
+    summary = json.loads((tmp_path / "results.json").read_text())
+    (stored,) = [row for row in summary["ranking"] if row["policy"] == "good"]
+    on_its_scenario = stored["scenarios"][run.spec.scenario]
+    assert stored["overall"] == on_its_scenario["share_of_optimum"] == entry.overall._asdict()
+    assert summary["version"] == 2
+
+    (tmp_path / "results.json").write_text(json.dumps(summary | {"version": 1}))
+    write_report(pickle.loads(pickle.dumps(results)), tmp_path)
+    assert json.loads((tmp_path / "results.json").read_text()) == summary
+    assert not list(tmp_path.glob("*.kept-*"))

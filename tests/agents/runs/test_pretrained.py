@@ -1,10 +1,9 @@
 """The shipped agents are also run folders of format version 1, which must keep loading."""
 
 import csv
-from collections import defaultdict
+import statistics
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 from chlamydia_agents import Experiment, pretrained
@@ -15,19 +14,18 @@ from chlamydia_env import ENV_IDS
 @pytest.fixture(scope="module")
 def published(repository):
     with (repository / "benchmarks/published.csv").open(encoding="utf-8") as file:
-        return [row for row in csv.DictReader(file) if row["uses_model"] == "False"]
+        return [row for row in csv.DictReader(file) if row["uses"] == "samples"]
 
 
 @pytest.mark.parametrize(("scenario", "env_id"), ENV_IDS.items())
-def test_each_scores_as_the_best_algorithms_median_seed(published, scenario, env_id):
-    returns = defaultdict(list)
-    for row in published:
-        if row["scenario"] == scenario:
-            returns[row["agent"]].append(float(row["expected_return"]))
-    best = max(map(sorted, returns.values()), key=lambda seeds: np.mean(seeds[1:4]))
+def test_each_scores_as_the_median_seed_of_ppo(published, scenario, env_id):
+    rows = [row for row in published if (row["scenario"], row["agent"]) == (scenario, "ppo")]
+    returns = [float(row["expected_return"]) for row in rows]
 
     agent, env = pretrained(env_id), gym.make(env_id)
-    assert evaluate(agent, env).expected_return == pytest.approx(best[2], abs=1e-3)
+    assert evaluate(agent, env).expected_return == pytest.approx(
+        statistics.median(returns), abs=1e-3
+    )
     action, _ = agent.predict(env.reset()[0], deterministic=True)
     assert action in env.action_space
 

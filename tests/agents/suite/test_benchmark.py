@@ -16,6 +16,12 @@ SMALL = "instance-1042"
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
 
+@pytest.fixture(autouse=True)
+def nothing_is_published(monkeypatch):
+    """A report on the published entries takes most of a second, and is tested elsewhere."""
+    monkeypatch.setattr("chlamydia_agents.suite.leaderboard.published_runs", lambda suite: [])
+
+
 @pytest.mark.parametrize(
     ("given", "steps", "counted", "breaches"),
     [
@@ -43,9 +49,9 @@ def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, wo
     assert "3 of the 36 runs" in chlamydia(line).out
     first = stamps(workdir)
     compare(guesses(1), "runs")
-    reply = chlamydia(f"{line},threshold --json").json
+    reply = chlamydia(f"{line},instance-1033 --json").json
     assert first.items() < stamps(workdir).items() and len(reply["runs"]) == 1
-    (mine,) = reply["leaderboards"][0]["apart"]
+    (mine,) = reply["leaderboards"][0]["unranked"]
     assert len(mine["runs"]) == 6
     for folder, run in Results.read("runs").suite_runs.items():
         assert evaluate(load(folder), run.task).share_of_optimum == run.score
@@ -98,7 +104,7 @@ def test_what_can_be_known_is_said_before_training(tmp_path):
 
 @pytest.mark.parametrize("agent", ["ppo", "ppo-terminal", "dqn", "a2c"])
 def test_an_agent_has_one_setting_on_all_tasks(agent):
-    first, *others = plan_entry(agent, "1m", None, {}, Suite("1m").tasks[:4]).values()
+    first, *others = plan_entry(agent, "1m", None, {}, Suite("1m").tasks[:4])
     assert first.settings.steps == 10**6 and not first.settings.exploring_starts
     assert len(others) == 11 and all(spec.settings == first.settings for spec in others)
 
@@ -124,18 +130,13 @@ def test_tuning_sees_the_tuning_tasks_alone_and_its_best_can_be_entered(chlamydi
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("without_workers")
-def test_more_seeds_resume_from_three(chlamydia, workdir):
-    line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL}"
-    chlamydia(line)
+def test_more_seeds_resume_from_three_and_each_counts_for_the_exit_code(chlamydia, workdir):
+    line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL} --set fail_on=3"
+    assert chlamydia(line).code == 0
     first = stamps(workdir)
-    (mine,) = chlamydia(f"{line} --seeds 5 --json").json["leaderboards"][0]["apart"]
-    assert first.items() < stamps(workdir).items()
-    assert sorted(run["seed"] for run in mine["runs"]) == [0, 1, 2, 3, 4]
+    reply = chlamydia(f"{line} --seeds 5 --json")
+    (mine,) = json.loads(reply.out)["leaderboards"][0]["unranked"]
+    assert reply.code == 1 and first.items() < stamps(workdir).items()
+    assert sorted(run["seed"] for run in mine["runs"]) == [0, 1, 2, 4]
     assert all(run["versions"]["numpy"] == np.__version__ for run in mine["runs"])
     assert "seeds must be" in chlamydia(f"{line} --seeds 2").err
-
-
-@pytest.mark.usefixtures("without_workers")
-def test_the_exit_code_counts_every_seed(chlamydia):
-    line = f"benchmark toy_learners:Guess --out runs --tasks {SMALL} --seeds 4 --set fail_on=3"
-    assert chlamydia(line).code == 1

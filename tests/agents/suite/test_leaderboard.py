@@ -1,10 +1,11 @@
 import csv
 import json
+import pickle
 from dataclasses import replace
 from itertools import product
 
-import numpy as np
 import pytest
+import suite_pages
 
 from chlamydia_agents import Results, Suite, write_report
 from chlamydia_agents.report.charts import leaderboard_curves
@@ -33,7 +34,7 @@ def only_steady_is_published(monkeypatch, tmp_path):
 
 
 @pytest.mark.usefixtures("only_steady_is_published")
-def test_the_mean_decides_though_the_interquartile_mean_is_better():
+def test_the_mean_decides_and_shows_a_collapse_on_one_task():
     runs = entry("trapped", lambda task, seed: 0.5 if task == 6 else 1.0)
     runs += entry("planner", lambda task, seed: 0.999, uses="learned model")
     runs += entry("oracle", lambda task, seed: 1.0, uses="model")
@@ -41,12 +42,10 @@ def test_the_mean_decides_though_the_interquartile_mean_is_better():
     shown = [(own.name, board.rank(own)) for own in board.entries]
     assert shown == [("steady", 1), ("trapped", 2), ("planner", None), ("oracle", None)]
     steady, trapped = board.ranked
-    assert (trapped.mean.value, trapped.interquartile_mean.value) == pytest.approx((50 / 12, 0))
+    assert trapped.mean.value == pytest.approx(50 / 12)
     assert trapped.worst == ("instance-1033", 50)
     assert board.improvements["trapped", "steady"].value == pytest.approx(11 / 12)
-    half_width = 1.96 * np.std([2.8, 2.9, 3]) / 6  # of a mean of 36 draws
-    expected = 2.9, 2.9 - half_width, 2.9 + half_width
-    assert steady.bootstrap_mean == pytest.approx(expected, abs=0.003)
+    assert steady.bootstrap_mean == board.overall_regret(steady) == steady.mean
     half_width = 2.1199 * 0.1 / 6  # Student's t with two thirds of 24 degrees of freedom
     assert steady.mean == pytest.approx((2.9, 2.9 - half_width, 2.9 + half_width), abs=1e-5)
     assert (trapped.generated_mean.value, steady.generated_mean.value) == pytest.approx((6.25, 2.9))
@@ -110,7 +109,7 @@ def test_what_breaks_a_rule_stands_apart_with_the_reason(change, reason):
     assert board.rank(mine) is None and len(mine.reasons) == 1 and reason in mine.reasons[0]
 
 
-@pytest.mark.usefixtures("only_steady_is_published")
+@pytest.mark.usefixtures("only_steady_is_published", "blank_figures")
 def test_the_report_ranks_a_newcomer_and_keeps_its_text_as_text(tmp_path, chlamydia):
     runs = entry("=<b>new", lambda task, seed: 0.99, counted=False)
     runs += entry("Steady", lambda task, seed: 0.9) + entry("half", lambda task, seed: 1.0)[:18]
@@ -125,11 +124,11 @@ def test_the_report_ranks_a_newcomer_and_keeps_its_text_as_text(tmp_path, chlamy
     expected = [("1", "'=<b>new", 1), ("2", "steady", 2.9), ("3", "Steady (yours)", 10)]
     assert rows == [pytest.approx(row) for row in expected]
     assert "half has no rank" in chlamydia("report runs").out
-    assert chlamydia("report runs --json").json["leaderboards"][0]["apart"][0]["agent"] == "half"
+    assert chlamydia("report runs --json").json["leaderboards"][0]["unranked"][0]["agent"] == "half"
     assert Suite("100k").leaderboard("runs").entries[0].name == "=<b>new"
 
 
-@pytest.mark.usefixtures("only_steady_is_published")
+@pytest.mark.usefixtures("only_steady_is_published", "blank_figures")
 def test_a_users_file_is_kept_when_a_report_first_needs_its_name(tmp_path):
     def report(suite):
         runs = entry("mine", lambda task, seed: 0.99, suite=suite)[:1]
@@ -147,10 +146,10 @@ def test_a_users_file_is_kept_when_a_report_first_needs_its_name(tmp_path):
 @pytest.mark.parametrize("suite", [folder.name for folder in published_entries.FOLDER.iterdir()])
 def test_the_published_entries_are_whole_current_and_kept_the_rules(suite, repository):
     board, page = Suite(suite).leaderboard(), (repository / "docs/suite.md").read_text("utf-8")
+    assert suite_pages.ranking(board) in page
     for own in board.entries:
-        assert f"| {own.name} | {own.uses} | {own.mean.value:.2f}" in page
         if own.uses != "model":
-            planned = next(iter(plan_entry(own.name, suite, None, {}, TASKS[0]).values()))
+            planned = plan_entry(own.name, suite, None, {}, TASKS[0])[0]
             assert planned.as_json()["settings"] == own.runs[0].settings
     assert board.ranked and not board.unranked
     assert all(run.counted for own in board.entries for run in own.runs)
@@ -162,3 +161,16 @@ def test_a_printed_leaderboard_says_why_an_entry_has_no_rank():
     assert lines[2].startswith("| 1 | steady | samples | 2.90 (")
     assert lines[3].startswith("| – | begun | samples | it has 2 of the 36 runs")
     assert lines[3].endswith("| 2 |")
+
+
+def test_the_readme_shows_the_published_entries(repository):
+    headline = suite_pages.headline([Leaderboard("100k-v0"), Leaderboard("1m-v0")])
+    assert headline in (repository / "README.md").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("only_steady_is_published")
+def test_a_leaderboard_can_be_pickled():
+    runs = entry("mine", lambda task, seed: 0.9) + entry("begun", lambda *_: 0.5)[:2]
+    board = Leaderboard("100k-v0", runs)
+    printed = str(board)
+    assert str(pickle.loads(pickle.dumps(board))) == printed

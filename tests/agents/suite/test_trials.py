@@ -235,7 +235,7 @@ def test_what_would_give_a_wrong_entry_is_refused(trial, tmp_path):
     assert trial.finish(solve(env), env, steps=0).uses == "model"
     with pytest.raises(ValueError, match="other settings"):
         Suite("100k").trials("mine", tmp_path, settings={"rate": 1})
-    with pytest.raises(ValueError, match="uses='model'"):
+    with pytest.raises(ValueError, match="uses is 'model'"):
         Suite("100k").trials("mine", tmp_path, uses="learned model")
 
 
@@ -262,6 +262,8 @@ def test_processes_share_the_trials_and_need_no_torch(tmp_path, python):
         "import sys, chlamydia_agents as a\n"
         "trial = next(a.Suite('100k').trials('mine', '.'))\n"
         "trial.finish(lambda o: o[:, :1] < 9, trial.make_env(), steps=3)\n"
+        "from matplotlib.figure import Figure\n"
+        "Figure.draw = Figure.savefig = lambda *_, **__: None\n"
         "a.write_report(a.Results.read('.'), '.')\n"
         "print(trial.seed, 'torch' in sys.modules)"
     )

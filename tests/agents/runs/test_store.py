@@ -1,14 +1,18 @@
-"""One bad run blocks no other, and is never passed over in silence."""
+"""The store of runs. One bad run blocks no other, and is never passed over in silence."""
 
 import json
+import os
 import shutil
 import sys
+from collections import Counter
 from importlib.util import find_spec
 
 import pytest
 
-from chlamydia_agents import Experiment, Results, compare
-from toy_learners import GUESS, guesses, scores, stamps
+from chlamydia_agents import Experiment, Results, Suite, benchmark, compare, load, train
+from chlamydia_agents.runs import run_folder
+from references import TINY
+from toy_learners import GUESS, Guess, guesses, scores, stamps
 
 
 @pytest.fixture
@@ -101,7 +105,7 @@ def test_links_are_followed_and_a_loop_ends(tmp_path, folder, tmp_path_factory):
     assert len(compare(guesses(2), tmp_path).runs) == len(Results.read(tmp_path).runs) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("without_workers")
 def test_a_run_in_anothers_place_fails_that_one_alone(tmp_path, folder):
     folder.rename(folder.with_name("seed-2"))
     results = compare(guesses(4), tmp_path, workers=1)
@@ -130,3 +134,67 @@ def test_a_changed_import_stops_new_seeds_and_is_named_in_a_study(workdir, chlam
         assert ["has changed" in reply.err for reply in replies] == [count == 2] * 2
         del sys.modules["mine"], sys.modules["scale"]
     assert len(stamps(workdir)) == 1 and (workdir / "study/best.toml.kept-1").read_text() == "mine"
+
+
+def finish_a_trial(out):
+    trial = next(Suite("100k").trials("mine", out, tasks=["instance-1042"]))
+    trial.finish(lambda seen: 0 * seen[:, :1], trial.make_env(), steps=1)
+
+
+CALLS = {
+    "compare": lambda out: compare(guesses(3), out, critic=True),
+    "benchmark": lambda out: benchmark(Guess, out=out, tasks="instance-1042"),
+    "trials": finish_a_trial,
+    "read": Results.read,
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.usefixtures("without_workers")
+@pytest.mark.filterwarnings("ignore:.*no figures for its critic")
+def test_a_call_scans_its_folder_once_and_reads_each_run_once(tmp_path, folder, monkeypatch, call):
+    counts = Counter()
+
+    def counting(function):
+        def counted(path):
+            counts[function.__name__, str(path)] += 1
+            return function(path)
+
+        return counted
+
+    monkeypatch.setattr("chlamydia_agents.suite.protocol.first_seeds", lambda count: [0])
+    monkeypatch.setattr(os, "scandir", counting(os.scandir))
+    monkeypatch.setattr(run_folder, "read_run", counting(run_folder.read_run))
+    call(tmp_path)
+    assert counts["scandir", str(tmp_path)] == counts["scandir", str(folder)] == 1
+    assert counts["read_run", str(folder)] == 1
+
+
+def test_train_sets_a_damaged_run_aside_and_leaves_what_is_not_its_own(tmp_path):
+    run = train(Guess, out=tmp_path / "run", **TINY).run
+    truncate(tmp_path / "run/weights.npz")
+    with pytest.warns(UserWarning, match="were set aside"):
+        assert train(Guess, out=tmp_path / "run", **TINY).run.score == run.score
+
+    finish_a_trial(tmp_path)
+    (trial,) = tmp_path.rglob("trial.json")
+    with pytest.raises(ValueError, match="holds a trial of your own loop"):
+        train(Guess, out=trial.parent, **TINY)
+    (tmp_path / "run.json").write_text('{"lr": 1}')
+    with pytest.raises(ValueError, match="not one of our runs"):
+        train(Guess, out=tmp_path, **TINY)
+
+
+@pytest.mark.parametrize(
+    ("version", "fields", "uses"),
+    [
+        (1, {"uses_model": False}, "samples"),
+        (2, {"uses_model": True}, "model"),
+        (3, {"uses_model": True, "declared_uses": "learned model"}, "learned model"),
+    ],
+)
+def test_what_a_run_of_an_earlier_version_uses(folder, version, fields, uses):
+    content = json.loads((folder / "run.json").read_text())
+    del content["uses"]
+    (folder / "run.json").write_text(json.dumps(content | fields | {"version": version}))
+    assert load(folder).run.uses == uses
