@@ -12,6 +12,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from chlamydia_agents.learners.interface import MODEL, SAMPLES
 from chlamydia_agents.learners.registry import uses_of
+from chlamydia_agents.runs.env_copies import copy_of_env
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun, TrialSpec
 from chlamydia_agents.runs.scoring import score, score_interval
 from chlamydia_agents.runs.versions import code_versions
@@ -100,7 +101,7 @@ class Trial:
         return env
 
     def record(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> None:
-        """Add a point to the learning curve. The arguments are those of `finish`."""
+        """Add a point to the learning curve, and leave the env as it is. See `finish`."""
         self._add_point(policy, env, steps)
 
     def finish(self, policy: Policy, env: EnvLike, *, steps: int | None = None) -> ScoredRun:
@@ -108,7 +109,7 @@ class Trial:
 
         Args:
             policy: As for `evaluate`. If that refuses, the score is estimated from episodes, which
-                do not count as steps and leave the env that was trained on as it is.
+                do not count as steps and teach the env's normalisers nothing.
             env: The env as the policy sees it, wrappers included.
             steps: All steps so far, if some were taken in JAX or in other processes. The report
                 then says that the count is stated.
@@ -160,18 +161,27 @@ class Trial:
         view, encoding = self._checked_env(env)
 
         def env_to_play_on() -> EnvLike:
-            if is_last or isinstance(env, EnvView) or not self._counter.has_stepped(encoding):
-                return env
-            raise ValueError(
-                "this policy's score needs episodes, which would reset the env that it trains "
-                "on; pass a second env with the same wrappers"
-            )
+            return env if is_last else self._undisturbing(env, encoding)
 
         summary = score(policy, lambda: view or frozen(env), env_to_play_on, self.seed)
         earlier = [point for point in self._curve if point[0] < steps]
         self._curve = [*earlier, [steps, summary["share_of_optimum"]]]
         self._uncounted = steps - self.steps_taken
         return summary, encoding
+
+    def _undisturbing(self, env: EnvLike, encoding: Encoding) -> EnvLike:
+        """Return the env, or a copy if its episodes may be those of the training."""
+        steps_elsewhere = Event.OTHER_PROCESS in self._counter.seen()
+        may_be_in_use = self._counter.has_stepped(encoding) or steps_elsewhere
+        if not (may_be_in_use and hasattr(env, "unwrapped")):  # a view or a name has no episodes
+            return env
+        try:
+            return copy_of_env(env)
+        except ValueError as error:
+            raise ValueError(
+                f"this score needs episodes of its own, and the env cannot be copied ({error}); "
+                "pass a second env in this process, with the same wrappers"
+            ) from None
 
     def _checked_env(self, env: EnvLike) -> tuple[EnvView | None, Encoding]:
         """Refuse an env that is unlike those trained on. Return its view, if any, and encoding."""

@@ -49,7 +49,7 @@ def test_the_command_resumes_and_shares_a_folder_with_a_comparison(chlamydia, wo
     assert "3 of the 36 runs" in chlamydia(line).out
     first = stamps(workdir)
     compare(guesses(1), "runs")
-    reply = chlamydia(f"{line},instance-1033 --json").json
+    reply = chlamydia(f"{line},threshold --json").json
     assert first.items() < stamps(workdir).items() and len(reply["runs"]) == 1
     (mine,) = reply["leaderboards"][0]["unranked"]
     assert len(mine["runs"]) == 6

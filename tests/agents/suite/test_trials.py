@@ -288,3 +288,36 @@ def test_only_the_tasks_that_are_asked_for(tmp_path):
     assert next(Suite("100k").trials("mine", tmp_path, tasks=["Toxic-RB"])).task == "toxic-rb"
     with pytest.raises(ValueError, match="did you mean 'toxic-rb'"):
         Suite("100k").trials("mine", tmp_path, tasks=["toxic-r"])
+
+
+class Counting:
+    """A policy with memory, whose score needs episodes."""
+
+    has_memory = True
+
+    def predict(self, observations, state=None, episode_start=None, deterministic=True):
+        steps = np.where(episode_start, 0, 0 if state is None else state)
+        return (steps < 4).astype(float)[:, None], steps + 1
+
+
+def test_episodes_for_a_score_leave_the_training_and_its_normaliser_alone(tmp_path):
+    trial = next(Suite("100k").trials("mine", tmp_path, tasks=["instance-1042"]))
+    scored, untouched = (
+        gym.wrappers.vector.NormalizeObservation(trial.make_vec(512)) for _ in range(2)
+    )
+    actions = np.full((512, 1), 0.9)
+    for envs in scored, untouched:
+        envs.reset(seed=0)
+        envs.step(actions)
+    trial.record(Counting(), scored)
+    assert np.array_equal(scored.step(actions)[0], untouched.step(actions)[0])
+    run = trial.finish(Counting(), scored)
+    assert run.interval and run.steps == 4 * 512
+    np.testing.assert_equal(vars(scored.obs_rms), vars(untouched.obs_rms))
+
+
+def test_a_policy_can_declare_what_it_uses(trial):
+    class Planner(Counting):
+        uses = "learned model"
+
+    assert trial.finish(Planner(), trial.make_vec(512), steps=0).uses == "learned model"
