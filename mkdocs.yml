@@ -63,6 +63,7 @@ nav:
       - solver.md
       - results.md
       - own-agents.md
+      - disclosures.md
       - paper.md
       - speed.md
       - related.md
