@@ -1,12 +1,13 @@
 """Exact mathematics for the Chlamydia envs: the optimum, and the score of any policy."""
 
+from chlamydia_baselines.checks.check_gradient import check_gradient
+from chlamydia_baselines.checks.true_values import true_values
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.errors import NotExact, PolicyMismatch
 from chlamydia_baselines.estimator.estimate_regret import estimate_regret
 from chlamydia_baselines.estimator.from_arrays import regret_from_arrays
 from chlamydia_baselines.estimator.record_regret import RecordRegret
-from chlamydia_baselines.evaluator.check_gradient import check_gradient
 from chlamydia_baselines.evaluator.diagnosis import diagnose
 from chlamydia_baselines.evaluator.evaluation import evaluate
 from chlamydia_baselines.evaluator.generation_curves import generation_curves
@@ -14,7 +15,6 @@ from chlamydia_baselines.evaluator.gradient import gradient_weights, policy_grad
 from chlamydia_baselines.evaluator.likelihood import log_likelihood
 from chlamydia_baselines.evaluator.rule_search import best_rule
 from chlamydia_baselines.evaluator.simulation import animate, simulate
-from chlamydia_baselines.evaluator.true_values import true_values
 from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule

@@ -26,10 +26,10 @@ def test_torchrl(truth, kind):
     )
 
     def act(seen):
-        return torch.as_tensor(planted.sample("gaussian", seen.numpy(), rng)[0]).float()
+        return torch.as_tensor(planted.sample("gaussian", seen.numpy(), rng)).float()
 
     policy = TensorDictModule(act, ["observation"], ["action"])
-    steps = E.GymWrapper(envs).rollout(100, policy, break_when_any_done=False)
+    steps = E.GymWrapper(envs).rollout(30, policy, break_when_any_done=False)
     critic = TensorDictModule(
         lambda seen: truth.critic(seen)[..., None], ["observation"], ["state_value"]
     )
@@ -46,8 +46,8 @@ def test_tianshou(truth):
     from tianshou.algorithm.algorithm_base import Algorithm
     from tianshou.data import Batch, VectorReplayBuffer
 
-    rng, buffer = np.random.default_rng(0), VectorReplayBuffer(20_000, 200)
-    arrays = planted.collect("gaussian", "terminal", 200, 20_000, rng, None)
+    buffer = VectorReplayBuffer(6000, 200)
+    arrays = planted.collect("gaussian", "terminal", 200, 6000, 0)
     for seen, actions, _, final, rewards, terminated, truncated in zip(*arrays, strict=True):
         buffer.add(
             Batch(

@@ -12,7 +12,7 @@ from chlamydia_agents.diagnostics.reward_scale import RewardScale, training_rewa
 from chlamydia_agents.diagnostics.sb3_buffers import UnknownTarget, discount_and_transitions
 from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.runs.agent import Agent
-from chlamydia_baselines.evaluator.true_values import policy_values
+from chlamydia_baselines.checks.true_values import policy_values
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.forward_pass import Visited, largest_return
 from chlamydia_baselines.exact.policy_values import population_limits

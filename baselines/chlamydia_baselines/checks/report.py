@@ -1,11 +1,22 @@
 """The result of a check."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+_NOT_TESTED = "Losses, optimisers and target networks were not tested."
+
+
+class Verdict(NamedTuple):
+    """What was found in one quantity. It can be wrong without a known cause."""
+
+    finding: str
+    is_right: bool
+    causes: list[str]
 
 
 @dataclass(frozen=True, repr=False)
 class CheckReport:
-    """It is true if the check passed, so it can be asserted. Print it to see why."""
+    """The report is true if the check passed, so it can be asserted. Print it to see why."""
 
     causes: list[str]
     """What is wrong, in plain words and with the usual cure. There are none if it passed."""
@@ -21,5 +32,6 @@ class CheckReport:
         return self.passed
 
     def __repr__(self) -> str:
-        lines = [f"{name}: {finding}" for name, finding in self.findings.items()]
-        return "\n- ".join([f"The check {'passed' if self else 'failed'}.", *lines, *self.causes])
+        headline = f"The check passed. {_NOT_TESTED}" if self.passed else "The check failed."
+        findings = [f"{name}: {finding}" for name, finding in self.findings.items()]
+        return "\n- ".join([headline, *findings, *self.causes])

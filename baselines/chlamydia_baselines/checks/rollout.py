@@ -1,112 +1,132 @@
-"""A user's rows, one env after another, and the test of whether some errors on them are biased."""
-
-from typing import Any, NamedTuple
+"""A user's rows, one env after another, and which of them follow one another in an episode."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chlamydia_env.support.arrays import Floats, Ints
 
-LEAST_ROWS = 500
-_Z = 4.2  # right code passes all tests of a check in over 99 of 100 cases
-_ROUNDING = 1e-4  # of the size of a value: users compute in float32
-_MOST_LAGS = 24
+Flags = np.typing.NDArray[np.bool_]
 
-
-class Bias(NamedTuple):
-    """In the part of the rows where it is clearest."""
-
-    excess: float  # above 1, it is more than chance
-    amount: float
-    words: str
-    detectable: float  # the least bias of all rows that would have been found
+_ROWS_TO_FIND_THE_ORDER = 2000
 
 
 class Rollout:
-    """`steps` is the length of the arrays' first axis, and `dependence` that of shuffled rows."""
+    """The states and actions of some rows, and where their episodes end.
+
+    Attributes:
+        is_ordered: Whether the rows are in time order, as those of a replay batch are not.
+        is_live: The rows that are steps of an episode. The others only reset their env.
+        goes_on: The rows whose next row is the next step of the same episode.
+        is_last_step: The rows at which the collection of an env's steps stopped.
+        has_flags: The rows of which the user has said whether they terminated.
+        episodes: A number for each row's episode. Without an order, each row has its own.
+    """
 
     def __init__(
-        self, states: Ints, p: Floats, steps: int, values: Floats, q: Floats, truncated: Any
+        self,
+        states: Ints,
+        p: Floats,
+        steps: int,
+        terminated: Floats | None,
+        truncated: Floats | None,
     ) -> None:
-        self.values, self.q, (x, y, _) = values, q, states
-        self.is_live, self.size = x > 0, float(np.abs(q).max(initial=1e-30)) / 3
+        self.states, self.p = states, p
+        x = states[0]
+        self.is_live = x > 0
         self.is_last_step = np.arange(1, len(x) + 1) % steps == 0
-
-        def followed(lag: int) -> NDArray[np.bool_]:
-            later_x, later_y = np.roll(x, -lag), np.roll(y, -lag)
-            return (x > 0) & (later_x > 1) & (later_x // 2 + later_y == x + y)
-
-        later = max((x > 1).sum() - len(x) // steps, 1)  # the rows that should follow another
-        goes_on = followed(1) & ~self.is_last_step
-        self.is_ordered = 2 * goes_on.sum() > later + followed(len(x) // 3 + 7).sum() * (
-            steps == len(x)
-        )
-        goes_on &= self.is_ordered
-        # After a truncation, the step that only resets the env shows a state that could go on.
-        before_a_reset = goes_on & (x > 1) & truncated & np.roll(~goes_on, -1)
-        self.goes_on = goes_on & ~before_a_reset
-        self.is_live &= ~np.roll(before_a_reset, 1)
-        self.episodes = np.cumsum(~np.roll(self.goes_on, 1))
-        self.dependence = 1.0  # how much more noise the rows share than their episodes show
-        self._parts = {"in all rows": np.ones(len(x))} | _parts(x, y, p, values, q - values)
-
-    def bias(self, errors: Floats, of_actions: bool = True, size: float | None = None) -> Bias:
-        """Each part is chosen by what was known before the step, so right errors have a mean of 0.
-
-        Rows without an estimate are NaN. The standard error comes from whole episodes.
-        """
-        is_used, size = self.is_live & ~np.isnan(errors), size or self.size
-        found, errors = [], np.where(is_used, errors, 0)
-        for name, part in self._parts.items():
-            weights = part * is_used
-            total = np.abs(weights).sum()
-            if total >= LEAST_ROWS and (of_actions or not name.startswith("towards")):
-                sums = np.bincount(self.episodes, weights * errors)
-                mean, spread = sums.sum() / total, np.sqrt(self.dependence * sums @ sums) / total
-                # A rare death may be in no row, though it is in the mean.
-                limit = _Z * spread + size * (_ROUNDING + 10 * self.dependence / total)
-                found.append(
-                    (
-                        abs(mean) / limit,
-                        abs(mean),
-                        f"a bias of {mean:+.3g} ± {2 * spread:.2g} {name}",
-                        limit,
-                    )
+        self.goes_on = _is_followed(states, 1) & ~self.is_last_step
+        self.is_ordered = self._mostly_goes_on(steps)
+        if not self.is_ordered:
+            if 1 < steps < len(x):
+                raise ValueError(
+                    "these rows are not in time order; pass (steps, envs, ...), or flat arrays"
                 )
-        if not found:
-            raise ValueError(
-                f"{is_used.sum()} rows are too few to say anything; pass {LEAST_ROWS} or more"
-            )
-        return Bias(*max(found)[:3], detectable=1.5 * found[0][3])
+            self.goes_on[:] = False
+            self.is_last_step[:] = False
 
-    def lagged(self, now: Floats, later: Floats | None = None) -> Floats:
-        """Columns: `now` in each row, and `later` in each of the next steps of its episode."""
-        columns, reaches = [now], self.goes_on
-        while reaches.sum() >= LEAST_ROWS and len(columns) < _MOST_LAGS:
-            columns.append(np.roll(now if later is None else later, -len(columns)) * reaches)
-            reaches = self.goes_on & np.roll(reaches, -1)
-        return np.column_stack(columns)
+        unknown = np.full(len(x), np.nan)
+        flags = np.array([unknown if one is None else one for one in (terminated, truncated)])
+        if self.is_ordered:
+            flags = self._aligned(flags)
+        self.has_flags = self.is_live & ~np.isnan(flags[0])
+        self.terminated = self.is_live & (flags[0] == 1)
+        self.truncated = self.is_live & (flags[1] == 1)
+        if self.is_ordered:
+            self._mark_the_ends(knows_truncations=truncated is not None)
+        self.episodes = np.cumsum(~np.roll(self.goes_on, 1))
+
+    def _mostly_goes_on(self, steps: int) -> bool:
+        x = self.states[0]
+        should_follow = max((x > 1).sum() - len(x) // steps, 1)
+        by_chance = 0
+        if steps == len(x):
+            by_chance = _is_followed(self.states, len(x) // 3 + 7).sum()
+        return bool(2 * self.goes_on.sum() > should_follow + by_chance)
+
+    def _aligned(self, flags: Floats) -> Floats:
+        """Return the flags in the rows of their own steps. Some loops store them a row off."""
+        ends, is_set = self.is_live & ~self.goes_on, (flags == 1).any(axis=0)
+        shift = max(0, -1, 1, key=lambda by: (np.roll(is_set, by) == ends).sum())
+        return self.shifted(flags, shift)
+
+    def shifted(self, values: Floats, by: int) -> Floats:
+        """Return the values moved to later rows by −1, 0 or 1, with NaN where an env has none."""
+        if by == 0:
+            return values
+        is_left_empty = self.is_last_step if by < 0 else np.roll(self.is_last_step, 1)
+        return np.where(is_left_empty, np.nan, np.roll(values, by, axis=-1))
+
+    def _mark_the_ends(self, knows_truncations: bool) -> None:
+        # After a truncation, the step that only resets the env shows a state that could go on.
+        before_a_reset = self.goes_on & self.truncated & ~np.roll(self.goes_on, -1)
+        self.goes_on &= ~before_a_reset
+        self.is_live &= ~np.roll(before_a_reset, 1)
+        self.has_flags &= self.is_live
+
+        # An end without a flag is a time limit, or the seam between two envs in a flat array.
+        is_unflagged = self.is_live & ~(self.goes_on | self.terminated | self.truncated)
+        if knows_truncations:
+            self.is_last_step |= is_unflagged & self.has_flags
+        else:
+            self.is_last_step |= is_unflagged & (np.roll(self.states[0], -1) > 1)
+            self.truncated |= is_unflagged & self.has_flags & ~self.is_last_step
+
+    def repeats(self) -> float:
+        """Return how often a row's step is among the rows, since replay batches hold some twice."""
+        if self.is_ordered:
+            return 1.0
+        is_telling = (self.states[0] == 1) & (self.p > 0) & (self.p < 1)
+        counts = np.unique(self.p[is_telling], return_counts=True)[1]
+        # Discrete actions repeat anyway. A batch as large as its buffer has 2.
+        return counts @ counts / counts.sum() if len(counts) > 100 else 2.0
+
+    def sizes(self) -> Ints:
+        """Return the k of each row for which 2^(k − 1) < x ≤ 2^k."""
+        return np.ceil(np.log2(self.states[0].clip(1))).astype(int)
 
 
-def _parts(x: Ints, y: Ints, p: Floats, values: Floats, advantages: Floats) -> dict[str, Any]:
-    sizes, is_live = np.ceil(np.log2(x.clip(1))).astype(int), x > 0
-    parts = {f"where {2**k // 2} < x ≤ {2**k}": sizes == k for k in np.unique(sizes)}
-    parts["where there are EBs"] = y > 0
-    slopes = {"in states of high value, against the others": values}
-    slopes |= {
-        "towards better actions": advantages,
-        "towards larger p": p,
-        "towards p = 0 or 1": (p - 0.5) ** 2,
-    }
-    for name, column in slopes.items():
-        groups = sizes * name.startswith("towards")
-        means = np.bincount(groups, column * is_live) / np.bincount(groups, is_live).clip(1)
-        centred = (column - means[groups]) * is_live
-        parts[name] = centred / centred.std() * (centred.std() > 1e-9) if centred.any() else centred
-    return parts
+def time_order(states: Ints, shape: tuple[int, ...]) -> Ints:
+    """Return the indices of the rows as an array of (envs, steps).
+
+    A flat array may be a rollout of (steps, envs) that was reshaped, which its states show.
+    """
+    count = states.shape[1]
+    if len(shape) == 2:
+        return np.arange(count).reshape(shape).T
+
+    def steps_that_follow(envs: int) -> int:
+        sample = states[:, : _ROWS_TO_FIND_THE_ORDER + envs]
+        return _is_followed(sample, envs)[:-envs].sum()
+
+    divisors = [envs for envs in range(1, count // 4 + 1) if count % envs == 0]
+    envs = max(divisors, key=steps_that_follow, default=1)
+    later_steps = (states[0, envs : _ROWS_TO_FIND_THE_ORDER + envs] > 1).sum()
+    if steps_that_follow(envs) <= 0.99 * later_steps:
+        envs = 1
+    return np.arange(count).reshape(-1, envs).T
 
 
-def fitted(columns: Floats, errors: Floats) -> Any:
-    """The least-squares weights of the columns."""
-    rows = ~np.isnan(errors)
-    return np.linalg.lstsq(columns[rows].T @ columns[rows], errors[rows] @ columns[rows])[0]
+def _is_followed(states: Ints, lag: int) -> Flags:
+    """Return whether one step can lead from each row's state to that of `lag` rows later."""
+    x, y, _ = states
+    later_x, later_y = np.roll(x, -lag), np.roll(y, -lag)
+    return (x > 0) & (later_x > 1) & (later_x // 2 + later_y == x + y)

@@ -1,211 +1,208 @@
-"""Checking targets for Q(s, a), and naming the cause of a bias by trying the usual bugs."""
+"""Checking a user's targets: whether they are biased, and which bugs reproduce them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from chlamydia_baselines.checks import causes
-from chlamydia_baselines.checks.rollout import Rollout, fitted
+from chlamydia_baselines.checks.bias import LEAST_ROWS, ROUNDING, Bias, BiasTest
+from chlamydia_baselines.checks.comparison import Comparison
+from chlamydia_baselines.checks.draws import Draw, entropies
+from chlamydia_baselines.checks.oracle import Oracle
+from chlamydia_baselines.checks.outcomes import read_outcomes
+from chlamydia_baselines.checks.recipes import Targets
+from chlamydia_baselines.checks.report import Verdict
+from chlamydia_baselines.checks.rollout import Rollout
+from chlamydia_baselines.checks.search import Explanation, Search
 from chlamydia_env.support.arrays import Floats
 
-
-@dataclass(frozen=True)
-class Expected:
-    """What the model says of each row."""
-
-    reward: Floats
-    ending: Floats  # the chance of termination
-    next_entropy: Callable[[], Floats] | None  # its discounted mean, with 0 after the end
-    gamma: float
-    entropy: float
-    start_value: float
+_MOST_LAGS = 24
+_HALF_PRECISION = 1e-2  # of the size of a value
 
 
 class TargetCheck:
-    def __init__(
-        self, rollout: Rollout, expected: Expected, given: dict[str, Floats], own_entropy: Floats
-    ) -> None:
-        self._rows, self._expected, self._bonus = rollout, expected, own_entropy
-        self._advantages = rollout.q + own_entropy - rollout.values
-        self._is_given = "rewards" in given and "terminated" in given
-        nothing = np.zeros(len(rollout.q))
-        self._rewards = given.get("rewards", nothing) * rollout.is_live
-        flags = np.array([given.get(name, nothing) != 0 for name in ("terminated", "truncated")])
-        self._has_flags, self._rounding = rollout.is_live, 1e-4
-        if rollout.is_ordered:  # some loops store a flag with the step after it
-            ends = rollout.is_live & ~rollout.goes_on
-            shift = max(0, -1, 1, key=lambda by: (np.roll(flags.any(axis=0), by) == ends).sum())
-            if shift:  # one row of each env is then left without its flags
-                self._has_flags = rollout.is_live & ~np.roll(rollout.is_last_step, max(shift, 0))
-            flags = np.roll(flags, shift, axis=1) & self._has_flags
-            flags[1] |= ends & ~rollout.is_last_step
-        self._ended, self._cut = flags[0] & rollout.is_live, flags[1] & ~flags[0] & rollout.is_live
+    """Checks `advantages`, `value_targets` and `q_targets` on one rollout."""
 
-        # The next value of each row: the real one, or else its mean if the episode goes on.
-        self._mean_next = (rollout.q - expected.reward) / (1 - expected.ending).clip(1e-9)
-        known = np.where(
-            rollout.goes_on, expected.gamma * np.roll(rollout.values, -1), self._mean_next
+    def __init__(self, oracle: Oracle, rollout: Rollout, given: dict[str, Floats]) -> None:
+        self._oracle, self._rollout = oracle, rollout
+        self._values = oracle.critic(rollout.states)
+        self._q = oracle.critic(rollout.states, rollout.p)
+        if "advantages" in given and "truncated" not in given:
+            self._leave_out_masked_resets(given["advantages"])
+        self._bonus = np.zeros(len(self._q))
+        live_states = rollout.states[:, rollout.is_live]
+        self._bonus[rollout.is_live] = oracle.entropy_weight * entropies(oracle, live_states)
+        self._advantages = self._q + self._bonus - self._values
+
+        dependence = rollout.repeats()
+        if not rollout.is_ordered and given.keys() & {"advantages", "value_targets"}:
+            # Shuffled returns share the noise of their episodes, which are no longer known.
+            dependence *= 2 * len(self._q) / max((rollout.states[0] == 1).sum(), 1)
+        self._bias_of = BiasTest(rollout, self._values, self._q, dependence)
+        self._outcomes = read_outcomes(oracle, rollout, self._bias_of, given.get("rewards"))
+        self._has_outcomes = "rewards" in given and "terminated" in given
+        self._action_bias = self._bias_of(self._advantages, by_action=False)
+
+    def _leave_out_masked_resets(self, advantages: Floats) -> None:
+        """Leave out the steps that reset an env after a time limit, which only their 0 shows."""
+        rollout = self._rollout
+        has_resets = not rollout.is_live.all()
+        is_masked = rollout.is_live & (advantages == 0) & ~np.isclose(self._q, self._values)
+        if has_resets and 2 * is_masked.sum() < rollout.is_live.sum():
+            rollout.is_live &= ~is_masked
+
+    def verdict(self, name: str, estimates: Floats) -> Verdict:
+        """Return what is found in these estimates."""
+        verdict = self._verdict_on_steps(name, estimates)
+        is_masked = self._rollout.is_live | np.isnan(estimates) | (estimates == 0)
+        if name == "value_targets":
+            is_masked |= np.isclose(estimates, self._values, ROUNDING)
+        if is_masked.all() or causes.NORMALISED in verdict.causes:
+            return verdict
+        finding = (
+            f"{verdict.finding}; {(~is_masked).sum()} rows after an episode's end have estimates"
         )
-        self._next = known * ~self._ended * rollout.is_live
-        self._rewards_fit = rollout.bias(self._rewards - expected.reward).excess < 1
-        self._ends_fit = (
-            rollout.bias((self._ended - expected.ending) * self._has_flags, size=1).excess < 1
+        return Verdict(finding, False, [*verdict.causes, causes.AUTORESET])
+
+    def _verdict_on_steps(self, name: str, estimates: Floats) -> Verdict:
+        targets = Targets(
+            self._rollout,
+            estimates + self._values if name == "advantages" else estimates,
+            self._values,
+            self._bonus,
+            are_of_q=name == "q_targets",
+            entropy_weight=self._oracle.entropy_weight,
         )
-        self._off_policy = rollout.bias(self._advantages, of_actions=False)
+        rounding = self._bias_of.size * (_HALF_PRECISION if _is_half(estimates) else ROUNDING)
+        bias = self._bias(name, targets)
+        fault = str(bias.clearest) if bias.is_found else self._fault_at_the_ends(targets, rounding)
+
+        # In time order, a bug that is reproduced row by row is certain, however small its bias.
+        found = []
+        if fault or self._rollout.is_ordered:
+            found = self._explanations(targets, rounding)
+        named = causes.one_of([one.causes(self._oracle.gamma) for one in found])
+        if not (fault or named):
+            return Verdict(self._what_was_tested(bias), True, [])
+
+        if found and self._outcomes.surplus_of_ends:
+            named.append(causes.TRUNCATION)
+        if found and not named and self._action_bias.is_found and _has_later_actions(found[0]):
+            named.append(causes.OFF_POLICY.format(self._action_bias.clearest))
+        if not found and name == "advantages" and _are_normalised(estimates):
+            named.append(causes.NORMALISED)
+        notes = [fault or "too small a bias to measure, but a bug reproduces them"]
+        notes += self._outcomes.doubts
+        if not (named or self._has_outcomes):
+            notes.append("with rewards and terminated, more can be tried")
+        if not (named or self._rollout.is_ordered or targets.are_of_q):
+            notes.append("with the rows in time order, more can be tried")
+        return Verdict("; ".join(notes), False, named)
+
+    def _bias(self, name: str, targets: Targets) -> Bias:
+        errors = targets.given - self._q
+        if not targets.are_of_q:
+            errors -= self._bonus
+        errors[~self._rollout.is_live] = np.nan
+        # A state's own bonus may be its entropy or −log π, which differ by the action.
+        by_action = targets.are_of_q or not targets.entropy_weight
+        bias = self._bias_of(self._without_noise(errors), by_action)
+        if name == "value_targets" and bias.is_found:
+            # They may be means over the actions, which lie nearer to V than to Q.
+            against_v = np.where(self._rollout.is_live, targets.given - self._values, np.nan)
+            if ROUNDING * self._bias_of.size < np.nanstd(against_v) < np.nanstd(errors):
+                as_means = self._bias_of(against_v)
+                return bias if as_means.is_found else as_means
+        return bias
+
+    def _without_noise(self, errors: Floats) -> Floats:
+        """Return the errors less their least-squares fit by the known noise."""
+        if self._noise is None:
+            return errors
+        rows = ~np.isnan(errors)
+        columns = self._noise[rows]
+        weights = np.linalg.lstsq(columns.T @ columns, errors[rows] @ columns)[0]
+        return errors - self._noise @ weights
 
     @cached_property
-    def _noise(self) -> Floats:
-        """Columns with a mean of 0. A right target's error is nearly a weighted sum of them."""
-        rows = self._rows
-        if not (self._is_given and self._rewards_fit and self._ends_fit):
-            return np.zeros((len(rows.q), 1))
-        surprise = (self._rewards + self._next - rows.q) * self._has_flags
-        return rows.lagged(surprise, surprise + self._advantages * (self._off_policy.excess < 1))
+    def _noise(self) -> Floats | None:
+        """Columns with a mean of 0: how far each row's step, and each later one, surprised."""
+        rollout, outcomes = self._rollout, self._outcomes
+        if not self._has_outcomes or outcomes.doubts:
+            return None
+        next_mean = (self._q - outcomes.mean_rewards) / (1 - outcomes.ending_chances).clip(1e-9)
+        next_value = self._oracle.gamma * np.roll(self._values, -1)
+        later = np.select([rollout.terminated, rollout.goes_on], [0, next_value], next_mean)
+        is_known = rollout.is_live & outcomes.has_flags & ~np.isnan(outcomes.rewards)
+        surprise = np.where(is_known, outcomes.rewards + later - self._q, 0)
+        columns = [surprise]
+        if not self._action_bias.is_found:
+            surprise = surprise + self._advantages
+        reaches = rollout.goes_on
+        while reaches.sum() >= LEAST_ROWS and len(columns) < _MOST_LAGS:
+            columns.append(np.roll(surprise, -len(columns)) * reaches)
+            reaches = rollout.goes_on & np.roll(reaches, -1)
+        return np.column_stack(columns)
 
-    def verdict(self, name: str, estimates: Floats) -> tuple[str, list[str]]:
-        """A finding and its causes, for `advantages`, `value_targets` or `q_targets`."""
-        rows, is_of_q = self._rows, name == "q_targets"
-        targets = estimates + rows.values * (name == "advantages") - self._bonus * (not is_of_q)
-        errors = np.where(rows.is_live, targets - rows.q, np.nan)
-        # Half precision leaves the last 13 bits of a float32 empty, as whole numbers do.
-        known = np.nan_to_num(estimates).astype(np.float32)
-        is_half = (known % 1).any() and not (known.view(np.uint32) % 2**13).any()
-        self._rounding = 1e-2 if is_half else 1e-4
-        # A state's own bonus may be its entropy or −log π, which differ by the action.
-        is_plain = is_of_q or not self._expected.entropy
-        bias = rows.bias(errors - self._noise @ fitted(self._noise, errors), is_plain)
-        is_right = bias.excess < 1 and not (is_plain and self._runs_past_the_end(targets))
-        if name == "value_targets" and not is_right:  # it may be a mean over the actions
-            spread = np.nanstd(estimates - rows.values)
-            is_right = bool(1e-4 * rows.size < spread < np.nanstd(errors))
-            is_right = is_right and rows.bias(estimates - rows.values).excess < 1
-        if is_right:
-            return self._what_was_tested(bias.detectable), []
-        words = bias.words if bias.excess > 1 else "a next value after termination"
-        if (
-            name == "advantages"
-            and abs(np.nanmean(estimates)) + abs(np.nanstd(estimates) - 1) < 0.1
-        ):
-            return words, [causes.NORMALISED]
-        # If every step pays alike, as time does, a next value at the end can pass for a scale.
-        goes_on = rows.goes_on & ~np.isnan(errors)
-        is_dense = self._runs_past_the_end(targets) and self._rewards[goes_on].any()
-        if is_dense and _share(self._equal(self._without_ends(targets), 0 * errors), goes_on) > 0.9:
-            return words, [causes.BOOTSTRAPPED]
-        found = self._fitting_weight(errors) if bias.excess > 1 else []
-        if self._is_given and not found:
-            found = self._at_the_ends(targets, is_plain)
-        if not (found or is_of_q) and self._off_policy.excess > 1:
-            found = [causes.OFF_POLICY.format(self._off_policy.words)]
-        more = "" if self._is_given else "; with rewards and terminated, more can be tried"
-        unknown = causes.UNKNOWN.format(name, words + more) + causes.CRITIC
-        return words, found or [unknown + causes.GREEDY * is_of_q]
+    def _fault_at_the_ends(self, targets: Targets, rounding: float) -> str | None:
+        """Say if last steps hold more than their reward, which a real critic would make a bias."""
+        if self._noise is None or (targets.entropy_weight and not targets.are_of_q):
+            return None
+        surplus = (targets.given - self._outcomes.rewards)[self._rollout.terminated]
+        surplus = surplus[~np.isnan(surplus)]
+        is_mean_over_actions = np.nanstd(targets.given - self._values) < np.nanstd(
+            (targets.given - self._q)[self._rollout.is_live]
+        )
+        if is_mean_over_actions or 2 * (np.abs(surplus) > rounding).sum() <= len(surplus):
+            return None
+        return "the targets of steps that terminate are not their rewards"
 
-    def _what_was_tested(self, detectable: float) -> str:
-        words = f"no bias; one of {detectable:.2g} in all rows would have been found"
-        if self._is_given and not self._noise.any():
-            words += "; the rewards or flags are not the env's own, and were not used"
-        if self._expected.entropy and abs(self._bonus[self._rows.is_live].mean()) < detectable:
-            words += "; the entropy term is too small to be tested, so raise its weight"
-        return words
-
-    def _runs_past_the_end(self, targets: Floats) -> bool:
-        """What leaks in from the next episode has no bias here, but would with a real critic."""
-        stops, ended = self._equal(targets, self._rewards), self._ended & ~np.isnan(targets)
-        return bool(self._noise.any()) and _share(stops, ended) < 0.5
-
-    def _fitting_weight(self, errors: Floats) -> list[str]:
-        """A wrong weight on one term of each step's target, if that leaves no bias."""
-        rows, own, noise = self._rows, self._expected, self._noise
-        # Each term as it came, which fits more closely, and as its mean, which needs no flags.
-        terms = [("discount", rows.q - own.reward), ("scale", own.reward)]
-        terms += [("discount", self._next), ("scale", self._rewards)] * bool(noise.any())
-        terms += [("entropy", own.next_entropy())] if own.next_entropy else []
-        fits = []
-        for name, term in terms:
-            lagged = rows.lagged(term)[:, : noise.shape[1]]
-            later = fitted(np.hstack([noise, lagged]), errors)[1 : noise.shape[1]]
-            columns = np.column_stack([noise, lagged @ [1, *later]])
-            weights = fitted(columns, errors)
-            if name != "discount" or own.gamma * (1 + weights[-1]) < 1.005:
-                fits.append((rows.bias(errors - columns @ weights).excess, name, weights[-1]))
-        excess, name, change = min(fits)
-        if excess > 1:
+    def _explanations(self, targets: Targets, rounding: float) -> list[Explanation]:
+        rollout = self._rollout
+        is_compared = ~np.isnan(targets.given)
+        for draw in self._draws:
+            is_compared &= draw.is_possible
+        if rollout.is_ordered:
+            is_compared &= ~np.roll(rollout.is_last_step, 1)  # the row before these is unknown
+            is_skipped = rollout.is_live & np.isnan(targets.given)
+            is_compared &= rollout.is_last_step | ~np.roll(is_skipped, -1)  # a trace needs it
+            is_compared &= rollout.goes_on | self._outcomes.has_flags
+        if is_compared.sum() < LEAST_ROWS // 2:
             return []
-        if name == "scale":
-            return [causes.SCALED.format(1 + change)]
-        if name == "discount":
-            return [causes.DISCOUNT.format(min(own.gamma * (1 + change), 1), own.gamma)]
-        weight = own.entropy + change
-        for times, words in (0, "is missing"), (-1, "has the wrong sign"):
-            if abs(weight - times * own.entropy) < 0.3 * own.entropy:
-                return [causes.ENTROPY.format(words)]
-        return [causes.ENTROPY.format(f"has a weight of about {weight:.2g}, not {own.entropy:g}")]
+        comparison = Comparison(targets, self._draws, rounding)
+        return Search(targets, comparison, is_compared, self._oracle.gamma).explanations()
 
-    def _at_the_ends(self, targets: Floats, of_actions: bool) -> list[str]:
-        """There a right target is known exactly: it is the reward, and nowhere else."""
-        rows, rewards, own = self._rows, self._rewards, self._expected
-        is_known = rows.is_live & ~np.isnan(targets)
-        ended = self._ended & is_known
-        cut = self._cut & is_known
-        stops = self._equal(targets, rewards)
-        if not self._rewards_fit:
-            factor = rewards.sum() / own.reward[rows.is_live].sum()
-            if abs(factor) > 1e-9 and rows.bias(rewards / factor - own.reward).excess < 1:
-                return [causes.SCALED.format(factor)]
-            return [causes.REWARD] if abs(factor - 1) < 0.1 else []
-        found = []
-        if _share(stops, ended) < 0.5:
-            factor = targets[ended].sum() / (rewards[ended].sum() or 1)
-            is_a_reward = np.isin(targets.round(3), rewards.round(3))
-            if factor and _share(self._equal(targets, factor * rewards), ended) > 0.9:
-                return [causes.SCALED.format(factor)]
-            if _share(is_a_reward, ended) > 0.9:
-                return [causes.REWARD]
-            has_more = is_known & ~ended & ~cut & ~self._equal(self._next, 0 * rewards)
-            stops_elsewhere = (stops & has_more).sum() > ended.sum() / 5
-            never_stops = _share(stops, ended & ~rows.is_last_step) < 0.02
-            if not (
-                stops_elsewhere or (never_stops and self._comes_from_the_ends(targets, of_actions))
-            ):
-                return []
-            found.append(causes.MASK if stops_elsewhere else causes.BOOTSTRAPPED)
-        elif not self._ends_fit:
-            surplus = ended.sum() / own.ending[is_known].sum() - 1
-            found.append(causes.TRUNCATION if surplus > 0.02 else causes.MASK)
-        if cut.sum() >= 20:
-            rest = (targets - rewards)[cut]
-            noise = 4 * rest.std() / np.sqrt(len(rest)) + abs(own.start_value) / 1000
-            if _share(stops, cut) > 0.5:
-                found.append(causes.TRUNCATION)
-            elif (
-                abs(rest.mean() - own.gamma * own.start_value)
-                < noise
-                < abs(rest.mean() - self._mean_next[cut].mean())
-            ):
-                found += [causes.RESET_OBSERVATION] * (not found)
-        return found
+    @cached_property
+    def _draws(self) -> list[Draw]:
+        return [Draw(self._oracle, self._rollout, self._outcomes, seed) for seed in (1, 2)]
 
-    def _comes_from_the_ends(self, targets: Floats, of_actions: bool) -> bool:
-        rows = self._rows
-        whole = rows.bias(np.where(rows.is_live, targets - rows.q, np.nan), of_actions)
-        left = rows.bias(self._without_ends(targets), of_actions)
-        return left.excess < 1 or left.amount < whole.amount / 50
-
-    def _without_ends(self, targets: Floats) -> Floats:
-        """The errors, less the noise and each last step's surplus, handed back as that noise is."""
-        rows = self._rows
-        surplus = np.nan_to_num(targets - self._rewards) * self._ended
-        rest = np.where(rows.is_live, targets - rows.q, np.nan) - surplus
-        columns = np.hstack([self._noise, rows.lagged(surplus)[:, 1:]])
-        return rest - columns @ fitted(columns, rest)
-
-    def _equal(self, first: Floats, second: Floats) -> Any:
-        return np.abs(first - second) < self._rounding * self._rows.size
+    def _what_was_tested(self, bias: Bias) -> str:
+        notes = ["no bias", f"one of {bias.detectable:.2g} in all rows would have been found"]
+        for smaller in bias.detectable / 2, bias.detectable / 10:
+            rows = bias.rows_to_find(smaller)
+            if rows is None:
+                notes.append(f"one of {smaller:.2g} is lost in rounding, with any number of rows")
+                break
+            notes.append(f"one of {smaller:.2g} would need about {float(f'{rows:.2g}'):,.0f} rows")
+        if self._outcomes.doubts:
+            notes.append("the rewards or flags are not the env's own, and were not used")
+        mean_bonus = self._bonus[self._rollout.is_live].mean()
+        if self._oracle.entropy_weight and abs(mean_bonus) < bias.detectable:
+            notes.append("the entropy term is too small to be tested, so raise its weight")
+        return "; ".join(notes)
 
 
-def _share(condition: Any, rows: Any) -> float:
-    return condition[rows].mean() if rows.any() else 1.0
+def _has_later_actions(explanation: Explanation) -> bool:
+    return explanation.recipe.steps > 1 or explanation.recipe.trace != 0
+
+
+def _are_normalised(advantages: Floats) -> bool:
+    """Return whether normalising them, in one batch or in several, gives the same numbers."""
+    return bool(abs(np.nanmean(advantages)) + abs(np.nanstd(advantages) - 1) < 0.03)
+
+
+def _is_half(estimates: Floats) -> bool:
+    """Return whether they are in half precision, which leaves 13 bits of a float32 empty."""
+    numbers = np.nan_to_num(estimates).astype(np.float32)
+    are_whole = not (numbers % 1).any()
+    return not are_whole and not (numbers.view(np.uint32) % 2**13).any()

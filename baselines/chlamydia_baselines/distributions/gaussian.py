@@ -98,6 +98,17 @@ class Gaussian(Continuous):
         offset, slope, low, high = self._action_map(space)
         return (offset + slope * self._bent(mean + std * z)).clip(low, high)
 
+    def surprise_at(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the two terms of −log π at standard normal draws: the normal's, and tanh's."""
+        if isinstance(self._own, Gaussian):
+            return self._own.surprise_at(z)
+        mean, std = self._columns(len(z))
+        surprise = (z * z / 2 + np.log(std * math.sqrt(2 * math.pi)))[:, 0]
+        if not self.squashed:
+            return surprise, np.zeros(len(z))
+        low, high = self.bounds or (-1, 1)
+        return surprise + math.log((high - low) / 2), self._log_slope(mean + std * z)[:, 0]
+
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         mean, std = self._columns(len(x))
         offset, slope, limits = self._p_map(view)

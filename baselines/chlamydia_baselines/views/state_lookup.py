@@ -7,63 +7,69 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.model.death import MAX_COUNT, DeathModel
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, batch_size, map_arrays, to_numpy
 
 MOST_STATES = 5_000_000
-_SMALL = 64
+_SMALL = 64  # the x + y below which states are quickly listed
+_LEAST_KNOWN_SHARE = 0.1  # fewer observations may match by chance
 _ROUNDING = 2e-6  # relative, of an observation that was stored in float32
+
+# Some states, a KDTree of their observations, and the scale of each column in that tree.
+_Table = tuple[Ints, Any, Floats]
 
 
 class StateLookup:
-    """Without wrappers it inverts the encoding. With them, it lists all states."""
+    """Finds states by inverting the encoding, or behind wrappers in a table of all states."""
 
     def __init__(self, view: EnvView) -> None:
-        self._view, self._tables = view, dict[Any, tuple[Ints, Any, Floats]]()
+        self._view = view
+        self._tables: dict[tuple[int, int], _Table] = {}
 
     def checked(self, observations: Any) -> Any:
-        """A batch in the shapes and dtypes that the env shows."""
+        """Return the batch in the shapes and dtypes that the env shows."""
         return map_arrays(_like, self.start, observations)
 
     def states(self, observations: Any, ended: bool = False) -> tuple[Ints, Ints, Ints]:
-        """x, y and the generation. With `ended`, an episode's last observation gives x = 0."""
+        """Return x, y and the generation. With `ended`, a final observation gives x = 0."""
         self._view.require_one_seen_host("finding the states of observations")
         rows = _as_rows(self.checked(observations))
         states, is_state = self._look_up(rows) if self._view.hides_state else self._invert(rows)
         if not is_state.all():
-            raise _no_state(rows[is_state.argmin()])
+            raise self._no_state(rows[is_state.argmin()])
         if not ended and not states[:, 0].all():
             row = rows[states[:, 0].argmin()]
-            raise NotExact(f"the observation {row} is the last of an episode, where no policy acts")
+            raise ValueError(
+                f"the observation {row} is the last of an episode, where no policy acts"
+            )
         x, y, generation = states.T
         return x, y, generation
 
     def known_states(self, observations: Any) -> tuple[Ints, NDArray[np.bool_]]:
-        """The three rows x, y and generation, and where they are known. This is always quick.
+        """Return the rows x, y and generation, and where they are known. This is always quick.
 
         Behind wrappers it knows only small states, and only those that look like no other.
         """
-        rows, count = None, batch_size(observations)
+        count = batch_size(observations)
+        rows = None
         with suppress(LookupError, TypeError, ValueError):  # they are another env's
             rows = _as_rows(self.checked(observations))
         if rows is None or not self._view.encoding.shows_one_state:
             return np.zeros((3, count), np.int64), np.zeros(count, bool)
         if self._view.hides_state:
-            states, tree, scale = self._table(2, _SMALL)
+            states, tree, scale = self._table(step=2, below=_SMALL)
             near, nearest = tree.query(rows / scale, 2, p=np.inf, distance_upper_bound=1e-5)
             is_known = (near[:, 0] < _ROUNDING) & np.isinf(near[:, 1])
-            states = states[nearest[:, 0] * is_known]
+            states = states[np.where(is_known, nearest[:, 0], 0)]
         else:
             states, is_known = self._invert(rows)
-        return states.T, is_known & (is_known.mean() > 0.1)  # a few may match by chance
+        return states.T, is_known & (is_known.mean() > _LEAST_KNOWN_SHARE)
 
     @cached_property
     def start(self) -> Any:
         """The first observation of every episode, as a batch of one."""
-        one = np.ones(1, np.int64)
-        return map_arrays(to_numpy, self._view.observe(one, 0 * one, 0))
+        return map_arrays(to_numpy, self._view.observe(np.array([1]), np.array([0]), 0))
 
     def _invert(self, rows: Floats) -> tuple[Ints, NDArray[np.bool_]]:
         encoding, model = self._view.encoding, self._view.model
@@ -86,14 +92,26 @@ class StateLookup:
             distances, nearest = tree.query(rows / scale, k=2, p=np.inf)
         is_state = distances[:, 0] <= _ROUNDING
         # Rounding may have moved it as far again from the state that it really stands for.
-        for i in np.flatnonzero(is_state & (distances[:, 1] <= 3 * distances[:, 0]))[:1]:
+        is_ambiguous = is_state & (distances[:, 1] <= 3 * distances[:, 0])
+        if is_ambiguous.any():
+            i = is_ambiguous.argmax()
             first, second = (tuple(states[k, :2].tolist()) for k in nearest[i])
-            raise NotExact(
+            raise ValueError(
                 f"the observation {rows[i]} stands for several states, such as {first} and {second}"
             )
         return states[nearest[:, 0]], is_state
 
-    def _table(self, step: int, below: int = MAX_COUNT) -> tuple[Ints, Any, Floats]:
+    def _no_state(self, row: Floats) -> ValueError:
+        cure = "pass the env that it came from, with its wrappers"
+        if self._view.hides_state:
+            cure += (
+                ". A normaliser that still learns shows each step with other statistics, so stop "
+                "it before collecting: set update_running_mean = False, or for VecNormalize "
+                "training = False. Leave out any observation that it clipped"
+            )
+        return ValueError(f"the observation {row} stands for no state of this env; {cure}")
+
+    def _table(self, step: int, below: int = MAX_COUNT) -> _Table:
         if (step, below) not in self._tables:
             states = _all_states(self._view.model, step, below, not self._view.is_stepped)
             rows = _as_rows(map_arrays(to_numpy, self._view.observe(*states.T)))
@@ -105,7 +123,7 @@ class StateLookup:
 
 
 def _all_states(model: DeathModel, step: int, below: int, with_ends: bool) -> Ints:
-    """The start, and those whose x is a multiple of the step, and whose x + y is below a limit."""
+    """Return the start, and each state whose x is a multiple of `step` and x + y below `below`."""
     limits = [2**t + 1 for t in range(model.horizon)] if model.timed else [model.capacity]
     limits = [min(limit, below) for limit in limits]
     if sum(limit**2 // 4 for limit in limits) > MOST_STATES:
@@ -119,9 +137,8 @@ def _all_states(model: DeathModel, step: int, below: int, with_ends: bool) -> In
         parts.append(np.column_stack([step * (rows + 1), y, np.full(len(y), generation)]))
         if with_ends:
             y = np.arange(limit)
-            parts.append(
-                np.column_stack([0 * y, y, np.full(len(y), generation + 1 if model.timed else 0)])
-            )
+            next_generation = generation + 1 if model.timed else 0
+            parts.append(np.column_stack([np.zeros_like(y), y, np.full(limit, next_generation)]))
     return np.concatenate(parts)
 
 
@@ -138,11 +155,3 @@ def _like(example: np.ndarray, given: Any) -> np.ndarray:
     if not np.isfinite(batch).all():
         raise ValueError(f"an observation must be finite, got {batch[~np.isfinite(batch)][0]}")
     return batch.astype(example.dtype, copy=False)
-
-
-def _no_state(row: Floats) -> NotExact:
-    return NotExact(
-        f"the observation {row} stands for no state of this env; pass the env that it came from, "
-        "with its wrappers as they were then, and leave out any that a normaliser clipped, as it "
-        "may the last of an episode"
-    )

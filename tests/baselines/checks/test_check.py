@@ -1,58 +1,146 @@
 """Planted bugs fail and are named, and right code passes, ours and that of Stable-Baselines3."""
 
-from functools import partial
+import re
 
 import gymnasium as gym
 import numpy as np
 import planted_bugs as planted
 import pytest
 
-from chlamydia_baselines import Gaussian, check_gradient, evaluate, solve, true_values
+from chlamydia_baselines import frozen, solve, true_values
 from chlamydia_env import make_env
-from references import SMALL, TINY, constant
+from references import TINY, constant
 
-SIZE = {"envs": 250, "rows": 30_000}
-BUGS = [(check, *bug) for check, bugs in planted.PLANTED.items() for bug in bugs.items()]
+PPO, SAC = planted.check_ppo, planted.check_sac
+SIZES = {PPO: {"envs": 250, "rows": 5000}, SAC: {"envs": 500, "rows": 12_000}}
+UNLISTED = [(PPO, "a bonus for each step"), (PPO, "trace runs forward"), (SAC, "pessimistic twin")]
+CASES = [
+    pytest.param(check, bugs, words, id=f"{check.__name__}-{'+'.join(bugs)}")
+    for check, bugs, words in planted.planted()
+    if check in SIZES and (words or (check, *bugs) in UNLISTED)
+]
 
 
-@pytest.mark.parametrize(("check", "bug", "words"), BUGS)
-def test_a_planted_bug_is_named(check, bug, words):
-    report = check(bug, 0, **SIZE)
-    assert not report and not report.passed
-    assert len(report.causes) == 1 and words in report.causes[0] and words in str(report)
-
-
-@pytest.mark.parametrize("check", [planted.check_ppo, planted.check_sac])
-def test_a_missing_mask_is_named_under_the_dense_reward_too(check):
-    assert "after termination" in str(check("no mask", 0, reward="dense", **SIZE))
+@pytest.mark.parametrize(("check", "bugs", "words"), CASES)
+def test_a_listed_bug_is_named_and_no_bug_gets_a_false_name(check, bugs, words):
+    verdicts = planted.judged(check(bugs, 0, reward="dense", **SIZES[check]), words)
+    assert verdicts == {"found": True, "named": bool(words), "false name": False}
 
 
 @pytest.mark.parametrize(
     ("check", "options"),
-    [
-        (planted.check_ppo, SIZE),
-        (planted.check_ppo, SIZE | {"kind": "discrete", "reward": "dense"}),
-        (planted.check_ppo, SIZE | {"envs": 1}),
-        (planted.check_sac, SIZE),
-        (planted.check_sac, SIZE | {"kind": "discrete", "reward": "dense"}),
-        (planted.check_reinforce, SIZE),
-    ],
+    [(PPO, {}), (PPO, {"envs": 1}), (SAC, {"reward": "dense"}), (SAC, {"kind": "discrete"})],
 )
-def test_right_code_passes_and_says_what_would_have_been_found(check, options):
-    report = check(None, 0, **options)
-    assert report and "would have been found" in str(report)
+def test_right_code_passes_and_says_what_was_not_tested(check, options):
+    report = check((), 0, **SIZES[check] | options)
+    assert report and report.passed and not report.causes
+    for words in "would have been found", "would need about", "optimisers and target networks":
+        assert words in str(report)
 
 
 @pytest.fixture(scope="module")
-def rollout():
+def truth():
+    return planted.truth_of("gaussian", "terminal", 0.0)
+
+
+@pytest.fixture(scope="module")
+def steps():
+    return planted.collect("gaussian", "terminal", 250, 5000, 0)
+
+
+def causes_of(truth, steps, layout=np.asarray, **estimates):
+    given = {name: layout(array) for name, array in (steps.outcomes() | estimates).items()}
+    return truth.check(layout(steps.seen), layout(steps.actions), **given).causes
+
+
+def time_major(array):
+    return array.reshape(-1, *array.shape[2:])
+
+
+def env_major(array):
+    return time_major(array.swapaxes(0, 1))
+
+
+def shuffled(array):
+    return np.random.default_rng(0).permutation(time_major(array))
+
+
+@pytest.mark.parametrize("layout", [time_major, env_major, shuffled])
+def test_a_wrong_discount_is_fitted_in_any_layout(truth, steps, layout):
+    targets = steps.rewards + 0.973 * ~steps.terminated * truth.critic(steps.final)
+    (cause,) = causes_of(truth, steps, layout, q_targets=targets)
+    assert "γ = 0.973, and not 0.99" in cause
+
+
+@pytest.mark.parametrize("layout", [time_major, env_major])
+def test_the_order_of_a_flattened_rollout_is_found(truth, steps, layout):
+    advantages = planted.gae(["reset observation"], steps, truth.critic)
+    (cause,) = causes_of(truth, steps, layout, advantages=advantages)
+    assert "reset observation" in cause
+
+
+def test_a_bug_in_the_stored_rewards_or_flags_is_named(truth, steps):
+    for stored, words in [
+        (steps._replace(rewards=steps.rewards / 7.3), "scaled, by about 0.137"),
+        (steps._replace(rewards=np.roll(steps.rewards, 1, axis=0)), "reward is off"),
+        (steps._replace(terminated=steps.terminated | steps.truncated), "Truncation is taken"),
+    ]:
+        (cause,) = causes_of(truth, stored, advantages=planted.gae((), stored, truth.critic))
+        assert words in cause
+
+
+def test_causes_that_give_the_same_numbers_are_both_named(truth, steps):
+    """A Monte Carlo return of the next episode is also GAE's from its first observation."""
+    returns = steps.rewards.copy()
+    returns[-1] += 0.99 * ~steps.terminated[-1] * truth.critic(steps.after[-1])
+    for t in reversed(range(len(returns) - 1)):
+        returns[t] += 0.99 * ~steps.terminated[t] * returns[t + 1]
+    returns[-1] = np.nan
+    (cause,) = causes_of(truth, steps, value_targets=returns)
+    assert "equally well" in cause and "reset observation" in cause and "runs on past" in cause
+
+
+def test_the_actions_of_another_policy_are_named(steps):
+    def bolder(seen):
+        return planted.Gaussian(planted.mean_of(seen) + 0.2, planted.STD)
+
+    other = true_values(bolder, make_env(**planted.HOST), gamma=0.99, deterministic=False)
+    (cause,) = causes_of(other, steps, advantages=planted.gae((), steps, other.critic))
+    assert "not drawn from this policy" in cause
+
+
+def test_a_pass_says_how_many_rows_a_smaller_bias_needs(truth, steps):
+    """γ for γ³ is a bias of 0.2, too small for these rows to show when they are shuffled."""
+
+    def report(steps):
+        targets = planted.three_step_advantages(["γ for γ³"], steps, truth.critic)
+        given = steps.outcomes() | {"q_targets": targets + truth.critic(steps.seen)}
+        given = {name: shuffled(array) for name, array in given.items()}
+        return truth.check(shuffled(steps.seen), shuffled(steps.actions), **given)
+
+    few = report(steps)
+    assert few.passed
+    bias, rows = re.search(r"one of ([\d.]+) would need about ([\d,]+) rows", str(few)).groups()
+    enough = int(rows.replace(",", "")) * (float(bias) / 0.2) ** 2
+    assert not report(planted.collect("gaussian", "terminal", 2000, int(enough), 0))
+
+
+@pytest.fixture(scope="module")
+def rollout(truth):
     """One-step advantages, with the rows that only reset an env."""
-    truth, rng = planted.truth_of("gaussian", "terminal", 0.0), np.random.default_rng(0)
-    arrays = planted.collect("gaussian", "terminal", 500, 30_000, rng, "autoreset")
-    seen, actions, _, final, rewards, terminated, truncated = arrays
-    advantages = rewards + 0.99 * ~terminated * truth.critic(final) - truth.critic(seen)
-    advantages[1:][(terminated | truncated)[:-1]] = 0
-    outcome = {"rewards": rewards, "terminated": terminated, "truncated": truncated}
-    return truth, seen, actions, advantages, outcome
+    steps = planted.collect("gaussian", "terminal", 250, 5000, 0, "NextStep")
+    later = 0.99 * ~steps.terminated * truth.critic(steps.final)
+    advantages = steps.rewards + later - truth.critic(steps.seen)
+    advantages[1:][(steps.terminated | steps.truncated)[:-1]] = 0
+    return truth, steps.seen, steps.actions, advantages, steps.outcomes()
+
+
+def test_a_trace_through_masked_resets_is_named(truth):
+    steps = planted.collect("gaussian", "terminal", 250, 5000, 0, "NextStep")
+    advantages = planted.gae(["no mask"], steps, truth.critic)
+    advantages[1:][(steps.terminated | steps.truncated)[:-1]] = np.nan
+    (cause,) = causes_of(truth, steps, advantages=advantages)
+    assert "after termination" in cause
 
 
 def test_masked_resets_pass_in_any_layout_and_with_any_flags(rollout):
@@ -65,32 +153,27 @@ def test_masked_resets_pass_in_any_layout_and_with_any_flags(rollout):
     assert truth.check(seen, actions, advantages=advantages, **later)
     is_real = advantages != 0
     assert truth.check(seen[is_real], actions[is_real], advantages=advantages[is_real])
-    assert truth.check(
-        seen, actions, advantages=np.where(is_real, advantages, np.nan), rewards=-advantages
-    )
+    skipped = np.where(is_real, advantages, np.nan)
+    assert truth.check(seen, actions, advantages=skipped, rewards=-advantages)
+    rewards = np.where(is_real, outcome["rewards"], np.nan)
+    assert truth.check(seen, actions, advantages=skipped, **outcome | {"rewards": rewards})
 
 
 @pytest.mark.parametrize(
-    "change",
-    [
-        np.negative,
-        np.zeros_like,
-        lambda a: a / 2,
-        lambda a: a.clip(-5, 5),
-        lambda a: np.roll(a, 1, 1),
-    ],
+    "change", [np.negative, np.zeros_like, lambda a: a / 2, lambda a: np.roll(a, 1, 1)]
 )
-def test_other_bugs_fail(rollout, change):
+def test_other_bugs_fail_without_a_name(rollout, change):
     truth, seen, actions, advantages, outcome = rollout
     changed = np.where(advantages != 0, change(advantages), 0)
-    report = truth.check(seen, actions, advantages=changed, **outcome)
-    assert not report and "bootstraps" not in str(report)
+    (cause,) = truth.check(seen, actions, advantages=changed, **outcome).causes
+    assert cause.startswith("No usual bug") and "a bias of" in cause
 
 
 def test_the_targets_of_dqn_pass_with_the_truth_of_the_optimum():
-    env, rng = make_env(**planted.keywords_of("discrete", "terminal")), np.random.default_rng(0)
-    arrays = planted.collect("discrete", "terminal", 250, 10_000, rng, None)
-    seen, actions, _, final, rewards, terminated, _ = arrays
+    env = make_env(**planted.keywords_of("discrete", "terminal"))
+    seen, actions, _, final, rewards, terminated, _ = planted.collect(
+        "discrete", "terminal", 250, 5000, 0
+    )
 
     def check(truth):
         best = np.max([truth.critic(final, 0 * actions + level) for level in range(5)], axis=0)
@@ -101,9 +184,10 @@ def test_the_targets_of_dqn_pass_with_the_truth_of_the_optimum():
     assert "DQN" in str(check(planted.truth_of("discrete", "terminal", 0.0)))
 
 
+@pytest.mark.filterwarnings("error")
 def test_errors_name_their_cause(rollout):
     truth, seen, actions, advantages, _ = rollout
-    greedy = true_values(constant(0.5), make_env(**SMALL))
+    greedy = true_values(constant(0.5), make_env(**planted.HOST))
     for call, cause in [
         (lambda: truth.check(seen, actions), "nothing to check"),
         (
@@ -112,13 +196,14 @@ def test_errors_name_their_cause(rollout):
         ),
         (
             lambda: truth.check(seen, actions, advantages=advantages.T),
-            r"advantages of shape \(60, 500\)",
+            r"advantages of shape \(20, 250\)",
         ),
         (
             lambda: truth.check(seen[:9, :9], actions[:9, :9], advantages=advantages[:9, :9]),
             "too few",
         ),
         (lambda: truth.check(seen + 0.5, actions, advantages=advantages), "stands for no state"),
+        (lambda: truth.check(0 * seen + [1, 0], actions, q_targets=advantages), "in one state"),
         (lambda: greedy.check(seen, actions, advantages=advantages), "could not have taken"),
         (
             lambda: truth.check(
@@ -129,6 +214,18 @@ def test_errors_name_their_cause(rollout):
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_a_normaliser_that_still_learns_must_be_stopped_before_collecting():
+    env = gym.wrappers.NormalizeObservation(make_env(**TINY))
+    seen = [env.reset(seed=0)[0], env.step([1.0])[0], env.step([1.0])[0]]
+    with pytest.raises(ValueError, match="stop it before collecting"):
+        true_values(constant(0.5), frozen(env)).critic(np.array(seen))
+
+    env.update_running_mean = False
+    seen = [env.reset(seed=0)[0], env.step([1.0])[0]]
+    truth = true_values(constant(0.5), env)
+    assert truth.critic(np.array(seen)) == pytest.approx(truth.value([1, 2], 0))
 
 
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax.numpy"])
@@ -148,7 +245,7 @@ def test_stable_baselines3s_rollout_buffer_passes():
     from stable_baselines3.common.env_util import make_vec_env
 
     envs = make_vec_env("Chlamydia-v0", 50, seed=0, env_kwargs=TINY | {"max_episode_steps": 3})
-    model = PPO("MlpPolicy", envs, n_steps=200, seed=0, policy_kwargs={"log_std_init": -1})
+    model = PPO("MlpPolicy", envs, n_steps=64, seed=0, policy_kwargs={"log_std_init": -1})
     model.policy.action_net.bias.data += 0.8
     truth = true_values(model, make_env(**TINY), gamma=0.99, deterministic=False)
     own = model.policy.forward
@@ -177,63 +274,14 @@ def test_stable_baselines3s_replay_buffer_and_sac_targets_pass(n_steps, monkeypa
     envs = make_vec_env("Chlamydia-v0", 50, seed=0, env_kwargs=TINY | {"max_episode_steps": 3})
     entropy = 0.5 * (n_steps == 1)  # its n-step returns leave out the bonus of the steps between
     options = {"learning_starts": 0, "gradient_steps": 0, "ent_coef": entropy, "n_steps": n_steps}
-    model = SAC("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": [8]}, **options).learn(10_000)
+    model = SAC("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": [8]}, **options).learn(3000)
     truth = true_values(model, make_env(**TINY), gamma=0.99, deterministic=False, entropy=entropy)
     unscaled = model.policy.unscale_action
     model.critic_target.forward = lambda seen, a: (
         truth.critic(seen, unscaled(a.numpy()))[:, None],
     )
-    batch = model.replay_buffer.sample(10_000)
+    batch = model.replay_buffer.sample(3000)
     given = {"q_targets": own_targets(model, batch, monkeypatch), "rewards": batch.rewards}
     assert truth.check(
         batch.observations, unscaled(batch.actions.numpy()), **given, terminated=batch.dones
     )
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("bias", "passes"), [(0, True), (1, False)])
-def test_estimates_without_noise_are_checked_across_the_gradient_too(bias, passes):
-    def policy(parameters, seen):  # the second parameter has a gradient of 0
-        return Gaussian(parameters[:1], 0.2)
-
-    env = make_env(**TINY)
-    below, above = (evaluate(partial(policy, [p]), env, deterministic=False) for p in (0.59, 0.61))
-    slope = np.float32((above.expected_return - below.expected_return) / 0.02)
-    estimates = [[slope, bias * slope]] * 32  # whose variance is exactly 0
-    assert check_gradient(policy, env, estimates, parameters=np.array([0.6, 0])).passed == passes
-
-
-def test_the_gradient_of_a_torch_network():
-    import torch
-
-    class Policy(torch.nn.Linear):
-        def forward(self, seen):
-            return torch.distributions.Normal(0.7 + super().forward(seen) / 20, 0.3)
-
-    torch.manual_seed(0)
-    policy, envs, estimates = Policy(2, 1), gym.make_vec("Chlamydia-v0", 300, **TINY), []
-    for seed in range(30):
-        seen, running, log_probs, returns = envs.reset(seed=seed)[0], np.ones(300, bool), 0, 0
-        while running.any():
-            actions = (drawn := policy(torch.as_tensor(seen))).sample()
-            seen, rewards, terminated, *_ = envs.step(actions.numpy())
-            log_probs += drawn.log_prob(actions)[:, 0] * torch.as_tensor(running)
-            returns, running = returns + rewards * running, running & ~terminated
-        objective = (log_probs * torch.as_tensor(returns - 4)).mean()
-        estimates.append(torch.autograd.grad(objective, [*policy.parameters()]))
-    assert check_gradient(policy, envs, iter(estimates))
-    stacks = {
-        name: torch.stack(parts)
-        for name, *parts in zip(("weight", "bias"), *estimates, strict=True)
-    }
-    assert check_gradient(policy, envs, stacks)
-    assert (
-        "scaled by about"
-        in check_gradient(policy, envs, {k: 3 * x for k, x in stacks.items()}).causes[0]
-    )
-    assert not check_gradient(policy, envs, stacks | {"bias": -stacks["bias"]})
-    assert "all 0" in str(check_gradient(policy, envs, np.zeros((20, 3))))
-    with pytest.raises(ValueError, match="NaN"):
-        check_gradient(policy, envs, np.full((20, 3), np.nan))
-    with pytest.raises(ValueError, match="too few"):
-        check_gradient(policy, envs, estimates[:3])

@@ -253,3 +253,20 @@ def test_the_discounted_optimum_with_an_independent_death_time(gamma, reward):
     assert truth.value(x, y, t) == pytest.approx(best.value(x, y, t), abs=1e-12)
     assert truth.q(x, y, p, t) == pytest.approx(best.q(x, y, p, t), abs=1e-12)
     assert truth.q(x, y, p, t).max(axis=0) == pytest.approx(best.value(x, y, t), abs=1e-12)
+
+
+@pytest.mark.parametrize("reward", ["terminal", "dense"])
+def test_a_value_is_the_rewards_to_come_at_every_gamma(reward):
+    """If all RBs convert, the episode ends with x + y EBs, of which y were made before."""
+    env, right = make_env(**TINY, reward=reward), 6 + 9 if reward == "terminal" else 6
+    for gamma in 1, 1 - 1e-9, 0.5:
+        truth = true_values(constant(0), env, gamma=gamma)
+        assert truth.value([6, 0], 9) == pytest.approx([right, 0])
+        assert truth.q(6, 9, 0) == pytest.approx(solve(env, gamma=gamma).q(6, 9, 0))
+
+
+@pytest.mark.parametrize("size", [1e40, 1e308])
+def test_an_enormous_cost_of_a_rare_state_is_refused(size):
+    env = make_env(**TINY, cost=lambda x, y: np.where(x + y == 23, size, 1.0))
+    with pytest.raises(ValueError, match="costs are so large"):
+        true_values(constant(1e-3), env, cost=True)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.checks.check import check_rows
+from chlamydia_baselines.checks.oracle import Oracle
 from chlamydia_baselines.checks.report import CheckReport
-from chlamydia_baselines.errors import NotExact
+from chlamydia_baselines.checks.rollout import time_order
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.backup.state_tables import slot, table_of
@@ -29,6 +30,9 @@ from chlamydia_env.support.arrays import Floats, Ints, arrays_in, as_kind_of, ma
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
+_DROPPED_TAIL = 1e-14  # the mass that the backups and quadratures of an episode may leave out
+_LARGEST_ERROR = 1e-4  # of the start's expected cost, or of 1 if that is larger
+
 
 class StateVisits(NamedTuple):
     """Columns with one row for each state that the policy visits from (1, 0)."""
@@ -38,7 +42,7 @@ class StateVisits(NamedTuple):
     generation: Ints
     """0 unless death depends on it."""
     probability: Floats
-    """That an episode acts in this state. None does so twice."""
+    """The chance that an episode acts in this state. None does so twice."""
     discounted: Floats
     """The mean of γ to the power of the steps before it acts there, or 0 if it never does."""
 
@@ -46,8 +50,8 @@ class StateVisits(NamedTuple):
 class TrueValues:
     """A policy's exact values, from `true_values`. Arguments broadcast as in NumPy.
 
-    Where the episode is over, all values are 0. `generation` matters only with an independent
-    death time.
+    At every γ, a value is the sum of the env's own rewards from this state on, so it is 0 where
+    the episode is over. `generation` matters only with an independent death time.
 
     Attributes:
         gamma: The discount.
@@ -65,11 +69,16 @@ class TrueValues:
         cost: bool = False,
     ) -> None:
         self.gamma, self.entropy = gamma, entropy
-        self._checked, self._lookup = checked, StateLookup(checked.view)
+        self._checked = checked
+        self._lookup = StateLookup(checked.view)
         self._is_of_cost = cost
-        self._values = policy_values(checked, self._rewards_at(gamma), entropy)
+        rewards = self._rewards_at(gamma)
+        self._values = policy_values(checked, rewards, entropy)
         with checked.checking(), progress_if_slow("true values", progress) as report:
             self._values.fill(report)
+            if cost:
+                _require_resolved(rewards, self._values.value(1, 0))
+            # The policy's answers in these states later show whether it has changed.
             episodes = episode_states(checked.model, np.random.default_rng(0), 16, doubling=True)
             self._states = episodes[:-1].reshape(-1, 3)
             self._answers = checked.answers(self._states)
@@ -78,7 +87,7 @@ class TrueValues:
 
     @cached_property
     def visits(self) -> StateVisits:
-        """Where the policy goes.
+        """The states that the policy visits, and how often.
 
         Where that is costly, as for a squashed Gaussian, it is computed on first use. The policy
         must then be as it was.
@@ -87,7 +96,7 @@ class TrueValues:
             return self._visits()
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """V, with this state's entropy bonus.
+        """Return V, which includes this state's entropy bonus.
 
         After the start x is even. For an odd x the policy is asked, so it must be as it was.
         """
@@ -100,26 +109,26 @@ class TrueValues:
             return self._values.value(x, y, generation)
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """Q: p now, and the policy from then on. It has no bonus for this state's entropy."""
+        """Return Q for playing p and then the policy, without this state's entropy bonus."""
         return self._values.q(x, y, p, generation)
 
     def advantage(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """Q − V."""
+        """Return Q − V."""
         return self.q(x, y, p, generation) - self.value(x, y, generation)
 
     def value_of(self, observations: Any) -> Floats:
-        """V for a batch of observations, as the env shows them."""
+        """Return V for a batch of observations, as the env shows them."""
         return self.value(*self._lookup.states(observations, ended=True))
 
     def q_of(self, observations: Any, actions: ArrayLike) -> Floats:
-        """Q for a batch of observations, and an action for each, as the env takes them."""
+        """Return Q for a batch of observations, and an action for each, as the env takes them."""
         x, y, generation = self._lookup.states(observations, ended=True)
         p = self._checked.view.probabilities(to_numpy(actions), len(x))
         self._checked.actor.check_stored_actions(to_numpy(actions))
         return self.q(x, y, p, generation)
 
     def critic(self, observations: Any, actions: Any = None) -> Any:
-        """V, or with actions Q, to put in the place of your own critic.
+        """Return V, or with actions Q, to put in the place of your own critic.
 
         Like a real critic, it is not 0 at an episode's last observation, so a missing mask shows.
 
@@ -137,9 +146,9 @@ class TrueValues:
         if actions is None:
             values = self.value(x, y, t)
         else:
-            rows = np.nan_to_num(self._shaped("actions", actions, shape))
+            rows = np.nan_to_num(_column("actions", actions, shape))
             values = self.q(x, y, self._checked.view.probabilities(rows, len(x)), t)
-        values = np.where(x > 0, values, self._after_the_end(y)).reshape(shape)
+        values = np.where(x > 0, values, self._final_value()).reshape(shape)
         return as_kind_of(arrays_in(observations)[0], values)
 
     @interruptible()
@@ -175,34 +184,50 @@ class TrueValues:
             A report, with `passed` and `causes`.
 
         Raises:
-            ValueError: If there is no estimate, a shape is wrong, there are under 500 rows, an
-                observation stands for no state, or the policy could not have taken an action.
+            ValueError: If there is no estimate, a shape is wrong, there are under 500 rows or
+                all are in one state, an observation stands for no state, or the policy could not
+                have taken an action.
         """
-        named = {"advantages": advantages, "value_targets": value_targets, "q_targets": q_targets}
-        named["log_probs"] = log_probs
-        if all(array is None for array in named.values()):
-            raise ValueError(f"there is nothing to check; pass one of {', '.join(named)}")
-        named |= {"rewards": rewards, "terminated": terminated, "truncated": truncated}
+        estimates = {
+            "advantages": advantages,
+            "value_targets": value_targets,
+            "q_targets": q_targets,
+            "log_probs": log_probs,
+        }
+        if all(array is None for array in estimates.values()):
+            raise ValueError(f"there is nothing to check; pass one of {', '.join(estimates)}")
         shape, states = self._states_of(observations)
         if len(shape) not in (1, 2):
             raise ValueError(
                 f"observations must be (steps, envs, ...) or flat, got {shape} of them"
             )
-        by_env = np.arange(states.shape[1]).reshape(shape).T.ravel()
-        given = {
-            k: self._shaped(k, x, shape)[by_env].astype(float)
-            for k, x in named.items()
-            if x is not None
-        }
-        for name in (name for name, array in given.items() if np.isinf(array).any()):
-            raise ValueError(f"{name} must be finite, or NaN in the rows to skip")
-        taken = self._shaped("actions", actions, shape)[by_env]
+        order = time_order(states, shape)
+        by_env = order.ravel()
+
+        outcomes = {"rewards": rewards, "terminated": terminated, "truncated": truncated}
+        given = {}
+        for name, array in (estimates | outcomes).items():
+            if array is not None:
+                given[name] = _column(name, array, shape)[by_env].astype(float)
+                if np.isinf(given[name]).any():
+                    raise ValueError(f"{name} must be finite, or NaN in the rows to skip")
+        taken = _column("actions", actions, shape)[by_env]
         self._checked.actor.check_stored_actions(taken)
         with self._unchanged_policy():
-            return check_rows(self, self._checked, states[:, by_env], taken, shape[0], given)
+            return check_rows(self._oracle(), states[:, by_env], taken, order.shape[1], given)
+
+    def _oracle(self) -> Oracle:
+        return Oracle(
+            policy=self._checked,
+            values=self._values,
+            rewards=self._rewards_at(0),
+            gamma=self.gamma,
+            entropy_weight=self.entropy,
+            final_value=self._final_value(),
+        )
 
     def _states_of(self, observations: Any) -> tuple[tuple[int, ...], Ints]:
-        """The leading axes of the observations, and the rows x, y and generation."""
+        """Return the leading axes of the observations, and the rows x, y and generation."""
         given = map_arrays(to_numpy, observations)
         first, example = arrays_in(given)[0], arrays_in(self._lookup.start)[0]
         shape = first.shape[: max(first.ndim - example.ndim + 1, 0)]
@@ -211,21 +236,13 @@ class TrueValues:
         )
         return shape, np.array(self._lookup.states(rows, ended=True))
 
-    @staticmethod
-    def _shaped(name: str, given: Any, shape: tuple[int, ...]) -> Any:
-        array = to_numpy(given)
-        if array.shape not in (shape, (*shape, 1)):
-            raise ValueError(
-                f"expected {name} of shape {shape}, as the observations, got {array.shape}"
-            )
-        return array.ravel()
-
     def _rewards_at(self, gamma: float) -> Rewards:
-        return (_env_costs if self._is_of_cost else env_rewards)(self._checked.view, gamma)
+        view = self._checked.view
+        return _env_costs(view, gamma) if self._is_of_cost else env_rewards(view, gamma)
 
-    def _after_the_end(self, y: Ints) -> Floats:
-        """Unlike 0 and unlike the start's value, so that either mistake can be told."""
-        return (abs(self.value(1, 0)) or 1.0) * (1.5 + y / self._checked.view.encoding.scale)
+    def _final_value(self) -> float:
+        """Return a number unlike 0 and the start's value, so that either mistake can be told."""
+        return 1.5 * (abs(float(self.value(1, 0))) or 1.0)
 
     def _visits(self) -> StateVisits:
         visited = discounted = self._checked.forward().visited()
@@ -237,7 +254,7 @@ class TrueValues:
     def _unchanged_policy(self) -> Iterator[None]:
         with self._checked.checking() as checked:
             if not np.allclose(checked.answers(self._states), self._answers, 1e-6, 1e-6):
-                raise NotExact(
+                raise ValueError(
                     "the policy has changed since these values were computed, and this needs "
                     "its actions; call true_values again"
                 )
@@ -258,7 +275,7 @@ def true_values(
     cost: bool = False,
     progress: bool | None = None,
 ) -> TrueValues:
-    """A policy's V and Q in every state: the sums of the env's rewards to come, as a critic learns.
+    """Compute a policy's V and Q in every state, which are the sums of the env's rewards to come.
 
     Args:
         policy: As for `evaluate`.
@@ -290,7 +307,18 @@ def true_values(
     return TrueValues(checked, gamma, entropy, progress, cost)
 
 
+def _column(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a flat array with one number for each observation."""
+    array = to_numpy(given)
+    if array.shape not in (shape, (*shape, 1)):
+        raise ValueError(
+            f"expected {name} of shape {shape}, as the observations, got {array.shape}"
+        )
+    return array.ravel()
+
+
 def env_rewards(view: EnvView, gamma: float) -> Rewards:
+    """Return the rewards that come out of the env's wrappers."""
     table = view.rewards(np.arange(max(population_limits(view.model)), dtype=float))
     if not np.isfinite(table).all():
         raise ValueError(f"this env's reward for {np.isfinite(table).argmin()} EBs is not finite")
@@ -304,10 +332,21 @@ def _env_costs(view: EnvView, gamma: float) -> Rewards:
     return Rewards(table[slot(0, ebs)], np.zeros(len(ebs)), gamma, on_arrival=table)
 
 
+def _require_resolved(costs: Rewards, start_value: float) -> None:
+    """Refuse costs that are so large that the tails which the backup drops could matter."""
+    assert costs.on_arrival is not None
+    error = _DROPPED_TAIL * np.abs(costs.on_arrival).max()
+    if not (np.isfinite(start_value) and error <= _LARGEST_ERROR * max(abs(start_value), 1)):
+        raise ValueError(
+            "this env's costs are so large that states too rare to follow could decide its "
+            "values; use costs of more equal sizes, and let a ban cost 1"
+        )
+
+
 def policy_values(
     checked: CheckedPolicy, rewards: Rewards, entropy: float = 0.0, fineness: float = 1.0
 ) -> PolicyValues:
-    """Not yet filled in."""
+    """Return empty tables for the policy's values, which the caller fills."""
     with_bonus = partial(_with_bonus, checked, entropy, fineness) if entropy else None
     choose = partial(checked.choose, fineness=fineness)
     return PolicyValues(checked.model, choose, rewards, with_bonus)
@@ -321,7 +360,7 @@ def _with_bonus(
 
 
 def _aligned(discounted: Visited, visited: Visited) -> Floats:
-    """The discounted masses in the other's rows. A state that is negligible in one gets 0."""
+    """Return the discounted mass of each visited state, or 0 where it was negligible."""
     size = np.max(np.hstack([visited[:3], discounted[:3]]), axis=1) + 1
     keys, own = (np.ravel_multi_index(one[:3], size) for one in (visited, discounted))
     _, rows, own_rows = np.intersect1d(keys, own, assume_unique=True, return_indices=True)

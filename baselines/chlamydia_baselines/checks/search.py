@@ -1,0 +1,210 @@
+"""The search for the fewest usual bugs with which a recipe reproduces a user's targets."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from chlamydia_baselines.checks import causes
+from chlamydia_baselines.checks.comparison import Comparison, Kind, Misfit
+from chlamydia_baselines.checks.recipes import Recipe, Targets
+from chlamydia_baselines.checks.rollout import Flags
+from chlamydia_env.support.arrays import Ints
+
+_MOST_BUGS, _MOST_STEPS = 3, 10
+_SAMPLE = 400  # rows of each kind, on which most recipes fail at once
+_LEAST_INNER_ROWS = 50
+_REPRODUCES = 2e-3  # the least p-value of a recipe that is named
+_IS_RULED_OUT = 1e-8  # the largest p-value of every recipe with fewer bugs
+_EQUALLY_WELL = 2.0  # a difference in χ²
+
+
+@dataclass(frozen=True, eq=False)
+class Bug:
+    """A cause, and the switches of a recipe that plant it. `fits` names a number to be fitted."""
+
+    cause: str
+    switches: dict[str, Any] = field(default_factory=dict)
+    fits: str | None = None
+
+
+def _bugs_in_most_rows(targets: Targets) -> list[Bug]:
+    bugs = [
+        Bug(causes.DISCOUNT, fits="gamma"),
+        Bug(causes.SCALED, fits="reward_scale"),
+        Bug(causes.REWARD, {"reward_from": "before"}),
+        Bug(causes.REWARD, {"reward_from": "after"}),
+        Bug(causes.MASK, {"mask_from": "before"}),
+        Bug(causes.MASK, {"mask_from": "after"}),
+        Bug(causes.DISCOUNTED_ONCE, {"discounts_once": True}),
+    ]
+    if targets.entropy_weight:
+        bugs += [
+            Bug(causes.NO_ENTROPY, {"entropy_factor": 0}),
+            Bug(causes.ENTROPY_SIGN, {"entropy_factor": -1}),
+            Bug(causes.TANH.format("missing"), {"corrects_for_tanh": False}),
+        ]
+    return bugs
+
+
+def _bugs_at_the_ends(targets: Targets) -> list[Bug]:
+    rollout = targets.rollout
+    bugs = [Bug(causes.BOOTSTRAPPED, {"masks_value": False})]
+    if targets.entropy_weight:
+        bugs.append(Bug(causes.UNMASKED_ENTROPY, {"masks_entropy": False}))
+    if rollout.truncated.any():
+        bugs += [
+            Bug(causes.TRUNCATION, {"stops_at_truncation": True}),
+            Bug(causes.RESET_OBSERVATION, {"at_truncation": "reset"}),
+            Bug(causes.NO_ERROR_AT_TRUNCATION, {"at_truncation": "no error"}),
+        ]
+    if rollout.is_ordered:
+        bugs += [
+            Bug(causes.BOOTSTRAPPED, {"masks_trace": False}),
+            Bug(causes.BOOTSTRAPPED, {"masks_value": False, "masks_trace": False}),
+            Bug(causes.NEXT_RETURN, {"at_truncation": "next return"}),
+            Bug(causes.OWN_LAST_VALUE, {"last_value": "own"}),
+            Bug(causes.NO_LAST_VALUE, {"last_value": "zero"}),
+        ]
+    return bugs
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Bugs that reproduce the targets, which may be none, and the recipe that they make."""
+
+    bugs: tuple[Bug, ...]
+    recipe: Recipe
+    misfit: Misfit
+
+    def causes(self, true_gamma: float) -> list[str]:
+        numbers = {"gamma": self.recipe.gamma, "true_gamma": true_gamma}
+        numbers |= {"scale": self.recipe.reward_scale, "steps": self.recipe.steps}
+        return [bug.cause.format(**numbers) for bug in self.bugs]
+
+
+class Search:
+    """Tries each estimator with no bug, then with each one, each two and each three."""
+
+    def __init__(
+        self, targets: Targets, comparison: Comparison, is_compared: Flags, gamma: float
+    ) -> None:
+        self._targets, self._comparison, self._gamma = targets, comparison, gamma
+        self._rows = np.flatnonzero(is_compared)
+        kinds = comparison.kinds[self._rows]
+        self._sample = np.concatenate([_some(self._rows[kinds == k]) for k in np.unique(kinds)])
+        self._terminations = _some(self._rows[kinds == Kind.TERMINATED])
+        self._inner_rows = self._inner_rows_by_steps(is_compared)
+        self._bugs_in_most_rows = _bugs_in_most_rows(targets)
+        self._bugs_at_the_ends = _bugs_at_the_ends(targets)
+        self._within_episodes = cache(self._fit_within_episodes)
+
+    def explanations(self) -> list[Explanation]:
+        """Return those with the fewest bugs that reproduce the targets, the best one first."""
+        for count in range(_MOST_BUGS + 1):
+            tried = sorted(self._try_all(count), key=lambda one: one.misfit.chi_squared)
+            found = [one for one in tried if one.misfit.p_value > _REPRODUCES]
+            if found:
+                bound = found[0].misfit.chi_squared + _EQUALLY_WELL
+                return [one for one in found if one.misfit.chi_squared <= bound]
+            if any(one.misfit.p_value > _IS_RULED_OUT for one in tried):
+                break  # so little is left to explain that any further bug might seem to do it
+        return []
+
+    def _try_all(self, count: int) -> Iterator[Explanation]:
+        common, at_ends = self._bugs_in_most_rows, self._bugs_at_the_ends
+        for common_count in range(min(count, 2) + 1):
+            for estimator, bugs in product(self._estimators(), _sets_of(common, common_count)):
+                recipe = self._within_episodes(estimator, bugs)
+                if recipe is not None:
+                    for more in _sets_of(at_ends, count - common_count):
+                        yield from self._try_variants(_planted(recipe, more), bugs + more)
+
+    def _estimators(self) -> Iterator[Recipe]:
+        for steps in self._inner_rows:
+            yield Recipe(self._gamma, steps)
+            if self._targets.are_of_q:
+                yield Recipe(self._gamma, steps, samples_actions=True)
+
+    def _fit_within_episodes(self, estimator: Recipe, bugs: tuple[Bug, ...]) -> Recipe | None:
+        """Return the recipe with its numbers fitted, unless it fails away from episodes' ends."""
+        recipe = _planted(estimator, bugs)
+        if recipe.steps == 1 and recipe.discounts_once:
+            return None
+        if recipe.steps > 1 and recipe.mask_from != "own":
+            return None
+        names = [bug.fits for bug in bugs if bug.fits]
+        if names and self._comparison.needs_stand_ins(recipe):
+            return None  # stand-ins are too rough to fit a number by
+        has_trace = self._targets.rollout.is_ordered and estimator == Recipe(self._gamma)
+        to_fit = [*names, "trace"] if has_trace else names
+        for rows in self._inner_rows[estimator.steps]:
+            fitted_on = rows
+            if "reward_scale" in names:  # a terminal reward shows its scale only at the ends
+                fitted_on = np.concatenate([rows, self._terminations])
+            recipe = self._comparison.fitted(recipe, to_fit, fitted_on)
+            if not self._may_fit(recipe, rows):
+                return None
+            to_fit = names
+        is_as_it_should_be = any(
+            getattr(recipe, name) == getattr(estimator, name) for name in names
+        )
+        return None if is_as_it_should_be or not 0 <= recipe.gamma <= 1 else recipe
+
+    def _try_variants(self, recipe: Recipe, bugs: tuple[Bug, ...]) -> Iterator[Explanation]:
+        for variant in _variants(recipe):
+            if self._may_fit(variant, self._sample):
+                yield Explanation(bugs, variant, self._comparison.misfit(variant, self._rows))
+
+    def _may_fit(self, recipe: Recipe, rows: Ints) -> bool:
+        return self._comparison.misfit(recipe, rows).p_value > _IS_RULED_OUT
+
+    def _inner_rows_by_steps(self, is_compared: Flags) -> dict[int, tuple[Ints, Ints]]:
+        """Return for each n some and all rows whose n-step target no bug at the ends changes."""
+        rollout = self._targets.rollout
+        is_inner = is_compared & (self._comparison.kinds == Kind.GOES_ON)
+        if rollout.is_ordered:
+            is_inner &= ~np.roll(rollout.truncated, 1) & ~np.roll(rollout.truncated, -1)
+        by_steps = {}
+        for steps in range(1, _MOST_STEPS + 1):
+            if steps > 1:
+                is_inner &= rollout.goes_on & np.roll(rollout.goes_on, 1 - steps)
+            rows = np.flatnonzero(is_inner)
+            if len(rows) >= _LEAST_INNER_ROWS:
+                by_steps[steps] = _some(rows), rows
+        return by_steps
+
+
+def _variants(recipe: Recipe) -> list[Recipe]:
+    """Return the recipe with each choice of the harmless habits that change its targets."""
+    is_shifted = recipe.mask_from != "own"
+    habits = []
+    if recipe.trace:
+        habits.append("traces_past_truncation")
+    if is_shifted or not (recipe.masks_value and recipe.masks_entropy):
+        habits.append("resets_at_termination")
+    if is_shifted:
+        habits.append("moves_truncation")
+    choices = product([False, True], repeat=len(habits))
+    return [replace(recipe, **dict(zip(habits, choice, strict=True))) for choice in choices]
+
+
+def _sets_of(bugs: Sequence[Bug], count: int) -> Iterator[tuple[Bug, ...]]:
+    """Yield each choice of so many bugs that set different switches."""
+    for chosen in combinations(bugs, count):
+        switches = [name for bug in chosen for name in bug.switches]
+        if len(switches) == len(set(switches)):
+            yield chosen
+
+
+def _planted(recipe: Recipe, bugs: Sequence[Bug]) -> Recipe:
+    return replace(recipe, **{name: value for bug in bugs for name, value in bug.switches.items()})
+
+
+def _some(rows: Ints) -> Ints:
+    if len(rows) <= _SAMPLE:
+        return rows
+    return np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)
