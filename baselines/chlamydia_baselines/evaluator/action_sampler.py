@@ -6,6 +6,7 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from chlamydia_baselines.distributions.base import Sampler
 from chlamydia_baselines.exact.forward_pass import States
@@ -14,23 +15,27 @@ from chlamydia_env.support.arrays import Ints
 
 _BATCH = 1024
 _MOST_NUMBERS = 2**22  # that are kept for the states that are asked about beforehand
+_NUMBERS_PER_STATE = 32  # or one for each action, if there are more
 _REMEMBERED_STATES = 2**14  # of the others
 _LEAST_VISITS = 0.02  # expected in all episodes. For a rarer state, asking in a batch does not pay
 
 
 class ActionSampler:
-    """Tell it which states to `expect`, and it asks about those in batches."""
+    """Draws a policy's actions. It asks in batches about the states that it is told to `expect`."""
 
     def __init__(self, checked: CheckedPolicy, episodes: int) -> None:
-        self._checked, self._space = checked, checked.view.action_space
+        self._checked = checked
+        self._space = checked.view.action_space
         self._least_mass = _LEAST_VISITS / episodes
-        self._room = _MOST_NUMBERS // max(int(getattr(self._space, "n", 0)), 32)
+        action_count = int(self._space.n) if isinstance(self._space, Discrete) else 0
+        self._room = _MOST_NUMBERS // max(action_count, _NUMBERS_PER_STATE)
         self._expected: dict[int, tuple[Sampler, int]] = {}
         self._unexpected = lru_cache(_REMEMBERED_STATES)(self._ask_about_one)
-        # A policy can read the generation only where death depends on it.
-        self._side, self._is_timed = checked.view.encoding.scale + 1, checked.model.timed
+        self._side = checked.view.encoding.scale + 1
+        self._is_timed = checked.model.timed
 
     def expect(self, states: States, generation: int) -> None:
+        """Ask the policy about those states that are likely to come up, while there is room."""
         likely = np.flatnonzero(states.mass >= self._least_mass)[: self._room]
         self._room -= len(likely)
         for start in range(0, len(likely), _BATCH):
@@ -39,11 +44,18 @@ class ActionSampler:
             self._expected.update(zip(self._key(x, y, generation).tolist(), places, strict=True))
 
     def sample(self, rng: np.random.Generator, state: tuple[int, int, int]) -> Any:
-        sampler, row = self._expected.get(self._key(*state)) or (self._unexpected(state), 0)
+        """Draw an action in the state (x, y, generation)."""
+        known = self._expected.get(self._key(*state))
+        if known is None:
+            return self._unexpected(state)(rng, 0)
+        sampler, row = known
         return sampler(rng, row)
 
     def _key(self, x: Any, y: Any, generation: int) -> Any:
-        return (generation * self._is_timed * self._side + x) * self._side + y
+        """Return one number for each state. It takes numbers and arrays alike."""
+        if not self._is_timed:  # a policy can read the generation only where death depends on it
+            generation = 0
+        return (generation * self._side + x) * self._side + y
 
     def _ask_about_one(self, state: tuple[int, int, int]) -> Sampler:
         return self._ask(*np.array(state)[:, None])

@@ -25,7 +25,17 @@ from chlamydia_env.support.notebook_tables import html_table
 from chlamydia_env.support.progress import progress_if_slow
 from chlamydia_env.support.signals import interruptible
 
-_MOST_STARTS = 1000
+_MOST_STARTS = 1000  # for the values of more states, it is quicker to fill in all
+_ROWS_IN_A_NOTEBOOK = 5
+_FORMATS = {
+    "x": "d",
+    "y": "d",
+    "generation": "d",
+    "probability": ".4g",
+    "p": ".3f",
+    "optimal_p": ".3f",
+    "regret": ".4f",
+}
 
 
 def compute_visits(
@@ -33,21 +43,24 @@ def compute_visits(
     negligible: float = NEGLIGIBLE_EBS,
     progress: Callable[[float], None] = lambda share: None,
 ) -> tuple[Visits, ForwardPass]:
+    """Return a policy's visits with their regrets, and the finished pass that found them."""
     forward = checked.forward(negligible)
     optimum = reference_optimum(checked.model, checked.view.encoding.action_levels)
     return regret_by_state(forward, optimum, progress), forward
 
 
 def known_actions(checked: CheckedPolicy, visits: Visits) -> Chooser:
-    """The policy, which is not asked again in the states that it was seen to visit."""
+    """Return the policy as a chooser that does not ask again about the states that it visited."""
     if checked.is_stochastic or checked.model.timed:
         return checked.choose
     order = np.argsort(slot(visits.x, visits.y))
-    known, p = slot(visits.x, visits.y)[order], visits.p[order]
+    known_slots = slot(visits.x, visits.y)[order]
+    known_p = visits.p[order]
 
     def choose(x: Ints, y: Ints, generation: int) -> Mixture:
-        rows = known.searchsorted(slot(x, y)).clip(max=len(known) - 1)
-        chosen, is_new = p[rows], known[rows] != slot(x, y)
+        rows = known_slots.searchsorted(slot(x, y)).clip(max=len(known_slots) - 1)
+        chosen = known_p[rows]
+        is_new = known_slots[rows] != slot(x, y)
         if is_new.any():
             chosen[is_new] = checked.choose(x[is_new], y[is_new], generation).mean
         return Mixture.certain(chosen)
@@ -57,7 +70,12 @@ def known_actions(checked: CheckedPolicy, visits: Visits) -> Chooser:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """A policy's score, and where its regret arises."""
+    """A policy's score, and where its regret arises.
+
+    Attributes:
+        evaluation: The score, as `evaluate` gives it.
+        visits: Columns with a row for each state that the policy visits.
+    """
 
     evaluation: Evaluation
     visits: Visits
@@ -68,32 +86,38 @@ class Diagnosis:
 
     @cached_property
     def visit_probability(self) -> Floats:
-        """[x, y]: the probability that an episode acts in this state. None does so twice."""
+        """Entry [x, y] is the chance that an episode acts in that state. None does so twice."""
         return self._by_state(self.visits.probability)
 
     @cached_property
     def state_regret(self) -> Floats:
-        """[x, y]: the EBs lost in this state. The array sums to the regret."""
+        """Entry [x, y] is the EBs that are lost in that state. The array sums to the regret."""
         return self._by_state(self.visits.regret)
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """The policy's own V. For odd x, other than at (1, 0), this asks the policy again."""
+        """Return the policy's own V: the expected sum of the env's rewards to come, in EBs.
+
+        For an odd x, other than at (1, 0), this asks the policy again.
+        """
         values = self._all_values
         with self._subject.checking():
             return values.value(x, y, generation)
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
-        """The policy's own Q: p now, and the policy from then on."""
+        """Return the policy's own Q: the value of playing p now, and the policy from then on."""
         return self._all_values.q(x, y, p, generation)
 
     def costliest(self, count: int = 10) -> list[dict[str, float]]:
-        """The states with the most regret: the columns of `visits`, and the policy's own value."""
-        rows = np.argsort(-self.visits.regret, kind="stable")[: whole_number("count", count)]
-        columns = {name: column[rows] for name, column in self.visits._asdict().items()}
+        """Return the states with the most regret, each with its row of `visits` and its value."""
+        rows = self._costliest_rows(whole_number("count", count))
+        columns = {name: getattr(self.visits, name)[rows] for name in _FORMATS}
         columns["value"] = self._visited_values(columns["x"], columns["y"], columns["generation"])
         return [
             {name: column[i].item() for name, column in columns.items()} for i in range(len(rows))
         ]
+
+    def _costliest_rows(self, count: int) -> Ints:
+        return np.argsort(-self.visits.regret, kind="stable")[:count]
 
     @cached_property
     def _all_values(self) -> PolicyValues:
@@ -109,7 +133,7 @@ class Diagnosis:
         return values
 
     def _visited_values(self, x: Ints, y: Ints, generation: Ints) -> Floats:
-        """For a few states, it is enough to fill in those that they lead to."""
+        """Return V. For a few states, it is enough to fill in those that they lead to."""
         if not self._is_pending or not 0 < len(x) <= _MOST_STARTS:
             return self.value(x, y, generation)
         with self._subject.checking() as checked:
@@ -127,13 +151,12 @@ class Diagnosis:
         return table
 
     def _repr_html_(self) -> str:
-        columns = {"x": "d", "y": "d", "generation": "d", "probability": ".4g", "p": ".3f"}
-        columns |= {"optimal_p": ".3f", "regret": ".4f"}
+        columns = dict(_FORMATS)
         if not self._values.model.timed:
             del columns["generation"]
         rows = [
             [format(getattr(self.visits, name)[row], form) for name, form in columns.items()]
-            for row in np.argsort(-self.visits.regret, kind="stable")[:5]
+            for row in self._costliest_rows(_ROWS_IN_A_NOTEBOOK)
         ]
         caption = f"The costliest states, of a regret of {self.evaluation.regret:.4f} EBs"
         return html_table(caption, rows, [name.replace("_", " ") for name in columns])
@@ -167,9 +190,9 @@ def diagnose(
     """
     # The values must be those of the policy as it is now, so only a copy can be asked later.
     copied = policy._copy_if_slow() if isinstance(policy, PolicyWrapper) else None
-    with CheckedPolicy(
-        policy if copied is None else copied, env, deterministic
-    ).checking() as checked:
+    if copied is not None:
+        policy = copied
+    with CheckedPolicy(policy, env, deterministic).checking() as checked:
         values = PolicyValues(checked.model, checked.choose)
         with progress_if_slow("visits", progress) as report:
             visits, forward = compute_visits(checked, progress=report)

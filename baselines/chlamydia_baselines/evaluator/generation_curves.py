@@ -11,17 +11,25 @@ from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.arrays import Floats
 from chlamydia_env.support.signals import interruptible
 
-_RARE = 1e-9
+_RARE = 1e-9  # a mean over fewer running episodes than this is not reliable
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Arrays indexed by generation, up to the first in which every episode has ended."""
+    """Arrays indexed by generation, up to the first in which every episode has ended.
 
-    survival: Floats  # P(the episode still runs): the host is alive and holds RBs
-    rbs: Floats  # means over all episodes, where one that has ended stays at (0, y)
+    Attributes:
+        survival: The chance that the episode still runs: the host is alive and holds RBs.
+        rbs: The mean number of RBs over all episodes. One that has ended stays at (0, y).
+        ebs: The same for the EBs.
+        rbs_alive: The mean over the running episodes. It is NaN where `survival` is below 1e-9.
+        ebs_alive: The same for the EBs.
+    """
+
+    survival: Floats
+    rbs: Floats
     ebs: Floats
-    rbs_alive: Floats  # means over the running episodes; NaN where survival is below 1e-9
+    rbs_alive: Floats
     ebs_alive: Floats
 
 
@@ -49,14 +57,20 @@ def generation_curves(policy: Policy, env: EnvLike, *, deterministic: bool = Tru
 
 
 def compute_curves(forward: ForwardPass) -> Curves:
+    """Run a forward pass generation by generation, and return its curves."""
     horizon = forward.model.horizon
     sums = np.zeros((horizon + 1, 3))  # of 1, x and y over the running episodes
     released = np.zeros(horizon + 1)  # the EBs of the episodes that have ended
     for (x, y, mass), generation, _ in forward.generations():
         sums[generation] += mass.sum(), mass @ x, mass @ y
         released[generation + 1] = forward.expected_return
-    survival, rbs, ebs = sums[: generation + 2].T
+    length = generation + 2
+    survival, rbs, ebs = sums[:length].T
     given_alive = np.where(survival >= _RARE, survival, np.nan)
     return Curves(
-        survival, rbs, ebs + released[: generation + 2], rbs / given_alive, ebs / given_alive
+        survival=survival,
+        rbs=rbs,
+        ebs=ebs + released[:length],
+        rbs_alive=rbs / given_alive,
+        ebs_alive=ebs / given_alive,
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.adapters.dispatch import Policy
@@ -35,7 +36,7 @@ def log_likelihood(
     *,
     deterministic: bool = False,
 ) -> Floats:
-    """The log-likelihood of the p that each action stands for, under what the policy samples from.
+    """Compute the log-likelihood of the p that each action stands for, as the policy samples.
 
     It is a log density inside (0, 1), and a log mass at 0, at 1 and for discrete levels. So its
     difference for two policies is the log of a valid importance weight, though actions are clipped.
@@ -64,11 +65,14 @@ def log_likelihood(
     if len(actions) != checked.count:
         hint = "; leave out each episode's last observation" if len(actions) < checked.count else ""
         raise ValueError(f"got {checked.count} observations and {len(actions)} actions{hint}")
+    stand_ins = np.zeros((checked.count, 3), np.int64)
+    stand_ins[:, 0] = np.arange(checked.count)
     with checked.checking():
-        return log_likelihood_in(checked, np.outer(np.arange(checked.count), [1, 0, 0]), actions)
+        return log_likelihood_in(checked, stand_ins, actions)
 
 
 def log_likelihood_in(checked: CheckedPolicy, states: Ints, actions: np.ndarray) -> Floats:
+    """Return the log-likelihood of each action, in rows of (x, y, generation)."""
     result = np.empty(len(states))
     for start in range(0, len(states), _BATCH):
         rows = slice(start, start + _BATCH)
@@ -79,7 +83,10 @@ def log_likelihood_in(checked: CheckedPolicy, states: Ints, actions: np.ndarray)
 
 
 class _OnObservations(CheckedPolicy):
-    """Wrappers may hide the states behind observations, so a row's number stands in for x."""
+    """A policy that is asked about given observations, and not about states.
+
+    Wrappers may hide the states behind observations, so a row's number stands in for x.
+    """
 
     _PLACE = "observation {}"
 
@@ -92,24 +99,28 @@ class _OnObservations(CheckedPolicy):
             _require_inside(self.view.encoding.observation_space(), self._observations)
 
     def _check_masks_in_own_episodes(self) -> None:
-        """It knows only the observations that it was given."""
+        """Do nothing, since it knows only the observations that it was given."""
 
     def _states(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
         return np.column_stack(self._lookup.states(take(self._observations, x)))
 
     def _inputs(self, x: Ints, y: Ints, generation: Ints | int) -> tuple[Any, dict[str, Any]]:
-        view, names, extras = self.view, self._extra_inputs, {}
+        view = self.view
+        names = self._extra_inputs
+        extras = {}
         rows = take(self._observations, x)
         has_info = view.is_stepped or view.model.timed
         if "action_masks" in names or ("info" in names and has_info):
             extras = view.extras(names, *self._states(x, y, generation).T)
         elif "episode_start" in names:
-            start = take(self._lookup.start, 0 * x)
+            start = take(self._lookup.start, np.zeros_like(x))
             extras = {"episode_start": same_rows(rows, start)}
-        return rows if view.to_arrays is None else map_arrays(view.to_arrays, rows), extras
+        if view.to_arrays is not None:
+            rows = map_arrays(view.to_arrays, rows)
+        return rows, extras
 
 
-def _require_inside(space: Any, observations: np.ndarray) -> None:
+def _require_inside(space: Box, observations: np.ndarray) -> None:
     outside = ((observations < space.low) | (observations > space.high)).any(axis=1)
     if outside.any():
         raise ValueError(

@@ -20,9 +20,10 @@ _SEARCH_NEGLIGIBLE_EBS = 1e-10
 
 @interruptible()
 def best_rule(name: str, env: EnvLike) -> Rule:
-    """The rule with the parameter that scores best by exact evaluation.
+    """Search for the parameter with which a rule scores best, by exact evaluation.
 
-    Every number of doublings is tried. p and K are searched on a grid that is then refined.
+    Every number of doublings is tried. p and K are searched on a grid that is then refined, so on
+    a jagged death rate the best of them may lie between the points that were tried.
 
     Args:
         name: `"constant"`, `"bang-bang"` or `"hold"`.
@@ -52,11 +53,8 @@ def best_rule(name: str, env: EnvLike) -> Rule:
             actions = bare.actions(rule._probability(x, y, np.full(len(x), generation)))
             return Mixture.certain(bare.probabilities(actions, len(x)))
 
-        return (
-            ForwardPass(view.model, choose, _SEARCH_NEGLIGIBLE_EBS, choose_ahead=choose)
-            .run()
-            .expected_return
-        )
+        forward = ForwardPass(view.model, choose, _SEARCH_NEGLIGIBLE_EBS, choose_ahead=choose)
+        return forward.run().expected_return
 
     if name == "bang-bang":
         best: float = max(range(largest.bit_length()), key=score)
@@ -68,9 +66,9 @@ def best_rule(name: str, env: EnvLike) -> Rule:
 
 
 def _best_count(score: Callable[[int], float], highest: int) -> int:
-    grid = np.unique(
-        np.geomspace(1, highest, 2 * highest.bit_length()).round().astype(int)
-    ).tolist()
+    """Return the best count on a geometric grid, which is refined around it to whole numbers."""
+    points = np.geomspace(1, highest, 2 * highest.bit_length())
+    grid = np.unique(points.round().astype(int)).tolist()
     while True:
         best = max(grid, key=score)
         i = grid.index(best)
@@ -81,6 +79,7 @@ def _best_count(score: Callable[[int], float], highest: int) -> int:
 
 
 def _best_probability(score: Callable[[float], float], levels: int | None) -> float:
+    """Return the best p near the best of 0, 0.1, ..., 1: by Brent's method, or among the levels."""
     from scipy.optimize import minimize_scalar  # slow to import, and most commands never need it
 
     coarse = max(np.linspace(0, 1, 11).tolist(), key=score)

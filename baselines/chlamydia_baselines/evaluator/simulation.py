@@ -20,13 +20,20 @@ from chlamydia_env.support.signals import interruptible
 MAX_EPISODES = 10_000_000
 KEPT_TRAJECTORIES = 1000
 MAX_FRAMES = 500
+_BATCH = 65536
+_LAST_FRAME_MS = 2500
 
 
 @dataclass(frozen=True, eq=False)
 class Episodes:
-    """`rbs`, `ebs` and `p` are [generation, episode], for the first 1000 episodes.
+    """The episodes from `simulate`.
 
-    An episode that has ended stays at (0, y), with p = NaN.
+    Attributes:
+        returns: The EBs that each episode ended with.
+        lengths: The number of steps of each.
+        rbs: The RBs of the first 1000 episodes, indexed [generation, episode].
+        ebs: Their EBs. An episode that has ended stays at (0, y).
+        p: The p that they played, which is NaN once an episode has ended.
     """
 
     returns: Ints
@@ -36,7 +43,7 @@ class Episodes:
     p: Floats
 
     def summary(self) -> dict[str, float | None]:
-        """The mean return, and its standard error if there are two episodes or more."""
+        """Return the mean return, and its standard error if there are two episodes or more."""
         count = len(self.returns)
         error = float(self.returns.std(ddof=1) / np.sqrt(count)) if count > 1 else None
         return {"mean_return": float(self.returns.mean()), "standard_error": error}
@@ -68,20 +75,31 @@ def simulate(
     episodes = whole_number("episodes", episodes, 1, MAX_EPISODES)
     rng = np.random.default_rng(whole_number("seed", seed))
     with CheckedPolicy(policy, env, deterministic).checking(may_be_random=True) as checked:
-        view, batch = checked.view, EpisodeBatch(Encoding(checked.model), episodes)
+        batch = EpisodeBatch(Encoding(checked.model), episodes)
         batch.reset(np.arange(episodes))
-        history = []
+        rbs, ebs, played = [], [], []
         while True:
-            running, p = np.flatnonzero(batch.x), np.full(episodes, np.nan)
-            for rows in np.array_split(running, len(running) // 65536 + 1) if len(running) else ():
-                drawn = checked.distribution(batch.x[rows], batch.y[rows], batch.generation[rows])
-                actions = drawn.sample(rng, view.action_space, len(rows))
-                p[rows] = view.probabilities(actions, len(rows))
-            history.append([column[:KEPT_TRAJECTORIES].copy() for column in (batch.x, batch.y, p)])
-            if not len(running):
+            p = _draw_p(checked, batch, rng)
+            rbs.append(batch.x[:KEPT_TRAJECTORIES].copy())
+            ebs.append(batch.y[:KEPT_TRAJECTORIES].copy())
+            played.append(p[:KEPT_TRAJECTORIES].copy())
+            if not batch.x.any():
                 break
             batch.step(np.nan_to_num(p), rng)
-    return Episodes(batch.y, batch.generation, *map(np.array, zip(*history, strict=True)))
+    return Episodes(batch.y, batch.generation, np.array(rbs), np.array(ebs), np.array(played))
+
+
+def _draw_p(checked: CheckedPolicy, batch: EpisodeBatch, rng: np.random.Generator) -> Floats:
+    """Return the p that the policy plays in each episode, and NaN where that has ended."""
+    p = np.full(len(batch.x), np.nan)
+    running = np.flatnonzero(batch.x)
+    if not len(running):
+        return p
+    for rows in np.array_split(running, len(running) // _BATCH + 1):
+        drawn = checked.distribution(batch.x[rows], batch.y[rows], batch.generation[rows])
+        actions = drawn.sample(rng, checked.view.action_space, len(rows))
+        p[rows] = checked.view.probabilities(actions, len(rows))
+    return p
 
 
 @interruptible()
@@ -105,19 +123,21 @@ def animate(policy: Policy, env: gym.Env[Any, Any], path: PathLike, *, seed: int
     actor_for(policy, view.action_space).check_fit(view.interface())
     player = Player(policy, view.action_space, view.has_action_masks)
     observation, _ = env.reset(seed=seed)
-    frames, terminated, truncated = [Image.fromarray(np.asarray(env.render()))], False, False
+    frames = [Image.fromarray(np.asarray(env.render()))]
+    terminated = truncated = False
 
     def inputs(name: str) -> Any:
         if name == "episode_start":
             return np.array([len(frames) == 1])
-        return view.extras({name}, *np.array([env.unwrapped.state]).T)[name]  # type: ignore[attr-defined]
+        x, y, generation = np.array([env.unwrapped.get_wrapper_attr("state")]).T
+        return view.extras({name}, x, y, generation)[name]
 
     while not (terminated or truncated) and len(frames) < MAX_FRAMES:
-        observation, _, terminated, truncated, _ = env.step(
-            player(take(observation, None), inputs)[0]
-        )
+        batch_of_one = take(observation, None)
+        action = player(batch_of_one, inputs)[0]
+        observation, _, terminated, truncated, _ = env.step(action)
         frames.append(Image.fromarray(np.asarray(env.render())))
-    durations = [1000 // env.metadata["render_fps"]] * (len(frames) - 1) + [2500]
+    durations = [1000 // env.metadata["render_fps"]] * (len(frames) - 1) + [_LAST_FRAME_MS]
     with atomic_write(path) as file:
         frames[0].save(
             file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0

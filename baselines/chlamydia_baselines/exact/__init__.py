@@ -9,20 +9,17 @@ d, which a `DeathModel` gives. The episode ends if it does, or if j = 0, and pay
     V*(x, y) = max over p of Q(x, y, p)                  the paper's h, for a host that is alive
 
 In Theorem 2, d depends on (x, y), and is 1 from a capacity on. Every division adds one bacterium,
-so V is known on a diagonal x + y = n once it is known on all higher ones. Here is all of that for
-11 evenly spaced `levels` of p, and its fast form:
+so V is known on a diagonal x + y = n once it is known on all higher ones. Here is that recursion
+for 11 evenly spaced `levels` of p, and its fast form:
 
     >>> from functools import cache
-    >>> from math import comb
+    >>> from chlamydia_baselines.exact.bellman import bellman_step
     >>> from chlamydia_baselines.exact.optimum import find_optimum
     >>> from chlamydia_env.model.death import LoadDeath
     >>> model = LoadDeath(alpha=3, beta=1, c0=0.01, capacity=24)
-    >>> def g(n, j):
-    ...     d = model.rate_at(2 * j, n - j) if j else 1
-    ...     return n - j if d == 1 else d * (n - j) + (1 - d) * value(2 * j, n - j)
-    >>> def q(x, y, p):
-    ...     return sum(comb(x, j) * p**j * (1 - p) ** (x - j) * g(x + y, j) for j in range(x + 1))
-    >>> value = cache(lambda x, y: max(q(x, y, k / 10) for k in range(11)))
+    >>> @cache
+    ... def value(x, y):
+    ...     return bellman_step(model, value, x, y, [k / 10 for k in range(11)])
     >>> round(value(1, 0), 9) == round(find_optimum(model, levels=11).optimal_return, 9)
     True
 
@@ -31,13 +28,16 @@ A model's `horizon` is the most steps of an episode. A kernel is a function that
 
 Read the files in this order:
 
-1. `backup/state_tables` computes g from `backup/rewards`, and `backup/binomial` Q for one p.
+1. `bellman` has the three formulas as they stand. For speed, `backup/state_tables` computes g from
+   `backup/rewards` for a whole diagonal, and `backup/binomial` computes Q for one p.
 2. `backward_induction` goes down the diagonals, and `maximum/` finds the best p in each state.
+   `workers` shares that among threads.
 3. `value_function` and `optimum` look up V, Q and p*, or have them from Theorem 1's closed form.
    `risk` changes what is paid.
 4. `policy_values` goes down the diagonals with a chooser's p in place of the best one. A chooser is
    a policy: a function from states to a mixture over p, whose Q `backup/expectations` computes.
 5. `forward_pass` pushes probability up the diagonals, which gives a chooser's visits and returns.
 6. `regret` and `gradient_weights` weigh the values of 3 and 4 by the visits of 5.
-7. `constraints` trades the return against a cost, with 2 and 5. `least_cost` is its far end.
+7. `constraints` solves for the return minus a multiple of a cost, and `cost_search` finds the
+   multiple that meets a limit. `least_cost` handles a limit that no finite multiple meets.
 """

@@ -3,13 +3,13 @@
 All states of a diagonal share one row: their mass on each number of divisions j.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import kernel
-from .backup.action_mixture import Mixture
+from .backup.action_mixture import Mixture, Rows
 from .backup.beta_binomial import add_betas
 from .backup.binomial import add_point_masses, largest
 from .backup.gaussian_quadrature import QuadratureNodes, apply_gaussians, in_threads, nodes_for
@@ -36,21 +36,23 @@ class Actions(NamedTuple):
     quadratures: QuadratureNodes
 
 
-def for_kernels(actions: Mixture, x: Ints) -> tuple[Actions, Any, Any]:
+def for_kernels(actions: Mixture, x: Ints) -> tuple[Actions, Floats | None, Floats | None]:
+    """Return the last three arguments of the kernels that take a mixture."""
     gaussian, beta = (one if len(one) else None for one in actions.densities)
     return Actions(actions.p, actions.share, nodes_for(x, actions.gaussian)), gaussian, beta
 
 
 @kernel
-def collect(table: Floats, low: int, high: int, settled: int) -> tuple[Ints, Ints]:
-    """The states on the diagonals low ≤ n < high that have mass from diagonals below `settled`.
+def collect(table: Floats, low: int, high: int) -> tuple[Ints, Ints]:
+    """Return the states on the diagonals low ≤ n < high that have mass from below those.
 
     A state with x = 2j gets all its mass from j diagonals below.
     """
     size = (high - low) * (high // 2 + 1)
-    x, y, count = np.empty(size, np.int64), np.empty(size, np.int64), 0
+    x, y = np.empty(size, np.int64), np.empty(size, np.int64)
+    count = 0
     for n in range(low, high):
-        for j in range(max(n - settled + 1, 1), n // 2 + 1):
+        for j in range(n - low + 1, n // 2 + 1):
             if table[slot(2 * j, n - 2 * j)] > 0:
                 x[count], y[count] = 2 * j, n - 2 * j
                 count += 1
@@ -59,13 +61,14 @@ def collect(table: Floats, low: int, high: int, settled: int) -> tuple[Ints, Int
 
 @kernel
 def survive(masses: MassTables, x: Ints, y: Ints, death: Floats) -> Floats:
-    """Take the mass that has arrived in these states. Returns what lives on, if it is enough."""
+    """Take the mass that has arrived in these states. Return what lives on, if it is enough."""
     arrived, returns, lost, cutoff = masses
     mass = np.empty(len(x))
     for i in range(len(x)):
         where = slot(x[i], y[i])
         returns[y[i]] += arrived[where] * death[i]
-        mass[i], arrived[where] = arrived[where] * (1 - death[i]), 0.0
+        mass[i] = arrived[where] * (1 - death[i])
+        arrived[where] = 0.0
         if mass[i] < cutoff:
             lost[0] += mass[i]
             mass[i] = 0.0
@@ -78,12 +81,16 @@ def division_masses(
     start: int,
     cutoff: float,
     actions: Actions,
-    gaussian: Any,
-    beta: Any,
+    gaussian: Floats | None,
+    beta: Floats | None,
 ) -> tuple[Floats, float]:
-    """For the diagonals, x and masses of states whose actions begin at `start`; and the loss."""
+    """Return each diagonal's mass on each number of divisions, and the mass that was lost.
+
+    `states` holds each state's diagonal, x and mass. Their actions begin at the row `start`.
+    """
     diagonal, x, mass = states
-    by_divisions, end = np.zeros((largest(diagonal) + 1, largest(x) + 1)), start + len(x)
+    by_divisions = np.zeros((largest(diagonal) + 1, largest(x) + 1))
+    end = start + len(x)
     p, share = actions.p[start:end], actions.share[start:end]
     lost = add_point_masses(by_divisions, diagonal, x, mass, p, share, cutoff)
     if gaussian is not None:
@@ -95,20 +102,22 @@ def division_masses(
 
 
 def push(masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Mixture) -> None:
-    """One step for states within a block of diagonals, into the table."""
+    """Take one step from states within a block of diagonals, into the table."""
     low = int((x + y).min())
 
-    def work(rows: Ints) -> tuple[Floats, float]:
+    def work(rows: Rows) -> tuple[Floats, float]:
         states = x[rows] + y[rows] - low, x[rows], mass[rows]
         return division_masses(states, 0, masses.cutoff, *for_kernels(actions.where(rows), x))
 
-    for _, part in in_threads(work, x, actions.is_costly):
-        _deposit(masses, low, *part)
+    for _, (by_divisions, lost) in in_threads(work, x, actions.is_costly):
+        _deposit(masses, low, by_divisions, lost)
 
 
 @kernel
 def _deposit(masses: MassTables, low: int, by_divisions: Floats, lost: float) -> None:
-    arrived, returns, capacity = masses.arrived, masses.returns, len(masses.returns)
+    """Move the rows of the diagonals from `low` on to the states that they lead to."""
+    arrived, returns = masses.arrived, masses.returns
+    capacity = len(returns)
     masses.lost[0] += lost
     for diagonal in range(len(by_divisions)):
         n = low + diagonal
@@ -123,10 +132,17 @@ def _deposit(masses: MassTables, low: int, by_divisions: Floats, lost: float) ->
 
 @kernel
 def push_in_order(
-    masses: MassTables, x: Ints, y: Ints, death: Floats, actions: Actions, gaussian: Any, beta: Any
+    masses: MassTables,
+    x: Ints,
+    y: Ints,
+    death: Floats,
+    actions: Actions,
+    gaussian: Floats | None,
+    beta: Floats | None,
 ) -> Floats:
-    """For states in order of x + y whose mass may come from each other. Returns that mass."""
-    mass, start = np.zeros(len(x)), 0
+    """Step from states in order of x + y, which may feed each other. Return each one's mass."""
+    mass = np.zeros(len(x))
+    start = 0
     for end in range(1, len(x) + 1):
         if end == len(x) or x[end] + y[end] != x[start] + y[start]:
             rbs, ebs = x[start:end], y[start:end]
@@ -141,11 +157,18 @@ def push_in_order(
 
 @kernel
 def successors(
-    masses: MassTables, x: Ints, y: Ints, mass: Floats, actions: Actions, gaussian: Any, beta: Any
+    masses: MassTables,
+    x: Ints,
+    y: Ints,
+    mass: Floats,
+    actions: Actions,
+    gaussian: Floats | None,
+    beta: Floats | None,
 ) -> tuple[Ints, Ints, Floats]:
-    """One step for states in order of x + y, as a list of where the mass arrives, before death."""
-    arrived_x, arrived_y, arrived = [0] * 0, [0] * 0, [0.0] * 0
-    total, start = x + y, 0
+    """Step from states in order of x + y. Return where the mass arrives, before any death."""
+    arrived_x, arrived_y, arrived = [], [], []
+    total = x + y
+    start = 0
     width = 1 if gaussian is None else BLOCK  # Gaussians share work between diagonals
     for end in range(1, len(x) + 1):
         if end == len(x) or total[end] >= total[start] + width:

@@ -4,12 +4,10 @@ from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chlamydia_baselines.errors import NotExact
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.support.arrays import Floats, Ints, concatenated
-from .backup.action_mixture import Chooser, Mixture
+from .backup.action_mixture import Chooser, Mixture, Rows
 from .backup.state_tables import BLOCK, check_size, new_table
 from .forward_kernels import (
     MassTables,
@@ -39,7 +37,7 @@ class States(NamedTuple):
     y: Ints
     mass: Floats
 
-    def where(self, rows: Ints | NDArray[np.bool_] | slice) -> "States":
+    def where(self, rows: Rows) -> "States":
         return States(self.x[rows], self.y[rows], self.mass[rows])
 
 
@@ -82,7 +80,10 @@ def largest_return(model: DeathModel) -> int:
 
 
 class ForwardPass:
-    """Iterate over `batches()` or `generations()`; `returns` and `dropped` fill up meanwhile.
+    """One pass of a policy's probability mass through the states.
+
+    Call `run()`, or iterate over `batches()` or `generations()`. `returns` and `dropped` fill up
+    meanwhile.
 
     Args:
         model: The death rate.
@@ -100,22 +101,12 @@ class ForwardPass:
         model: DeathModel,
         choose: Chooser,
         negligible: float = NEGLIGIBLE_EBS,
-        ask_ahead: bool = False,
+        *,
+        choose_ahead: PartialChooser | None = None,
         gamma: float = 1.0,
         starts: States | None = None,
         cost: Callable[[Ints, Ints], Floats] | None = None,
-        choose_ahead: PartialChooser | None = None,
     ) -> None:
-        if ask_ahead:
-
-            def choose_ahead(x: Ints, y: Ints, generation: int) -> Mixture | None:
-                try:
-                    return choose(x, y, generation)
-                except NotExact:
-                    raise
-                except (TypeError, ValueError):
-                    return None
-
         self.model = model
         self._choose = choose
         self._choose_ahead = choose_ahead
@@ -139,6 +130,7 @@ class ForwardPass:
         return float(self.returns @ np.arange(len(self.returns)))
 
     def run(self) -> "ForwardPass":
+        """Run the whole pass, and return it."""
         for _ in self.batches():
             pass
         return self
@@ -222,13 +214,14 @@ class ForwardPass:
 
     def _settled(self, low: int, high: int) -> States:
         """Take the states with low ≤ x + y < high whose mass comes from below those diagonals."""
-        x, y = collect(self._masses.arrived, low, high, low)
+        x, y = collect(self._masses.arrived, low, high)
         if not len(x):
             return States(x, y, np.zeros(0))
         mass = survive(self._masses, x, y, self._death(x, y))
         return States(x, y, mass).where(mass > 0)
 
     def _visit(self, known: States) -> Iterator[StateBatch]:
+        """Ask the policy about these states, and push their mass on."""
         if len(known.x):
             actions = self._ask(known.x, known.y, 0)
             push(self._masses, *known, actions)
@@ -263,6 +256,7 @@ class ForwardPass:
         return bool(held.any())
 
     def _death(self, x: Ints, y: Ints, generation: int = 0) -> Floats:
+        """Return the death rates, with the discount as a further risk."""
         rate = np.require(self.model.rate(x, y, generation), float, ["C", "W"])
         return rate if self._gamma == 1 else 1 - self._gamma * (1 - rate)
 
@@ -272,6 +266,7 @@ class ForwardPass:
         return actions
 
     def _significant(self, states: States) -> States:
+        """Return the states with enough mass, and count the others as lost."""
         keep = states.mass >= self._masses.cutoff
         self._masses.lost[0] += states.mass.sum(where=~keep)
         return states.where(keep)

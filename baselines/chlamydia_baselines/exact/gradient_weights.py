@@ -26,16 +26,20 @@ def state_weights(
     choose: DifferentiableChooser | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Weights:
-    """It fills `values` on the way. Without `choose`, the one parameter is the visited `p`."""
+    """Return the weight of each parameter in each visited state, and fill `values` on the way.
+
+    Without `choose`, the policy is deterministic, and its one parameter is the visited `p`.
+    """
     parts, order = [], []
-    for x, y, low, generation, importance, rows in visited_blocks(visited, 0):
+    for block, importance, rows in visited_blocks(visited, 0):
+        x, y, low, generation = block
         if choose is None:
             actions = Mixture.certain(visited.p[rows])
-            g = values.fill_block(x, y, low, generation, actions)
+            g = values.fill_block(block, actions)
             parts.append({"p": slopes(g, x + y - low, x, actions.p)})
         else:
             actions, derivatives = choose(x, y, generation)
-            g = values.fill_block(x, y, low, generation, actions, 0.0, importance, only_small=True)
+            g = values.fill_block(block, actions, importance=importance, only_small=True)
             of_q = integrals(g, x + y - low, x, actions, importance, every_point=True)
             values.store(x, y, generation, of_q.mean(actions))
             parts.append(derivatives(of_q))

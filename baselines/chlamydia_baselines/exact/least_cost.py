@@ -6,7 +6,8 @@ from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Mixture
 from .backup.expectations import expectations
 from .backup.state_tables import diagonal, diagonals, g_of_diagonal, new_table, slot
-from .backward_induction import rounding_allowance, solve_states, state_tolerance
+from .backward_induction import rounding_allowance, state_tolerance
+from .maximum.diagonal import solve_states
 from .optimum import Optimum
 
 

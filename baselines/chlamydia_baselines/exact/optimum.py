@@ -15,7 +15,8 @@ from chlamydia_env.support.arrays import Floats, Ints
 from .backup.action_mixture import Mixture
 from .backup.rewards import Rewards
 from .backup.state_tables import check_size, diagonals, g_of_diagonal, slot
-from .backward_induction import Tables, backward_induction, solve_states, state_tolerance
+from .backward_induction import Tables, backward_induction, state_tolerance
+from .maximum.diagonal import solve_states
 from .value_function import ValueFunction
 
 _EPSILON = float(np.finfo(float).eps)

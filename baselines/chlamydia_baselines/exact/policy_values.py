@@ -1,7 +1,7 @@
 """The backward pass for a given policy: its own V and Q."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,22 @@ from .forward_pass import Visited
 from .value_function import ValueFunction
 
 MAX_POPULATION = 8200  # the policy is asked about a quarter of its square: 17 million states
-_LIGHT, _ROUGHLY = 1e-5, 1e-3  # so the least important value is still right to about 1e-7 of itself
+# A visited state's importance is a share of its mass, but never so low that its value would be off
+# by more than about 1e-7 of itself.
+_IMPORTANCE_PER_MASS = 1e-3
+_LIGHTEST_MASS = 1e-5
 
 # A policy with a bonus in each state: from x, y and the generation.
 RewardedChooser = Callable[[Ints, Ints, int], tuple[Mixture, Floats]]
+
+
+class Block(NamedTuple):
+    """States of one generation, on the BLOCK diagonals from `low` on."""
+
+    x: Ints
+    y: Ints
+    low: int
+    generation: int
 
 
 class PolicyValues(ValueFunction):
@@ -33,62 +45,63 @@ class PolicyValues(ValueFunction):
         rewards: Rewards | None = None,
         choose_with_bonus: RewardedChooser | None = None,
     ) -> None:
-        self.model, self._choose = model, choose
-        self._rewards, self._choose_with_bonus = rewards, choose_with_bonus
+        self.model = model
+        self._choose = choose
+        self._rewards = rewards
+        self._choose_with_bonus = choose_with_bonus
         self._limits = population_limits(model)
         self._tables = [new_table(limit) for limit in self._limits]
 
     def fill(self, progress: Callable[[float], None] = lambda share: None) -> None:
         """Ask the policy about every even state, from the end of episodes back."""
-        for x, y, low, generation in self._even_blocks():
-            self.fill_block(x, y, low, generation, *self._actions(x, y, generation))
-            if self._limits[generation] == max(self._limits):
-                progress(1 - (low / max(self._limits)) ** 2)
-        x, y = np.array([[1], [0]])
-        self.fill_block(x, y, 0, 0, *self._actions(x, y, 0))
+        largest = max(self._limits)
+        for block in self._even_blocks():
+            self._ask_and_fill(block)
+            if self._limits[block.generation] == largest:
+                progress(1 - (block.low / largest) ** 2)
+        self._ask_and_fill(Block(x=np.array([1]), y=np.array([0]), low=0, generation=0))
 
     def store_all(self, values: Callable[[Ints, Ints, int], Floats]) -> None:
         """Take these values as they are, so that Q is their mean after one step."""
         for x, y, _, generation in self._even_blocks():
             self.store(x, y, generation, values(x, y, generation))
 
-    def _even_blocks(self) -> Iterator[tuple[Ints, Ints, int, int]]:
-        """From the end back: the states of a block, its first diagonal, and the generation."""
+    def _even_blocks(self) -> Iterator[Block]:
+        """Yield all even states, from the end of episodes back."""
         for generation, limit in reversed(list(enumerate(self._limits))):
             for low in reversed(range(0, limit, BLOCK)):
                 totals = np.arange(low, min(low + BLOCK, limit))
                 n, x = np.meshgrid(totals, np.arange(2, low + BLOCK + 1, 2))
-                if (x <= n).any():
-                    yield x[x <= n], (n - x)[x <= n], low, generation
+                exists = x <= n
+                if exists.any():
+                    yield Block(x[exists], (n - x)[exists], low, generation)
 
     def fill_visited(self, visited: Visited, least_mass: float) -> None:
         """Fill in only the states with this much mass, and the light ones only roughly.
 
         The others get a value of 0.
         """
-        for x, y, low, t, importance, rows in visited_blocks(visited, least_mass):
+        for block, importance, rows in visited_blocks(visited, least_mass):
             if visited.actions is None or self._choose_with_bonus:
-                self.fill_block(x, y, low, t, *self._actions(x, y, t), importance)
+                self._ask_and_fill(block, importance)
             else:
-                self.fill_block(x, y, low, t, visited.actions.where(rows), 0.0, importance)
+                self.fill_block(block, visited.actions.where(rows), importance=importance)
 
     def fill_block(
         self,
-        x: Ints,
-        y: Ints,
-        low: int,
-        generation: int,
+        block: Block,
         actions: Mixture,
         bonus: Floats | float = 0.0,
         importance: Floats | None = None,
         only_small: bool = False,
     ) -> Floats:
-        """Store V = E Q + bonus for these states, and return the g of each diagonal.
+        """Store V = E Q + bonus for the states of a block, and return the g of each diagonal.
 
         A lower `importance` allows more error. Within a block, g needs only the states with small
         x, and with `only_small` the caller stores the others.
         """
-        table, diagonal = self._tables[generation], x + y - low
+        x, y, low, generation = block
+        diagonal = x + y - low
         g_rows = np.zeros((BLOCK, low + BLOCK))
         bonus = np.broadcast_to(bonus + self._excess_reward(x, actions), len(x))
 
@@ -98,6 +111,7 @@ class PolicyValues(ValueFunction):
                 q = expectations(g_rows, diagonal[rows], x[rows], actions.where(rows), own)
                 self.store(x[rows], y[rows], generation, q + bonus[rows])
 
+        # With a table for each generation, g reads only the next one, so no state must go first.
         is_small = x < (0 if self.model.timed else 2 * BLOCK)
         small = np.flatnonzero(is_small)
         for n in reversed((low + np.unique(diagonal)).tolist()):
@@ -105,14 +119,19 @@ class PolicyValues(ValueFunction):
             fill(small[diagonal[small] == n - low])
         is_last = self.model.timed and generation == self.model.horizon - 1
         if is_last and (self._rewards is None or self._rewards.is_linear):  # so g is linear too
-            start, slope = g_rows[diagonal, 0], np.diff(g_rows[diagonal, :2])[:, 0]
-            table[slot(x, y)] = start + slope * x * actions.mean + bonus
+            start = g_rows[diagonal, 0]
+            slope = g_rows[diagonal, 1] - start
+            self.store(x, y, generation, start + slope * x * actions.mean + bonus)
         elif not only_small:
             fill(np.flatnonzero(~is_small))
         return g_rows
 
     def store(self, x: Ints, y: Ints, generation: int, values: Floats) -> None:
         self._tables[generation][slot(x, y)] = values
+
+    def _ask_and_fill(self, block: Block, importance: Floats | None = None) -> None:
+        actions, bonus = self._actions(block.x, block.y, block.generation)
+        self.fill_block(block, actions, bonus, importance)
 
     def _actions(self, x: Ints, y: Ints, generation: int) -> tuple[Mixture, Floats | float]:
         if self._choose_with_bonus is None:
@@ -129,11 +148,14 @@ class PolicyValues(ValueFunction):
     def _value(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         values = np.empty(len(x))
         for t in np.unique(generation).tolist():
-            if (x + y)[generation == t].max() >= self._limits[t]:
-                raise ValueError(f"{(x + y).max()} bacteria cannot occur in generation {t}")
+            is_now = generation == t
+            most = (x + y)[is_now].max()
+            if most >= self._limits[t]:
+                raise ValueError(f"{most} bacteria cannot occur in generation {t}")
             # The start has the slot of (0, 1), which nothing else reads.
             is_stored = (x % 2 == 0) | ((x + y == 1) & (t == 0))
-            stored, odd = (np.flatnonzero((generation == t) & k) for k in (is_stored, ~is_stored))
+            stored = np.flatnonzero(is_now & is_stored)
+            odd = np.flatnonzero(is_now & ~is_stored)
             values[stored] = self._tables[t][slot(x[stored], y[stored])]
             if len(odd):
                 actions, bonus = self._actions(x[odd], y[odd], t)
@@ -142,7 +164,7 @@ class PolicyValues(ValueFunction):
 
 
 def population_limits(model: DeathModel) -> list[int]:
-    """For each table, the least x + y that it does not hold."""
+    """Return, for each table, the least x + y that it does not hold."""
     limits = [model.capacity]
     if model.timed:  # from (1, 0), generation t holds at most 2^t bacteria
         limits = [2**t + 1 for t in range(model.horizon)] + [0]
@@ -154,19 +176,22 @@ def population_limits(model: DeathModel) -> list[int]:
     return limits
 
 
-def visited_blocks(
-    visited: Visited, least_mass: float
-) -> Iterator[tuple[Ints, Ints, int, int, Floats, Ints]]:
-    """From the end back: x, y, the first diagonal, the generation, the importance and the rows."""
+def visited_blocks(visited: Visited, least_mass: float) -> Iterator[tuple[Block, Floats, Ints]]:
+    """Yield each block of the heavy enough states, from the end back, with importances and rows."""
     held = np.flatnonzero(visited.mass >= least_mass)
-    for low, t, rows in blocks(visited.x[held], visited.y[held], visited.generation[held]):
-        own = held[rows]
-        importance = np.maximum(visited.mass[own], _LIGHT) * _ROUGHLY
-        yield visited.x[own], visited.y[own], low, t, importance, own
+    for low, t, among_held in blocks(visited.x[held], visited.y[held], visited.generation[held]):
+        rows = held[among_held]
+        importance = np.maximum(visited.mass[rows], _LIGHTEST_MASS) * _IMPORTANCE_PER_MASS
+        yield Block(visited.x[rows], visited.y[rows], low, t), importance, rows
 
 
 def ending_chances(model: DeathModel, x: Ints, y: Ints, p: Floats, generation: Ints) -> Floats:
-    """That these steps end their episodes."""
-    ones = np.ones(max(population_limits(model)))
-    nobody: Any = None  # at γ = 0, no later action matters
-    return PolicyValues(model, nobody, Rewards(ones, 0 * ones, gamma=0)).q(x, y, p, generation)
+    """Return the chance that each step ends its episode."""
+
+    def convert_all(x: Ints, y: Ints, generation: int) -> Mixture:
+        return Mixture.certain(np.zeros(len(x)))
+
+    # It is Q for a reward of 1 at the end and γ = 0, at which the policy does not matter.
+    size = max(population_limits(model))
+    rewards = Rewards(at_end=np.ones(size), going_on=np.zeros(size), gamma=0)
+    return PolicyValues(model, convert_all, rewards).q(x, y, p, generation)

@@ -32,8 +32,9 @@ def regret_by_state(
     columns = []
     for (x, y, mass), generation, actions in forward.batches():
         states = x, y, np.full(len(x), generation)
-        regrets = mass * (optimum.value(*states) - optimum.backup(*states, actions)).clip(0)
-        columns.append((*states, mass, actions.mean, optimum.action(*states), regrets))
+        optimal_p, best = optimum._best(*states)
+        regrets = mass * (best - optimum.backup(*states, actions)).clip(0)
+        columns.append((*states, mass, actions.mean, optimal_p, regrets))
         if not optimum.model.timed:
             progress((x[-1] + y[-1]) / optimum.model.capacity)
     return Visits(*concatenated(columns))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.discrete import EitherOf
 from chlamydia_baselines.exact.backup.state_tables import new_table, slot
-from chlamydia_baselines.exact.backward_induction import solve_groups
+from chlamydia_baselines.exact.backward_induction import solve_diagonals
 from chlamydia_baselines.exact.constraints import Lagrangian
 from chlamydia_baselines.exact.cost_search import Blend, CostSearch, Front, MixedPolicy
 from chlamydia_baselines.policies.state_policy import StatePolicy
@@ -261,7 +261,7 @@ def _searching(
         )
     problem = Lagrangian(model, view.encoding.action_levels, cost)
     with (
-        announcing_compilation(None if progress is False else solve_groups, "the solver"),
+        announcing_compilation(None if progress is False else solve_diagonals, "the solver"),
         progress_if_slow("solving", progress) as report,
     ):
         yield CostSearch(problem, _rounding_of_actions(view)), report

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chlamydia_baselines.exact.backup.state_tables import check_size
-from chlamydia_baselines.exact.backward_induction import solve_groups
+from chlamydia_baselines.exact.backward_induction import solve_diagonals
 from chlamydia_baselines.exact.risk import RiskOptimum, best_cvar, best_expectation
 from chlamydia_baselines.policies.state_policy import StatePolicy
 from chlamydia_baselines.solver.progress import solver_progress
@@ -127,7 +127,7 @@ def _solvable_view(env: EnvLike) -> EnvView:
 
 def _solve_cvar(view: EnvView, level: float, progress: bool | None) -> RiskSolution:
     with (
-        announcing_compilation(None if progress is False else solve_groups, "the solver"),
+        announcing_compilation(None if progress is False else solve_diagonals, "the solver"),
         progress_bar("solving", view.model.capacity, progress) as report,
     ):
         best = best_cvar(view.model, view.encoding.action_levels, level, report)

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import solve
-from chlamydia_baselines.exact.backward_induction import solve_states
 from chlamydia_baselines.exact.maximum import branch_and_bound, interval_search, unimodality
 from chlamydia_baselines.exact.maximum.action_search import (
     MAXIMUM,
@@ -16,6 +15,7 @@ from chlamydia_baselines.exact.maximum.action_search import (
     settle_by_newton,
     settle_by_search,
 )
+from chlamydia_baselines.exact.maximum.diagonal import solve_states
 from chlamydia_baselines.exact.maximum.newton import WORK_SIZE
 from chlamydia_env import make_env
 

@@ -1,6 +1,5 @@
 import signal
 import threading
-import warnings
 from fractions import Fraction
 
 import gymnasium as gym
@@ -11,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from chlamydia_baselines import evaluate, solve
-from chlamydia_baselines.exact import backward_induction
-from chlamydia_baselines.exact.backward_induction import solve_states
+from chlamydia_baselines.exact import workers
+from chlamydia_baselines.exact.backward_induction import backward_induction
+from chlamydia_baselines.exact.maximum.diagonal import solve_states
 from chlamydia_env import make_env
 from references import OPTIMA, SMALL, TINY, constant, optimal_value, tiny_death
 
@@ -157,8 +157,8 @@ def test_theorem_1(weights):
 def test_the_number_of_threads_changes_no_bit(monkeypatch):
     model, tables = make_env(capacity=700, c0=0.001).unwrapped.model, []
     for cores in 1, 3:
-        monkeypatch.setattr(backward_induction, "usable_cpus", lambda cores=cores: cores)
-        tables.append(backward_induction.backward_induction(model, 0))
+        monkeypatch.setattr(workers, "usable_cpus", lambda cores=cores: cores)
+        tables.append(backward_induction(model, None))
     np.testing.assert_equal(*tables)
 
 
@@ -181,12 +181,12 @@ def test_wrapped_envs():
     assert stacked.optimal_return == solve(rescaled).optimal_return
     with pytest.raises(ValueError, match="wrappers change the observations"):
         stacked.predict(np.ones((2, 2)))
-    with pytest.warns(UserWarning, match="time limit"):
+    with pytest.raises(ValueError, match="time limit"):
         solve(make_env(max_episode_steps=3, **TINY))
-    with pytest.warns(UserWarning, match="rewards are ignored"):
+    with pytest.raises(ValueError, match="more than a scale"):
         solve(gym.wrappers.TransformReward(make_env(**TINY), lambda reward: reward - 3))
-    with warnings.catch_warnings(action="error"):
-        solve(gym.wrappers.TransformReward(make_env(**TINY), lambda reward: reward / 3))
+    scaled = gym.wrappers.TransformReward(make_env(**TINY), lambda reward: reward / 3)
+    assert solve(scaled).optimal_return == stacked.optimal_return
 
 
 def test_a_large_hosts_optimum_is_remembered_without_its_tables(monkeypatch):

@@ -18,7 +18,7 @@ _ROUNDING = 4 * float(np.finfo(float).eps)  # of a mass, for each step from the 
 
 @inner_kernel
 def _fill_masses(masses: Floats, x: int, alpha: float, beta: float) -> tuple[int, int]:
-    """Write the pmf to masses[low:high], outwards from the mean. Returns low and high."""
+    """Write the pmf to masses[low:high], outwards from the mean. Return low and high."""
     low = high = int(x * alpha / (alpha + beta) + 0.5)
     masses[low] = total = 1.0
     # Past the mean the masses only fall, unless the density is infinite at that end.
@@ -39,8 +39,9 @@ def _fill_masses(masses: Floats, x: int, alpha: float, beta: float) -> tuple[int
 
 @inner_kernel
 def add_betas(by_divisions: Floats, diagonal: Ints, x: Ints, betas: Floats, mass: Floats) -> float:
-    """Add each state's mass to its row, spread as j is. Returns a bound on the misplaced mass."""
-    masses, lost = np.empty(x.max() + 1), 0.0
+    """Add each state's mass to its row, spread as j is. Return a bound on the misplaced mass."""
+    masses = np.empty(x.max() + 1)
+    lost = 0.0
     for i in range(len(x)):
         for k in range(betas.shape[1]):
             part = mass[i] * betas[i, k, WEIGHT]
@@ -68,5 +69,6 @@ def beta_means(by_divisions: Floats, diagonal: Ints, x: Ints, betas: Floats, sum
                 above += masses[j] * (g[j] - mean)
                 by_alpha += above / (j - 1 + alpha)
                 by_beta -= above / (x[i] - j + beta)
-            sums[i, k, 0], sums[i, k, 1] = weight * mean, weight * by_alpha
+            sums[i, k, 0] = weight * mean
+            sums[i, k, 1] = weight * by_alpha
             sums[i, k, 2] = weight * by_beta

@@ -1,11 +1,12 @@
 """The mean of a sequence g over the number of divisions, for many states and their actions."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
-from .action_mixture import Mixture
+from .action_mixture import Mixture, Rows
 from .beta_binomial import beta_means
 from .binomial import point_values
 from .gaussian_quadrature import apply_gaussians, in_threads, nodes_for
@@ -20,7 +21,7 @@ def expectations(
     actions: Mixture,
     importance: Floats | None = None,
 ) -> Floats:
-    """The backup: for each state, the mean under its actions of g, which is g_rows[diagonal[i]]."""
+    """Return Q for each state: the mean under its actions of g, which is g_rows[diagonal[i]]."""
     if actions.is_costly:
         return integrals(g_rows, diagonal, x, actions, importance).mean(actions)
     points = point_values(g_rows, diagonal, x, actions.p, actions.share, np.ones(len(x)), 0.0)
@@ -28,14 +29,15 @@ def expectations(
 
 
 class Integrals(NamedTuple):
-    """Of Q under each part of a mixture, with the parts' weights, and what derivatives need."""
+    """The weighted integrals of Q under each part of a mixture, and what derivatives need."""
 
     points: Floats  # [state, point]: Q itself, without the point's share
     gaussians: Floats  # [state, density, k]: of Q·zᵏ for k up to 2, with z in standard deviations
     betas: Floats  # [state, density, k]: of Q, and its derivatives by α and by β
-    slopes: Any = None  # from some rows, and some p for each, to dQ/dp there
+    slopes: Callable[[Rows, Floats], Floats]  # from some rows, and some p for each, to dQ/dp
 
     def mean(self, actions: Mixture) -> Floats:
+        """Return the mean Q of each state under the whole mixture."""
         of_densities = self.gaussians[:, :, 0].sum(axis=1) + self.betas[:, :, 0].sum(axis=1)
         return np.einsum("ik,ik->i", actions.share, self.points) + of_densities
 
@@ -48,11 +50,15 @@ def integrals(
     importance: Floats | None,
     every_point: bool = False,
 ) -> Integrals:
-    """A state may have an error of about 1e-16 of g, divided by its `importance`."""
-    weights = np.ones(len(x)) if importance is None else importance
-    quadratures, cutoff = nodes_for(x, actions.gaussian), -1.0 if every_point else _NEGLIGIBLE / 100
+    """Return the integrals of Q, each to about 1e-16 of g divided by its state's `importance`.
 
-    def work(rows: Ints) -> tuple[Floats, Floats, Floats]:
+    With `every_point`, Q is computed even at the points that are never played.
+    """
+    weights = np.ones(len(x)) if importance is None else importance
+    quadratures = nodes_for(x, actions.gaussian)
+    cutoff = -1.0 if every_point else _NEGLIGIBLE / 100
+
+    def work(rows: Rows) -> tuple[Floats, Floats, Floats]:
         own, mass = actions.where(rows), weights[rows]
         states = g_rows, diagonal[rows], x[rows]
         gaussians, betas = (np.zeros((len(mass), one.shape[1], 3)) for one in own.densities)
@@ -64,15 +70,17 @@ def integrals(
         return points, gaussians / mass[:, None, None], betas
 
     rows, parts = zip(*in_threads(work, x, actions.is_costly), strict=True)
-    points, gaussians, betas = (
-        parts[0] if len(parts) == 1 else take(concatenated(parts), np.concatenate(rows).argsort())
-    )
+    if len(parts) == 1:
+        points, gaussians, betas = parts[0]
+    else:
+        points, gaussians, betas = take(concatenated(parts), np.concatenate(rows).argsort())
     return Integrals(
         points, gaussians, betas, lambda rows, p: slopes(g_rows, diagonal[rows], x[rows], p)
     )
 
 
 def slopes(g_rows: Floats, diagonal: Ints, x: Ints, p: Floats) -> Floats:
-    """dQ/dp = x·E Δg(Binomial(x − 1, p)), for each state and each of its p."""
-    rises, every = np.diff(g_rows), np.ones(p.shape)
-    return x[:, None] * point_values(rises, diagonal, x - 1, p, every, np.ones(len(x)), 0.0)
+    """Return dQ/dp = x·E Δg(Binomial(x − 1, p)), for each state and each of its p."""
+    rises = np.diff(g_rows)
+    shares = np.ones(p.shape)
+    return x[:, None] * point_values(rises, diagonal, x - 1, p, shares, np.ones(len(x)), 0.0)

@@ -7,7 +7,7 @@ from chlamydia_env.support.arrays import Floats
 
 
 def gauss_legendre(size: int) -> tuple[Floats, Floats]:
-    """The nodes and weights, for an even size.
+    """Return the nodes and weights, for an even size.
 
     SciPy's outer weights are off by up to 1e-9 of themselves. So its nodes get Newton steps, with a
     recurrence for P_k(1 − 2p) and its differences in k that loses nothing where p is small.

@@ -14,23 +14,26 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.cpu_count import usable_cpus
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel, summing_kernel
-from .action_mixture import CENTRE, STD, WEIGHT
-from .binomial import fill_weights
+from .action_mixture import CENTRE, STD, WEIGHT, Rows
+from .binomial import WIDEST_TAIL, fill_weights
 from .gauss_legendre import gauss_legendre
 
 NARROWEST = 0.004  # a smaller std would take too many nodes
 _WEIGHT_ROUNDING = 1e-14  # allowed, as a share of the mass
 _NODE_ROUNDING = 4e-16  # allowed, as a share of the density's peak
-_PARTS, _THREADED_FROM = 4, 1000
-_ALL: Any = slice(None)
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(16, -1, -1))
+_PARTS = 4  # that threads share
+_THREADED_FROM = 1000  # states
+_FEWEST_NODES = 8
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(16, -1, -1))  # of exp, highest first
+
+Result = TypeVar("Result")
 
 
 class QuadratureNodes(NamedTuple):
@@ -42,25 +45,32 @@ class QuadratureNodes(NamedTuple):
 
 
 def nodes_for(x: Ints, gaussian: Floats) -> QuadratureNodes:
+    """Return quadratures of which the largest is enough for all of these states."""
     if not len(gaussian):
-        return _quadratures(8)
+        return _quadratures(_FEWEST_NODES)
     needed = 24 + math.sqrt(25 * (x.max() + (0.5 / gaussian[:, :, STD].min()) ** 2))
     return _quadratures(2 ** math.ceil(math.log2(needed)))
 
 
 @cache
 def _quadratures(largest: int) -> QuadratureNodes:
-    sizes = [8]
+    """Return quadratures that grow by a tenth each, in multiples of 4, up to this size."""
+    sizes = [_FEWEST_NODES]
     while sizes[-1] < largest:
         sizes.append(4 * math.ceil(sizes[-1] * 1.1 / 4))
     nodes, weights = map(np.concatenate, zip(*map(gauss_legendre, sizes), strict=True))
     return QuadratureNodes(nodes, weights, np.cumsum([0, *sizes]))
 
 
-def in_threads(work: Callable[[Ints], Any], x: Ints, is_costly: bool) -> list[tuple[Ints, Any]]:
-    """Share many states among threads, by x. The parts do not depend on the number of cores."""
+def in_threads(
+    work: Callable[[Rows], Result], x: Ints, is_costly: bool
+) -> list[tuple[Rows, Result]]:
+    """Return the rows and the result of each part of the states, which threads share by x.
+
+    The parts do not depend on the number of cores, so neither does any sum.
+    """
     if len(x) < _THREADED_FROM or not is_costly:
-        return [(_ALL, work(_ALL))]
+        return [(slice(None), work(slice(None)))]
     part_of = x // 2 % _PARTS
     parts = [np.flatnonzero(part_of == i) for i in np.unique(part_of)]
     with ThreadPoolExecutor(min(_PARTS, usable_cpus())) as pool:
@@ -78,16 +88,20 @@ def apply_gaussians(
     quadratures: QuadratureNodes,
     sums: Floats | None,
 ) -> float:
-    """State i has the row by_divisions[diagonal[i]]. Returns the mass that was lost.
+    """Push masses forward, or integrate Q, under normal densities. Return the mass that was lost.
 
-    If `sums` is None, add each state's mass to its row, spread as the divisions j are. Otherwise
-    add to sums[i, k] the integrals of its row's mean times 1, z and z², all times that mass.
+    State i has the row by_divisions[diagonal[i]]. If `sums` is None, its mass is added to that row,
+    spread as the divisions j are. Otherwise the row is its g, and sums[i, k] gets the integrals of
+    Q, Q·z and Q·z², each times that mass.
     """
-    order, table = np.argsort(x), np.empty((4, x.max() + 1))
-    lost, start = 0.0, 0
+    order = np.argsort(x)
+    table = np.empty((4, x.max() + 1))
+    lost = 0.0
+    start = 0
     for end in range(1, len(x) + 1):
         if end == len(x) or x[order[end]] != x[order[start]]:
-            rows, trials = order[start:end], x[order[start]]
+            rows = order[start:end]  # all the states with one x
+            trials = x[order[start]]
             for k in range(gaussian.shape[1]):
                 own = gaussian[:, k]
                 nodes, shares, error = _shares(trials, rows, own, mass, cutoff, quadratures)
@@ -103,16 +117,23 @@ def apply_gaussians(
 def _shares(
     x: int, rows: Ints, gaussian: Floats, mass: Floats, cutoff: float, quadratures: QuadratureNodes
 ) -> tuple[Floats, Floats, float]:
-    """The fewest nodes that will do, each state's mass on each of them, and the error."""
-    peaks, narrowest, total = np.empty(len(rows)), np.inf, 0.0
+    """Return the fewest nodes that will do, each state's mass on each of them, and the error."""
+    peaks = np.empty(len(rows))
+    narrowest = np.inf
+    total = 0.0
     for r, i in enumerate(rows):
-        std, part = gaussian[i, STD], mass[i] * gaussian[i, WEIGHT]
+        std = gaussian[i, STD]
+        part = mass[i] * gaussian[i, WEIGHT]
         peaks[r] = part if std == np.inf else part / (std * math.sqrt(2 * math.pi))
-        narrowest, total = min(narrowest, std), total + part
-    sharpness, wanted = 0.25 / narrowest**2, cutoff * len(rows) / max(peaks.sum(), 1e-300)
+        narrowest = min(narrowest, std)
+        total += part
+    sharpness = 0.25 / narrowest**2
+    wanted = cutoff * len(rows) / max(peaks.sum(), 1e-300)
 
     first = last = 0
-    error, least = np.inf, math.sqrt((x + sharpness) * max(-math.log(wanted), 0.0) / 2) * 0.8
+    error = np.inf
+    # No smaller quadrature can meet the bound, so its error need not be computed.
+    least = math.sqrt((x + sharpness) * max(-math.log(wanted), 0.0) / 2) * 0.8
     for quadrature in range(len(quadratures.starts) - 1):
         first, last = quadratures.starts[quadrature], quadratures.starts[quadrature + 1]
         if last - first >= least or last == len(quadratures.nodes):
@@ -125,7 +146,9 @@ def _shares(
     nodes, weights = quadratures.nodes[first:last], quadratures.weights[first:last]
     shares = np.empty((len(rows), len(nodes)))
     for r, i in enumerate(rows):
-        centre, scale, peak = gaussian[i, CENTRE], 1 / gaussian[i, STD], peaks[r]
+        centre = gaussian[i, CENTRE]
+        scale = 1 / gaussian[i, STD]
+        peak = peaks[r]
         for k in range(len(nodes)):
             shares[r, k] = peak * weights[k] * _gaussian_curve((nodes[k] - centre) * scale)
     return nodes, shares, (error + _NODE_ROUNDING) * peaks.sum() + _WEIGHT_ROUNDING * total
@@ -133,8 +156,12 @@ def _shares(
 
 @inner_kernel
 def _gaussian_curve(z: float) -> float:
-    """exp(−z²/2), and at least 1e-22, in arithmetic that vectorises as the library's does not."""
-    small, value = max(-z * z / 128, -0.8), 0.0
+    """Return exp(−z²/2), but at least 1e-22, as the 64th power of a short Taylor series.
+
+    This vectorises, and the library's `exp` does not.
+    """
+    small = max(-z * z / 128, -0.8)
+    value = 0.0
     for coefficient in _TAYLOR:
         value = value * small + coefficient
     for _ in range(6):
@@ -144,12 +171,15 @@ def _gaussian_curve(z: float) -> float:
 
 @inner_kernel
 def _add_moments(sums: Floats, rows: Ints, gaussian: Floats, nodes: Floats, terms: Floats) -> None:
+    """Write the sums of each state's terms times 1, z and z²."""
     for r, i in enumerate(rows):
-        centre, scale = gaussian[i, CENTRE], 1 / gaussian[i, STD]
+        centre = gaussian[i, CENTRE]
+        scale = 1 / gaussian[i, STD]
         total = first = second = 0.0
         for k in range(len(nodes)):
             z = (nodes[k] - centre) * scale
-            total, first = total + terms[r, k], first + terms[r, k] * z
+            total += terms[r, k]
+            first += terms[r, k] * z
             second += terms[r, k] * z * z
         sums[i, 0], sums[i, 1], sums[i, 2] = total, first, second
 
@@ -165,25 +195,31 @@ def _apply(
     table: Floats,
     sums: Floats | None,
 ) -> float:
-    """Four nodes at a time, which saves loads and stores.
+    """Add each share to its state's row as a binomial, and return the mass that was lost.
 
-    With `sums`, each share is multiplied by the mean of its state's row at its node.
+    With `sums`, each share is instead multiplied by the mean of its state's row at its node. The
+    nodes go four at a time, which saves loads and stores.
     """
-    lost, windows, scales = 0.0, np.empty((4, 2), np.int64), np.empty(4)
+    lost = 0.0
+    windows = np.empty((4, 2), np.int64)
+    scales = np.empty(4)
     for k in range(0, len(nodes), 4):
-        heaviest, total = 0.0, 0.0
+        heaviest = total = 0.0
         for r in range(len(diagonal)):
             part = shares[r, k] + shares[r, k + 1] + shares[r, k + 2] + shares[r, k + 3]
-            heaviest, total = max(heaviest, part), total + part
+            heaviest = max(heaviest, part)
+            total += part
         if heaviest < cutoff:
             lost += total
             shares[:, k : k + 4] = 0.0
             continue
 
-        tail, low, high = min(cutoff / heaviest, 0.01), x, 0
+        tail = min(cutoff / heaviest, WIDEST_TAIL)
+        low, high = x, 0  # the window that covers all four
         for q in range(4):
             windows[q, 0], windows[q, 1], weight = fill_weights(table[q], x, nodes[k + q], tail)
-            scales[q], low, high = 1 / weight, min(low, windows[q, 0]), max(high, windows[q, 1])
+            scales[q] = 1 / weight
+            low, high = min(low, windows[q, 0]), max(high, windows[q, 1])
         for q in range(4):
             for j in range(low, windows[q, 0]):
                 table[q, j] = 0.0
@@ -221,6 +257,7 @@ def _add(
     low: int,
     high: int,
 ) -> None:
+    """Add the four rows of the table, each times its factor, to one row of `by_divisions`."""
     a, b, c, d = factors
     for j in range(np.uint64(low), np.uint64(high)):  # unsigned, or each index would be checked
         by_divisions[diagonal, j] += (
@@ -232,9 +269,12 @@ def _add(
 def _dots(
     by_divisions: Floats, diagonal: int, table: Floats, low: int, high: int
 ) -> tuple[float, ...]:
+    """Return the dot products of one row of `by_divisions` with the four rows of the table."""
     a = b = c = d = 0.0
     for j in range(np.uint64(low), np.uint64(high)):
         g = by_divisions[diagonal, j]
-        a, b = a + g * table[0, j], b + g * table[1, j]
-        c, d = c + g * table[2, j], d + g * table[3, j]
+        a += g * table[0, j]
+        b += g * table[1, j]
+        c += g * table[2, j]
+        d += g * table[3, j]
     return a, b, c, d

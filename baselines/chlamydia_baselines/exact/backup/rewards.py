@@ -18,6 +18,8 @@ from chlamydia_env.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Rewards:
+    """What a step pays, by the EBs that it arrives with, and the discount."""
+
     at_end: Floats
     going_on: Floats
     gamma: float = 1.0
@@ -27,24 +29,26 @@ class Rewards:
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether what an episode's end pays is linear in the EBs."""
+        """Return whether what an episode's end pays is linear in the EBs."""
         return np.allclose(np.diff(self.at_end, 2), 0, atol=1e-12 * np.abs(self.at_end).max())
 
     def for_kernels(self) -> tuple[Floats, Floats, Floats, float]:
+        """Return the arguments of `fill_g`, where an empty table stands for none."""
         on_arrival = np.empty(0) if self.on_arrival is None else self.on_arrival
         return self.at_end, self.going_on, on_arrival, self.gamma
 
     @classmethod
     def final(cls, utility: Floats) -> Self:
-        """A function of the EBs at the end, and no discount."""
+        """Return the rewards that pay utility[y] at the end, without a discount."""
         return cls(utility, np.zeros(len(utility)))
 
     @classmethod
     def paid(cls, table: Floats, is_dense: bool, gamma: float) -> Self:
-        """table[k] is the reward for a step in which the env pays k EBs."""
+        """Return the rewards that give table[k] for a step in which the base env pays k EBs."""
         if not is_dense:
             return cls(table, np.full(len(table), table[0]), gamma)
-        slope, constant = table[1] - table[0], table[0]
+        slope = table[1] - table[0]
+        constant = table[0]
         so_far = slope * np.arange(len(table))
         excess = table - so_far - constant
         is_linear = np.allclose(table, so_far + constant, rtol=1e-9, atol=0)
@@ -53,4 +57,5 @@ class Rewards:
 
     @classmethod
     def in_ebs(cls, most: int, is_dense: bool, gamma: float) -> Self:
+        """Return the base env's own rewards, for up to `most` EBs."""
         return cls.paid(np.arange(most + 1.0), is_dense, gamma)

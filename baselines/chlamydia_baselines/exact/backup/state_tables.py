@@ -28,6 +28,7 @@ successor = inner_kernel(transition.successor)
 
 
 def check_size(limit: int, what: str = "capacity") -> None:
+    """Refuse a population whose tables would not fit in memory."""
     if limit > MAX_CAPACITY:
         raise ValueError(
             f"{what} {limit} is beyond the limit of {MAX_CAPACITY} for exact results; "
@@ -37,22 +38,23 @@ def check_size(limit: int, what: str = "capacity") -> None:
 
 @inner_kernel
 def slot(x: Any, y: Any) -> Any:
-    """Where an even state stands in a table. It also takes arrays."""
+    """Return where an even state stands in a table. It takes numbers and arrays alike."""
     return (x + y + 1) * (x + y + 1) // 4 + x // 2
 
 
 def new_table(limit: int) -> Floats:
+    """Return a table of zeros for the even states with x + y below a limit."""
     check_size(limit, "a population of")
     return np.zeros(slot(0, limit))
 
 
 def diagonal(table: Floats, n: int) -> Floats:
-    """A view of the entries for x = 0, 2, 4, ... on the diagonal x + y = n."""
+    """Return a view of the entries for x = 0, 2, 4, ... on the diagonal x + y = n."""
     return table[slot(0, n) : slot(0, n + 1)]
 
 
 def table_of(function: Callable[[Ints, Ints], Floats], limit: int) -> Floats:
-    """A function of (x, y) in every state of a table, and at each (0, y)."""
+    """Return the table of a function of (x, y), which has an entry for each (0, y) too."""
     table = new_table(limit)
     for n in range(limit):
         x = np.arange(0, n + 1, 2)
@@ -61,28 +63,31 @@ def table_of(function: Callable[[Ints, Ints], Floats], limit: int) -> Floats:
 
 
 def diagonals(x: Ints, y: Ints, generation: Ints) -> Iterator[tuple[int, int, Ints]]:
-    """Each (x + y, generation) among the states, with its rows, from the end of episodes back."""
+    """Yield each x + y and generation among the states with its rows, from the last one back."""
+    if not len(x):
+        return
     total = x + y
     order = np.lexsort((-total, -generation))
     changes = (np.diff(total[order]) != 0) | (np.diff(generation[order]) != 0)
-    for rows in np.split(order, np.flatnonzero(changes) + 1) if len(x) else ():
+    for rows in np.split(order, np.flatnonzero(changes) + 1):
         yield int(total[rows[0]]), int(generation[rows[0]]), rows
 
 
 def blocks(x: Ints, y: Ints, generation: Ints) -> Iterator[tuple[int, int, Ints]]:
-    """Each block of diagonals among the states: its first diagonal, generation and rows."""
-    for block, t, rows in diagonals((x + y) // BLOCK, 0 * y, generation):
+    """Yield the first diagonal, the generation and the rows of each block among the states."""
+    for block, t, rows in diagonals((x + y) // BLOCK, np.zeros_like(y), generation):
         yield block * BLOCK, t, rows
 
 
 @inner_kernel
 def successor_count(n: int, limit: int) -> int:
-    """How many of j = 1, 2, ... lead from the diagonal n to a state below the limit."""
+    """Return how many of j = 1, 2, ... lead from the diagonal n to a state below the limit."""
     return max(0, min(n, limit - 1 - n))
 
 
 @kernel
 def _successors(high: int, low: int, limit: int) -> tuple[Ints, Ints]:
+    """Return the states below the limit that the diagonals high, ..., low lead to, in order."""
     count = 0
     for n in range(low, high + 1):
         count += successor_count(n, limit)
@@ -98,7 +103,7 @@ def _successors(high: int, low: int, limit: int) -> tuple[Ints, Ints]:
 def successor_death_rates(
     model: DeathModel, high: int, low: int, limit: int, generation: int
 ) -> Floats:
-    """The death rates that `fill_g` needs for the diagonals high, high − 1, ..., low."""
+    """Return the death rates that `fill_g` needs for the diagonals high, high − 1, ..., low."""
     rates = model.rate(*_successors(high, low, limit), generation + 1)
     return np.require(rates, requirements=["C", "W"])  # any other layout would compile anew
 
@@ -128,8 +133,10 @@ def fill_g(
 def g_of_diagonal(
     model: DeathModel, n: int, generation: int, values: Floats, limit: int, rewards: Rewards | None
 ) -> Floats:
-    """The sequence g of one diagonal, from a table of values that ends at x + y = limit."""
-    g, rewards = np.empty(n + 1), rewards or Rewards.final(np.arange(n + 1.0))
+    """Return the sequence g of one diagonal, from a table of values that ends at x + y = limit."""
+    if rewards is None:
+        rewards = Rewards.final(np.arange(n + 1.0))
+    g = np.empty(n + 1)
     rates = successor_death_rates(model, n, n, limit, generation)
     fill_g(g, n, values, rates, *rewards.for_kernels())
     return g

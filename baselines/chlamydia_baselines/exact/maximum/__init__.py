@@ -2,4 +2,5 @@
 
 The paper takes this maximum as given. Q can have several peaks, so `action_search` tries methods in
 the order of their cost, and each proves its answer to a tolerance or passes the state on.
+`diagonal` applies that to all the states that share one g.
 """

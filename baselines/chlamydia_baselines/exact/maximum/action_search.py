@@ -19,6 +19,7 @@ from .unimodality import CACHE_ROWS, SCRATCH, is_only_peak, thinned_length
 
 # Rows of an answer array, which has a column for each lane.
 ACTION, MAXIMUM = 0, 1
+_FARTHEST_GUESS = 7  # in standard deviations from the peak of g
 _FEWEST_SHARING = 4  # states, for a ceiling to be worth its search
 
 
@@ -34,8 +35,15 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(size: int, stop: Ints) -> Workspace:
-    of_g = np.empty(size, np.int64), np.empty(size), np.empty((CACHE_ROWS, size))
-    return Workspace(*of_g, np.empty((2, LANES)), np.empty(WORK_SIZE), stop)
+    """Return the arrays for any g of up to this size."""
+    return Workspace(
+        peaks=np.empty(size, np.int64),
+        second_peaks=np.empty(size),
+        cache=np.empty((CACHE_ROWS, size)),
+        answer=np.empty((2, LANES)),
+        work=np.empty(WORK_SIZE),
+        stop=stop,
+    )
 
 
 @kernel
@@ -49,31 +57,40 @@ def settle_by_newton(
     """
     peaks, second_peaks, _, answer, work, _ = space
     half = tolerance / 2  # one half for the search, and the other for preferring an end
-    worst, spread = 0.0, g[peaks[first_x + 2 * count - 2]]  # g is never negative
+    spread = g[peaks[first_x + 2 * count - 2]]  # g is never negative
     for lane in range(LANES):
-        work[X + lane], work[GAP + lane] = 0.0, np.inf
-    left, is_jagged = 0, first_x <= thinned_length(peaks, len(g))
+        work[X + lane] = 0.0
+        work[GAP + lane] = np.inf
+    worst = 0.0
+    left = 0
+    # Under a lone spike, Q would not get above the second peak, so Newton's method proves nothing.
+    is_jagged = first_x <= thinned_length(peaks, len(g))
     for lane in range(count):
         x = first_x + 2 * lane
         top = g[peaks[x]]
-        if top <= max(g[0], g[x]) + half:
+        if top <= max(g[0], g[x]) + half:  # an end is the maximum
             worst = max(worst, _store_answer(g, x, 0.0, top, half, answer, lane))
             continue
         guess = answer[ACTION, lane]
         offset = guess * x - peaks[x]
-        if not (0 < guess < 1 and offset * offset < 49 * (1 + x * guess * (1 - guess))):
+        variance = 1 + x * guess * (1 - guess)
+        if not (0 < guess < 1 and offset * offset < _FARTHEST_GUESS**2 * variance):
             guess = peaks[x] / x
-        work[X + lane], work[P + lane], left = x, guess, left + 1
+        work[X + lane] = x
+        work[P + lane] = guess
+        left += 1
         beside_peak = max(g[max(peaks[x] - 1, 0)], g[min(peaks[x] + 1, x)])
         is_jagged = is_jagged and beside_peak < second_peaks[x]
-    # Under a lone spike, Q would not get above the second peak.
     if left and is_continuous and not is_jagged:
         newton_ascent(g, spread, half, work)
         for lane in range(count):
-            x, value, gap = first_x + 2 * lane, work[VALUE + lane], work[GAP + lane]
+            x = first_x + 2 * lane
+            value, gap = work[VALUE + lane], work[GAP + lane]
             if gap <= half and value - gap > second_peaks[x]:
-                cost = _store_answer(g, x, work[P + lane], value, half, answer, lane)
-                worst, work[X + lane], left = max(worst, gap + cost), 0.0, left - 1
+                loss = _store_answer(g, x, work[P + lane], value, half, answer, lane)
+                worst = max(worst, gap + loss)
+                work[X + lane] = 0.0
+                left -= 1
     return worst, left > 0
 
 
@@ -93,11 +110,15 @@ def settle_by_search(
     branch and bound, the error may be inf. numba compiles no code for an argument that is None.
     """
     peaks, second_peaks, cache, answer, work, stop = space
-    half, spread, scratch = tolerance / 2, g[peaks[first_x + 2 * count - 2]], cache[SCRATCH]
-    worst, swept_mean = 0.0, 0.0
+    half = tolerance / 2
+    spread = g[peaks[first_x + 2 * count - 2]]
+    scratch = cache[SCRATCH]
+    worst = 0.0
+    swept_mean = 0.0  # the best x·p of the last state that needed the interval search
     split, ceiling = 1.0, -np.inf  # from the states so far: Q ≤ ceiling wherever p > split
     for lane in range(count):
-        x, p, value, gap = first_x + 2 * lane, work[P + lane], work[VALUE + lane], work[GAP + lane]
+        x = first_x + 2 * lane
+        p, value, gap = work[P + lane], work[VALUE + lane], work[GAP + lane]
         if split < 1:
             ceiling = max(ceiling, max(g[x - 1], g[x]))
         if work[X + lane] == 0 or stop[0]:
@@ -111,15 +132,17 @@ def settle_by_search(
                 p, value, gap = interval_search(g, x, p, (0.0, split), 0.0, spread, half, scratch)
                 if ceiling <= value + half:
                     break
-                split, ceiling = 1.0, -np.inf
+                split, ceiling = 1.0, -np.inf  # the ceiling is too high to help, so search all p
             if last_resort is not None:  # noqa: SIM102 (numba sees only a plain test for None)
                 if gap > half:
                     p, value, gap = global_maximum(g, x, spread, half, np.zeros(WORK_SIZE))
             if split == 1 and count - lane > _FEWEST_SHARING:
                 split, level = _ceiling_to_try(g, x, p, value, scratch)
                 if split < 1:
-                    found = interval_search(g, x, split, (split, 1.0), level, spread, half, scratch)
-                    ceiling = found[1] + found[2]
+                    _, height, slack = interval_search(
+                        g, x, split, (split, 1.0), level, spread, half, scratch
+                    )
+                    ceiling = height + slack
             swept_mean = p * x
         worst = max(worst, gap + _store_answer(g, x, p, value, half, answer, lane))
     return worst
@@ -129,7 +152,9 @@ def settle_by_search(
 def _ceiling_to_try(
     g: Floats, x: int, p: float, value: float, scratch: Floats
 ) -> tuple[float, float]:
-    """A p somewhat above the best one, and a level that Q may stay below from there on; or 1.
+    """Return a p somewhat above the best one, and a level that Q may stay below from there on.
+
+    A p of 1 means that no such bound is worth trying.
 
     Binomial(x + 1, p) is a mixture of x + 1 and of Binomial(x, s) with s ≥ p. So such a bound
     holds for each larger x too, if it is raised to each g that comes into reach.
@@ -138,14 +163,16 @@ def _ceiling_to_try(
     if not 0 < split < 0.5:
         return 1.0, value
     level = (value + expectation(g, x, split, scratch)) / 2
-    return split if max(g[x], max(g[x + 1], g[x + 2])) <= level else 1.0, level
+    if max(g[x], max(g[x + 1], g[x + 2])) <= level:
+        return split, level
+    return 1.0, level
 
 
 @inner_kernel
 def _store_answer(
     g: Floats, x: int, p: float, value: float, margin: float, answer: Floats, lane: int
 ) -> float:
-    """Store an answer, with ties going to p = 0 and then to p = 1. Returns what that cost."""
+    """Store an answer, with ties going to p = 0 and then to p = 1. Return the value lost."""
     chosen = value
     if value <= g[0] + margin:
         p, chosen = 0.0, g[0]
@@ -165,19 +192,22 @@ def _best_level(
     tolerance: float,
     scratch: Floats,
 ) -> tuple[float, float, float]:
-    """The best of evenly spaced p: walk uphill, and try them all unless that is conclusive."""
+    """Return the best of evenly spaced p, its value, and a gap of 0.
+
+    It walks uphill from the guess, and tries every level unless that walk is conclusive.
+    """
     last = levels - 1
     start = best = int(guess * last + 0.5)
     value = expectation(g, x, best / last, scratch)
-    clear = True
+    is_clear = True
     for direction in (-1, 1):
         while 0 <= best + direction <= last and (best - start) * direction >= 0:
             neighbour = expectation(g, x, (best + direction) / last, scratch)
-            clear = clear and abs(neighbour - value) > tolerance
+            is_clear = is_clear and abs(neighbour - value) > tolerance
             if neighbour <= value:
                 break
             best, value = best + direction, neighbour
-    if not (clear and value > second_peak + tolerance):
+    if not (is_clear and value > second_peak + tolerance):
         value = -np.inf
         for level in range(levels):
             candidate = expectation(g, x, level / last, scratch)

@@ -27,7 +27,13 @@ WORK_SIZE = 11 * LANES
 _UNIT = 2.0**-800  # the sums grow from here, which leaves 550 decimal orders of head room
 _LEAST_SCALE = 1e-290
 _MAX_STEPS = 12
-_MAX_RADIUS = 0.01
+_MAX_RADIUS = 0.01  # of a certificate, in the mean m
+_LEAST_STEP = 1e-9
+_NEAREST_TO_AN_END = 1e-12
+
+# Plain tuples, which numba keeps in registers.
+_Sums = tuple[float, float, float, float]  # of 1, g − centre, Δg and Δ²g
+_Terms = tuple[float, float, float, float, float, float]
 
 
 @inner_kernel
@@ -43,7 +49,7 @@ def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> N
     log_odds = math.log(16 * max(spread, 1.0) / slack)
     for lane in range(LANES):
         work[GAP + lane] = np.inf
-        work[_ACTIVE + lane] = work[X + lane] > 0
+        work[_ACTIVE + lane] = 1.0 if work[X + lane] > 0 else 0.0
 
     for _ in range(_MAX_STEPS):
         low, high, longest = _window(work, log_odds)
@@ -56,8 +62,10 @@ def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> N
         for lane in range(LANES):
             if not work[_ACTIVE + lane]:
                 continue
-            x, p, scale = work[X + lane], work[P + lane], 1 / work[_TOTAL + lane]
-            mean, slope = work[_MEAN + lane] * scale, work[_SLOPE + lane] * scale
+            x, p = work[X + lane], work[P + lane]
+            scale = 1 / work[_TOTAL + lane]
+            mean = work[_MEAN + lane] * scale
+            slope = work[_SLOPE + lane] * scale
             curve = work[_CURVE + lane] * scale
             value = centre + (mean + p * (2 * slope + p * curve))
             slope += p * curve
@@ -72,52 +80,66 @@ def newton_ascent(g: Floats, spread: float, tolerance: float, work: Floats) -> N
             room = min(_MAX_RADIUS, x * p, x * (1 - p))
             # If Q″ ≤ −bend/2 over the whole radius, then Q′ changes sign within it.
             if radius < room and third * radius + slack <= bend / 2 and gap <= tolerance:
-                work[VALUE + lane], work[GAP + lane] = value + slope * step / 2, gap
+                work[VALUE + lane] = value + slope * step / 2
+                work[GAP + lane] = gap
                 work[_ACTIVE + lane] = 0
-            elif abs(step) < 1e-9:  # as close as rounding allows, and too flat to certify
+            elif abs(step) < _LEAST_STEP:  # as close as rounding allows, and too flat to certify
                 work[_ACTIVE + lane] = 0
-            work[P + lane] = min(max(p + step / x, p / 8, 1e-12), 1 - max((1 - p) / 8, 1e-12))
+            # One step may cover seven eighths of the way to an end, and no more.
+            lowest = max(p / 8, _NEAREST_TO_AN_END)
+            highest = 1 - max((1 - p) / 8, _NEAREST_TO_AN_END)
+            work[P + lane] = min(max(p + step / x, lowest), highest)
 
 
 @inner_kernel
 def _window(work: Floats, log_odds: float) -> tuple[int, int, int]:
-    """Prepare the lanes. Returns a range of j that serves all of them, and the largest x."""
-    least, most, variance, longest = np.inf, 0.0, 0.0, 0.0
+    """Prepare the lanes. Return a range of j that serves all of them, and the largest x."""
+    least, most = np.inf, 0.0  # of the means
+    variance = longest = 0.0
     for lane in range(LANES):
         x, p = work[X + lane], work[P + lane]
         work[_TRIALS + lane] = work[_ODDS + lane] = 0.0
         if work[_ACTIVE + lane]:
-            work[_TRIALS + lane], work[_ODDS + lane] = x - 2, p / (1 - p)
+            work[_TRIALS + lane] = x - 2
+            work[_ODDS + lane] = p / (1 - p)
             least, most = min(least, (x - 2) * p), max(most, (x - 2) * p)
-            variance, longest = max(variance, x * p * (1 - p)), max(longest, x)
+            variance = max(variance, x * p * (1 - p))
+            longest = max(longest, x)
     if longest == 0:
         return 0, 0, 0
     distance = tail_distance(variance + _MAX_RADIUS, log_odds) + _MAX_RADIUS
-    return max(0, int(least - distance)), int(min(longest - 2, most + distance + 1)), int(longest)
+    low = max(0, int(least - distance))
+    high = int(min(longest - 2, most + distance + 1))
+    return low, high, int(longest)
 
 
 @inner_kernel
-def _terms(g: Floats, centre: float, j: int, high: int) -> tuple[float, ...]:
+def _terms(g: Floats, centre: float, j: int, high: int) -> _Terms:
+    """Return j, 1/(j + 1), and what j adds to each of the four sums. Past `high` it adds 0."""
     if j > high:
         return float(j), 0.0, 0.0, 0.0, 0.0, 0.0
-    here, rise = g[j], g[j + 1] - g[j]
+    rise = g[j + 1] - g[j]
     curve = g[j + 2] - g[j + 1] - rise
-    return float(j), 1 / (j + 1), _UNIT, _UNIT * (here - centre), _UNIT * rise, _UNIT * curve
+    return float(j), 1 / (j + 1), _UNIT, _UNIT * (g[j] - centre), _UNIT * rise, _UNIT * curve
 
 
 @inner_kernel
-def _horner(
-    sums: tuple[float, ...], terms: tuple[float, ...], trials: float, odds: float
-) -> tuple[float, ...]:
-    j, reciprocal, one, mean, slope, curve = terms
+def _horner(sums: _Sums, terms: _Terms, trials: float, odds: float) -> _Sums:
+    """Return the four sums from j on, given those from j + 1 on, by Horner's rule."""
+    total, mean, slope, curve = sums
+    j, reciprocal, to_total, to_mean, to_slope, to_curve = terms
     ratio = (trials - j if trials > j else 0.0) * odds * reciprocal  # pmf(j + 1) / pmf(j)
-    total = one + ratio * sums[0]
-    return total, mean + ratio * sums[1], slope + ratio * sums[2], curve + ratio * sums[3]
+    return (
+        to_total + ratio * total,
+        to_mean + ratio * mean,
+        to_slope + ratio * slope,
+        to_curve + ratio * curve,
+    )
 
 
 @inner_kernel
 def _sum_lanes(g: Floats, centre: float, low: int, high: int, work: Floats) -> None:
-    """Sums of 1, g − centre, Δg and Δ²g, weighted by a multiple of each lane's pmf."""
+    """Write the sums of 1, g − centre, Δg and Δ²g, weighted by a multiple of each lane's pmf."""
     for i in range(4 * LANES):
         work[_TOTAL + i] = 0.0
     for quad in range((high - low) // 4, -1, -1):  # four terms for each load and store
@@ -126,7 +148,7 @@ def _sum_lanes(g: Floats, centre: float, low: int, high: int, work: Floats) -> N
         third, fourth = _terms(g, centre, j + 1, high), _terms(g, centre, j, high)
         for lane in range(LANES):
             trials, odds = work[_TRIALS + lane], work[_ODDS + lane]
-            sums: tuple[float, ...] = (
+            sums = (
                 work[_TOTAL + lane],
                 work[_MEAN + lane],
                 work[_SLOPE + lane],

@@ -17,7 +17,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 from chlamydia_env.support.numba_kernels import inner_kernel, kernel
 from ..backup.binomial import expectation
 
-_KEPT = 0.25
+_KEPT = 0.25  # the rate s
 _ROUNDING = 1e-14  # of the thinned sequence, relative to the largest g
 
 # Rows of the cache on a diagonal, which are filled when first needed.
@@ -27,14 +27,17 @@ CACHE_ROWS = 3
 
 @kernel
 def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats, cache: Floats) -> None:
-    """For each x: where g(0..x) is highest, and the height of its second-highest peak."""
-    cache[_TAIL_MAX, 0] = cache[_THINNED, 0] = np.nan
-    peak, first, second = 0, -np.inf, -np.inf
+    """Write, for each x, where g(0..x) is highest and the height of its second-highest peak."""
+    cache[_TAIL_MAX, 0] = cache[_THINNED, 0] = np.nan  # which marks them as not yet filled
+    peak = 0
+    first = second = -np.inf  # the two highest peaks that have been passed
     rising = True
-    peaks[0], second_peaks[0] = 0, -np.inf
+    peaks[0] = 0
+    second_peaks[0] = -np.inf
     for x in range(1, len(g)):
         if rising and g[x] < g[x - 1]:
-            first, second = max(first, g[x - 1]), max(second, min(first, g[x - 1]))
+            second = max(second, min(first, g[x - 1]))
+            first = max(first, g[x - 1])
         rising = g[x] >= g[x - 1]
         if g[x] > g[peak]:
             peak = x
@@ -44,14 +47,17 @@ def find_peaks(g: Floats, peaks: Ints, second_peaks: Floats, cache: Floats) -> N
 
 @inner_kernel
 def thinned_length(peaks: Ints, size: int) -> int:
-    """Thinning serves the states with a larger x: none, if too few would share the work."""
+    """Return the length of the thinned sequence, which serves the states with a larger x.
+
+    If too few states would share that work, it is the size of g, so that it serves none.
+    """
     past = int((peaks[size - 1] + 2 * math.sqrt(peaks[size - 1]) + 2) / _KEPT)
     return past if 2 * past <= size else size
 
 
 @inner_kernel
 def is_only_peak(g: Floats, peaks: Ints, cache: Floats, x: int, value: float, gap: float) -> bool:
-    """Whether a local maximum of Q, within the gap of this value, is proved to be the highest."""
+    """Return whether a local maximum of Q, within the gap of this value, is provably the top."""
     tail_max, thinned, scratch = cache[_TAIL_MAX], cache[_THINNED], cache[SCRATCH]
     if np.isnan(tail_max[0]):
         tail_max[len(g) - 1] = g[-1]
@@ -83,7 +89,7 @@ def is_only_peak(g: Floats, peaks: Ints, cache: Floats, x: int, value: float, ga
 
 @inner_kernel
 def _is_one_stretch(heights: Floats, peak: int, value: float, gap: float) -> bool:
-    """Whether the sequence is above each level within the gap of this value on one stretch only."""
+    """Return whether the heights pass each level within the gap of a value on one stretch only."""
     first = last = peak
     if not (peak < len(heights) and heights[peak] > value + gap):
         return False
@@ -91,14 +97,14 @@ def _is_one_stretch(heights: Floats, peak: int, value: float, gap: float) -> boo
         first -= 1
     while last + 1 < len(heights) and heights[last + 1] > value + gap:
         last += 1
-    return _all_below(heights[: max(first - 1, 0)], value - gap) and _all_below(
-        heights[last + 2 :], value - gap
-    )
+    before, after = heights[: max(first - 1, 0)], heights[last + 2 :]
+    return _all_below(before, value - gap) and _all_below(after, value - gap)
 
 
 @inner_kernel
 def _all_below(heights: Floats, level: float) -> bool:
-    reached = 0
+    reached = 0  # counting vectorises, and an early return would not
     for j in range(len(heights)):
-        reached += heights[j] >= level
+        if heights[j] >= level:
+            reached += 1
     return reached == 0
