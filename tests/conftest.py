@@ -12,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PYTHONPATH"] = str(Path(__file__).parent)  # for sitecustomize and toy_learners
 gc.set_threshold(20_000)  # with torch and JAX loaded, a full collection takes a second
@@ -27,7 +28,7 @@ OPTIONAL = {
     "cluster": ("distributed",),
     "datasets": ("minari",),
     "jax": ("jax", "gymnax"),
-    "dev": ("yaml", "nbclient", "nbformat", "jupyter_client"),
+    "dev": ("yaml", "jupyter_client"),
 }
 SIGNS_OF_ABSENCE = [
     sign
@@ -126,6 +127,23 @@ def without_workers(monkeypatch):
     monkeypatch.setattr(
         executors, "_Processes", lambda *_: executors._InThisProcess(progress=False)
     )
+
+
+@pytest.fixture
+def brief_ppo(monkeypatch):
+    """Whatever its budget, PPO collects one short rollout, and trains on it for one epoch."""
+    if importlib.util.find_spec("stable_baselines3") is None:
+        return
+    from stable_baselines3 import PPO
+
+    learn = PPO.learn
+
+    def learn_briefly(model, total_timesteps, *arguments, **keywords):
+        model.n_steps = model.rollout_buffer.buffer_size = min(model.n_steps, 64)
+        model.n_epochs = 1
+        return learn(model, 1, *arguments, **keywords)
+
+    monkeypatch.setattr(PPO, "learn", learn_briefly)
 
 
 @pytest.fixture

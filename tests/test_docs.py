@@ -1,11 +1,12 @@
 """Every ```python, ```sh, ```toml and ```json block of the docs runs, page by page, in order.
 
 A second word after a block's language names the marker under which it runs.
-Training budgets are cut, so these tests show that the examples work and not what they score.
+Budgets and hosts are cut, so these tests show that the examples work and not what they score.
 Lines that install or start servers are in ```text blocks; other tests cover them.
 The one command of paper.md is slow, and the tests of the commands run it.
 """
 
+import ast
 import json
 import re
 import shlex
@@ -24,10 +25,11 @@ from chlamydia_env import make_env
 
 KINDS = ("python", "sh", "toml", "json")
 ROOT = Path(__file__).parent.parent
-SMALLER = {  # the tutorial's PPO
-    "40_960": "2048",
-    'make_env("balanced", ': 'make_env("balanced", capacity=100, ',
-    "np.arange(11)": "np.arange(7)",
+SMALLER = {  # patterns in the examples, and what runs in their place
+    r"--trials \d+ --seeds \d+": "--trials 2 --seeds 1",
+    r"episodes=1000, seed": "episodes=100, seed",
+    r'(make_env|ChlamydiaVecEnv)\("balanced", (?!capacity)(\d+, )?': r"\g<0>capacity=100, ",
+    r"2 \*\* np.arange\(11\)": "2 ** np.arange(7)",
 }
 PAGES = {
     page.stem: page
@@ -45,16 +47,34 @@ def blocks(page, tag):
     return [(kind, code) for kind, own_tag, code in found if own_tag == tag and kind in KINDS]
 
 
+def smaller(code):
+    for pattern, replacement in SMALLER.items():
+        code = re.sub(pattern, replacement, code)
+    return code
+
+
+def on_a_small_host(command, arguments):
+    line = " ".join(arguments)
+    if command == "benchmark":
+        return [*arguments, "--tasks=instance-1042"]
+    names_its_env = re.search(r"--capacity|--track|pretrained|\.toml", line)
+    is_slow = command in ("train", "compare", "tune") or re.search("--cvar|--noise|^hold", line)
+    return [*arguments, "--capacity=100"] if is_slow and not names_its_env else arguments
+
+
 @pytest.fixture
-def brief_training(monkeypatch):
+def brief_training(monkeypatch, brief_ppo):
+    """Each agent trains with one seed, for one small rollout."""
     settings = run_specs.agent_settings
 
     def brief(*arguments, **changes):
-        return replace(settings(*arguments, **changes), steps=2)
+        full = settings(*arguments, **changes)
+        return replace(full, steps=2, num_envs=min(full.num_envs, 16))
 
     monkeypatch.setattr(run_specs, "agent_settings", brief)
     monkeypatch.setattr(Experiment, "_seeds", lambda self: [0])
     monkeypatch.setattr(protocol, "first_seeds", lambda count: (0,))
+    monkeypatch.setattr("chlamydia_agents.tuning.search.TUNING_TASKS", ["instance-1042"])
 
 
 @pytest.mark.slow
@@ -75,7 +95,7 @@ def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", script := ModuleType("__main__"))
     for kind, code in blocks(PAGES[name], tag):
         if kind == "python":
-            exec(code, vars(script))
+            exec(smaller(code), vars(script))
         elif kind == "toml":
             (workdir / "experiment.toml").write_text(code, "utf-8")
         elif kind == "json":
@@ -83,15 +103,9 @@ def test_examples_run(name, tag, chlamydia, workdir, monkeypatch):
                 make_env(json.loads(code)).unwrapped.model == make_env("instance-1").unwrapped.model
             )
         else:
-            for line in code.splitlines():
-                program, *arguments = shlex.split(
-                    re.sub(r"--trials \d+ --seeds \d+", "--trials 2 --seeds 1", line)
-                )
-                if arguments[0] == "train" or "--agents" in arguments:  # a small host scores faster
-                    arguments.append("--capacity=100")
-                if arguments[0] == "benchmark":
-                    arguments.append("--tasks=instance-1042")
-                reply = chlamydia("", *arguments)
+            for line in smaller(code).splitlines():
+                program, command, *arguments = shlex.split(line)
+                reply = chlamydia(command, *on_a_small_host(command, arguments))
                 assert (program, reply.code) == ("chlamydia", 0), (line, reply.err)
 
 
@@ -105,23 +119,35 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs_and_draws_a_picture_at_each_step(workdir):
-    import nbclient
-    import nbformat
+def run_cell(source, names):
+    """Run it as a notebook does, and return the kinds of output that this would show."""
+    import matplotlib.pyplot as plt
 
-    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
-    for cell in notebook.cells:
-        for written, smaller in SMALLER.items():
-            cell.source = cell.source.replace(written, smaller)
-    one_seed = "from chlamydia_agents.suite import protocol; protocol.first_seeds = lambda _: (0,)"
-    notebook.cells[1].source = f"{one_seed}\n{notebook.cells[1].source}"
-    nbclient.NotebookClient(notebook, timeout=600).execute()
-    shown = []
-    for cell in notebook.cells:
-        if cell.cell_type == "markdown" and "\n## " in f"\n{cell.source}":
-            shown.append(set())
-        for output in cell.get("outputs", []):
-            shown[-1] |= output.get("data", {}).keys()
-    assert ["image/png" in kinds for kinds in shown] == 7 * [True] + [False]
-    assert sum("text/html" in kinds for kinds in shown) == 5
+    *statements, last = ast.parse(source).body
+    exec(compile(ast.Module(statements, []), "<cell>", "exec"), names)
+    shown = set()
+    if isinstance(last, ast.Expr):
+        value = eval(ast.unparse(last), names)
+        if not source.endswith(";") and hasattr(value, "_repr_html_") and value._repr_html_():
+            shown.add("html")
+    else:
+        exec(ast.unparse(last), names)
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+        shown.add("picture")
+    plt.close("all")
+    return shown
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("brief_training", "workdir")
+def test_the_tutorial_runs_and_draws_a_picture_at_each_step():
+    names, sections = {}, []
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "code":
+            sections[-1] |= run_cell(smaller(source), names)
+        elif re.search("^## ", source, re.M):
+            sections.append(set())
+    assert ["picture" in shown for shown in sections] == 7 * [True] + [False]
+    assert sum("html" in shown for shown in sections) == 5

@@ -8,6 +8,8 @@ import textwrap
 
 import pytest
 
+from chlamydia_agents.learners.preset_tables import presets
+
 PACKAGES = "chlamydia_env", "chlamydia_env.gymnax", "chlamydia_baselines", "chlamydia_agents"
 PUBLIC = {
     f"{package.__name__}.{name}": thing
@@ -45,9 +47,10 @@ def test_it_describes_its_arguments_result_and_errors(thing):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PUBLIC if section(PUBLIC[name], "Examples")])
-@pytest.mark.usefixtures("without_workers")
+@pytest.mark.usefixtures("without_workers", "blank_figures")
 def test_its_example_runs(name, workdir, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    monkeypatch.setitem(presets()["learned-model"]["hyperparameters"], "rounds", 2)  # of 16
     example = textwrap.dedent(section(PUBLIC[name], "Examples"))
     names = {key.rpartition(".")[2]: thing for key, thing in PUBLIC.items()}
     test = doctest.DocTestParser().get_doctest(example, names, name, None, None)

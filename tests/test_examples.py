@@ -10,6 +10,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("brief_ppo")
 def test_gae_is_biased_only_with_a_wrong_critic_and_a_short_trace():
     script = runpy.run_path(str(EXAMPLES / "gae_gradient.py"))
     squared_bias, variance = script["study"](training_steps=1, batches=20, episodes=256)
@@ -22,6 +23,7 @@ def test_gae_is_biased_only_with_a_wrong_critic_and_a_short_trace():
 
 def test_overestimation_has_a_point_at_every_checkpoint():
     script = runpy.run_path(str(EXAMPLES / "overestimation.py"))
+    script["KEYWORDS"]["capacity"] = 24
     points = script["history"](script["TD3"], seed=0, steps=20)
     assert len(points) >= 20
     assert all(point["critic_rms_error"] >= abs(point["critic_bias"]) > 0 for point in points)

@@ -177,12 +177,21 @@ def test_a_torch_distribution_over_all_cells():
         assert low < 2 * one.regret < high < low + 0.6
 
 
+@pytest.fixture
+def jax():
+    """Compiling takes far longer than running here, so it is done with little effort."""
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield jax
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.mark.parametrize(
     ("keywords", "sampler"),
     [(TASKS[3], "rejection"), *((own, "inversion") for own in TASKS[1:3] + TASKS[4:])],
 )
-def test_the_jax_env_shows_and_pays_the_same(keywords, sampler):
-    jax, gymnax = pytest.importorskip("jax"), pytest.importorskip("chlamydia_env.gymnax")
+def test_the_jax_env_shows_and_pays_the_same(keywords, sampler, jax):
+    gymnax = pytest.importorskip("chlamydia_env.gymnax")
     (env, params), plain = gymnax.make(**keywords, sampler=sampler), make_env(**keywords)
     encoding, shape = plain.unwrapped.encoding, plain.action_space.shape
     action = np.resize(encoding.actions(np.array([2 / 3, 1, 2 / 3])), shape)
@@ -195,7 +204,8 @@ def test_the_jax_env_shows_and_pays_the_same(keywords, sampler):
 
         return jax.lax.scan(step, env.reset(key, params)[1], jax.random.split(key, 24))[1]
 
-    seen, state, rewards, done, info = jax.vmap(episode)(jax.random.split(jax.random.key(0), 3000))
+    keys = jax.random.split(jax.random.key(0), 3000)
+    seen, state, rewards, done, info = jax.jit(jax.vmap(episode))(keys)
     x, y = (np.array(counts).reshape(3000, 24, -1) for counts in (state.x, state.y))
     shown = encoding.observe(x.ravel(), y.ravel(), np.array(state.time).repeat(encoding.cells))
     assert np.array_equal(seen, shown.reshape(seen.shape)) and np.array_equal(done, ~x.any(axis=2))
@@ -255,13 +265,13 @@ def test_training_on_both(chlamydia, workdir):
     pytest.importorskip("stable_baselines3")
     from chlamydia_agents import Experiment, compare, load, write_report
 
-    small = {"num_envs": 16, "hyperparameters": {"batch_size": 64}}
+    small = {"num_envs": 4, "hyperparameters": {"batch_size": 64}}
     cases = {
         "memory": {"ppo": small, "ppo-frame-stack": small},
-        "tissue": {"sac": small | {"hyperparameters": {"batch_size": 64, "learning_starts": 500}}},
+        "tissue": {"sac": small | {"hyperparameters": {"batch_size": 64, "learning_starts": 200}}},
     }
     for task, agents in cases.items():
-        experiment = Experiment(agents, [{"scenario": task} | TINY], 1, 2048, 1)
+        experiment = Experiment(agents, [{"scenario": task} | TINY], 1, 512, 1)
         results = compare(experiment, workdir / task)
         write_report(results, workdir / task)
         assert not results.failures and not results.notices

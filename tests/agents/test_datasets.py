@@ -23,7 +23,7 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_stored_likelihoods_give_another_policys_value():
     behaviour = NoisyPolicy(constant(0.7), ENV, std=0.4)
-    episodes = list(record_dataset("lab/noisy-v0", behaviour, episodes=500, **TINY))
+    episodes = list(record_dataset("lab/noisy-v0", behaviour, episodes=300, **TINY))
     observations = np.concatenate([episode.observations[:-1] for episode in episodes])
     p = np.concatenate([episode.actions[:, 0] for episode in episodes]).astype(float)
     stored = np.concatenate([episode.infos["log_likelihood"] for episode in episodes])

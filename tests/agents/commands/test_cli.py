@@ -1,4 +1,5 @@
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 from stable_baselines3 import SAC
 
@@ -53,6 +54,7 @@ def test_simulate(chlamydia):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_train_evaluate_diagnose(chlamydia, workdir):
     trained = chlamydia(f"train ppo --steps 1 --set num_envs=128 --out run {TINY} --json").json
     assert chlamydia("evaluate run --json").json["regret"] == pytest.approx(trained["regret"])
@@ -66,7 +68,7 @@ def test_train_evaluate_diagnose(chlamydia, workdir):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.usefixtures("blank_figures", "without_workers")
 def test_compare_prints_all_side_by_side_and_fails_if_a_run_did(chlamydia):
     reply = chlamydia(
         f"compare --agents toy_learners:Guess --seeds 0,1 --steps 2e4 --set fail_on=1 {TINY}"
@@ -94,7 +96,16 @@ def test_a_foreign_zip_needs_the_flag(chlamydia):
 
 
 @pytest.mark.slow
-def test_reproduce(chlamydia, workdir, repository):
+def test_reproduce(chlamydia, workdir, repository, monkeypatch):
+    def paint_once(
+        figure, file, format, **options
+    ):  # and small, since painting takes the most time
+        if format == "png":
+            figure.set_layout_engine("none")
+            save(figure, file, format=format, dpi=20)
+
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", paint_once)
     results = chlamydia("reproduce --json").json
     page = (repository / "docs/paper.md").read_text("utf-8")
     for table in "optimal-returns.md", "table-1.md":
@@ -158,6 +169,7 @@ def test_without_the_agents_extra(python):
         "PathFinder.find_spec = lambda name, *rest: None if name in absent else find(name, *rest)\n"
         "sys.stderr = sys.stdout\n"
         "from chlamydia_agents.commands.cli import main\n"
+        "import matplotlib.figure; matplotlib.figure.Figure.savefig = lambda *_, **__: None\n"
         "small = ['--capacity', '20']\n"
         "lines = 'solve,evaluate hold,simulate,diagnose hold,train,compare,tune'.split(',')\n"
         "print([main(line.split() + small) for line in lines])"

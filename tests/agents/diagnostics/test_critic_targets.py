@@ -20,7 +20,7 @@ from chlamydia_env import make_env
 SIZE = 6
 KEYWORDS = {"alpha": 1, "beta": 1, "c0": 0.03, "capacity": SIZE}
 STATES = [(1, 0), *((x, y) for x in (2, 4) for y in range(SIZE - x))]
-DRAWS = 4000
+DRAWS = 4000  # of the next action, for each transition; a greedy one needs no more than one
 WAYS = torch.as_tensor(comb(*np.indices((SIZE, SIZE)))).float()
 
 
@@ -76,7 +76,8 @@ def fit_to_own_targets(model, table, env, monkeypatch):
         if j <= x and chance:
             rows.append((x, y, j, 2 * j * (not has_ended), y + x - j, has_ended, paid, chance))
     once = torch.tensor(rows).float()
-    many = once.repeat_interleave(DRAWS, dim=0)
+    draws = DRAWS if type(model) in (SAC, TD3, TQC) else 1
+    many = once.repeat_interleave(draws, dim=0)
     actions = torch.zeros(len(many), 1)
     batch = ReplayBufferSamples(many[:, :2], actions, many[:, 3:5], many[:, 5:6], many[:, 6:7])
     for _ in range(SIZE - 1):

@@ -35,11 +35,11 @@ def test_q_is_the_mean_target_over_steps_that_go_on_and_that_end(factored):
 @pytest.mark.slow
 def test_it_learns_a_policy_and_its_values_in_any_encoding(tmp_path):
     settings = {"hyperparameters": {"steps_an_update": 8}, "env": {"action": "symmetric"}}
-    train("factored-critic", out=tmp_path, steps=12_000, settings=settings, checkpoints=1, **SMALL)
+    train("factored-critic", out=tmp_path, steps=8000, settings=settings, checkpoints=1, **SMALL)
     agent = load(tmp_path)
     env = agent.make_env()
     assert agent.run.score == pytest.approx(evaluate(agent, env).share_of_optimum)
-    assert agent.run.score > 0.9 and agent.run.steps == 12_000
+    assert agent.run.score > 0.9 and agent.run.steps == 8000
     seen = env.unwrapped.encoding.observe(np.array([1, 4, 16]), np.zeros(3, int), 0)
     actions, q = agent.learner.greedy(seen)
     assert q == pytest.approx(true_values(agent, env).q_of(seen, actions), rel=0.15)

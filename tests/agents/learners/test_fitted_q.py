@@ -33,7 +33,7 @@ def test_the_table_follows_clear_evidence_and_ignores_noise():
 
 @pytest.mark.slow
 def test_it_beats_the_rules_from_samples_alone(tmp_path):
-    settings = {"hyperparameters": {"envs": 100, "rounds": 10, "updates": 80}}
+    settings = {"hyperparameters": {"envs": 100, "rounds": 8, "updates": 60}}
     train(
         "fitted-q",
         "threshold",

@@ -25,7 +25,9 @@ def test_the_gradient_is_scaled_by_the_room_in_its_direction(slope, expected):
 @pytest.mark.parametrize(("algorithm", "recovers"), [("TD3", False), ("InvertingTD3", True)])
 def test_an_actor_that_is_far_beyond_a_bound_comes_back(algorithm, recovers):
     settings = {"algorithm": algorithm, "initial_action": -10.0}
-    agent = train("inverting-td3-100k", out="run", steps=8000, settings=settings, **TINY)
+    agent = train(
+        "inverting-td3-100k", out="run", steps=8000, settings=settings, checkpoints=1, **TINY
+    )
     assert (agent.predict(agent.make_env().reset()[0])[0].item() > 0.5) == recovers
 
 

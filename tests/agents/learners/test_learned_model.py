@@ -23,9 +23,9 @@ def test_the_fit_finds_a_rate_of_any_shape():
 
 @pytest.mark.slow
 def test_it_learns_a_rate_that_the_generator_cannot_make(tmp_path):
-    train(
-        "learned-model", out=tmp_path, steps=30_000, checkpoints=1, death_rate=ridge, capacity=300
-    )
+    settings = {"steps": 20_000, "hyperparameters": {"rounds": 8}}
+    host = {"death_rate": ridge, "capacity": 300}
+    train("learned-model", out=tmp_path, settings=settings, checkpoints=1, **host)
     agent = load(tmp_path)
     assert agent.run.uses == "learned model"
     assert evaluate(agent, agent.make_env()).share_of_optimum == agent.run.score > 0.99

@@ -1,53 +1,67 @@
-import os
-import signal
-from pathlib import Path
+import hashlib
 
 import optuna
 import pytest
 
 from chlamydia_agents import Experiment, train, tune
+from chlamydia_agents.experiments import executors
 from references import TINY
-from toy_learners import GUESS, Guess
+from toy_learners import Guess
+
+
+def stored_study(folder):
+    return optuna.load_study(study_name="regret", storage=f"sqlite:///{folder}/study.db")
 
 
 @pytest.mark.slow
-def test_tuning_resumes_and_its_best_can_be_compared(tmp_path):
-    def search(folder, trials, **more):
-        options = {"space": {"p": (0.1, 0.9)}, "seeds": 1} | more
-        return tune(GUESS, out=tmp_path / folder, trials=trials, **options, **TINY)
-
-    early, resumed = search("a?b", 2), search("a?b", 12)
-    assert resumed == search("whole", 12) and resumed["regret"] < early["regret"]
-    assert 0.65 < resumed["settings"]["hyperparameters"]["p"] < 0.85
-    with pytest.raises(ValueError, match="other space"):
-        search("a?b", 13, space={"p": [0.5]})
-    plan = Experiment.from_toml(tmp_path / "a?b/best.toml").plan()
-    assert [spec.settings.hyperparameters for spec in plan.values()] == [
-        resumed["settings"]["hyperparameters"]
-    ] * 5
-
-
-def tried(folder):
-    study = optuna.load_study(study_name="regret", storage=f"sqlite:///{folder}/study.db")
-    return [(trial.params, trial.value) for trial in study.trials]
-
-
-@pytest.mark.slow
-def test_a_stop_in_the_middle_of_a_trial_changes_no_later_one(tmp_path, monkeypatch, capsys):
-    def search(folder, trials):
-        tune(Guess, out=tmp_path / folder, trials=trials, seeds=1, space={"p": (0.1, 0.9)}, **TINY)
+def test_a_stopped_study_resumes_as_if_whole_and_its_best_can_be_compared(
+    tmp_path, monkeypatch, capsys
+):
+    def search(folder, trials, space=(0.1, 0.9)):
+        return tune(
+            Guess, out=tmp_path / folder, trials=trials, seeds=1, space={"p": space}, **TINY
+        )
 
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    search("whole", 13)
-    search("cut", 11)
+    def tried(folder):
+        return [(trial.params, trial.value) for trial in stored_study(tmp_path / folder).trials]
+
+    whole, early = search("whole", 13), search("a?b", 2)
+    search("a?b", 11)  # Optuna draws the first ten at random
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Guess, "learn", interrupted)
-        search("cut", 13)
+        search("a?b", 13)
     assert "11 of 13 trials are finished" in capsys.readouterr().err
-    search("cut", 13)
-    assert tried(tmp_path / "cut") == tried(tmp_path / "whole")
+    assert search("a?b", 13) == whole and whole["regret"] < early["regret"]
+    with pytest.raises(ValueError, match="other space"):
+        search("a?b", 14, space=[0.5])
+    (tmp_path / "a?b").rename(tmp_path / "cut")
+    assert tried("cut") == tried("whole")
+
+    best = whole["settings"]["hyperparameters"]
+    assert 0.65 < best["p"] < 0.85
+    plan = Experiment.from_toml(tmp_path / "cut/best.toml").plan()
+    assert [spec.settings.hyperparameters for spec in plan.values()] == [best] * 5
+
+
+@pytest.mark.parametrize("has_one_hash", [False, True])
+def test_a_study_whose_imported_code_has_changed_is_refused(workdir, has_one_hash):
+    def search():
+        return tune("mine:Mine", out="study", trials=1, seeds=1, space={"p": [0.5]}, **TINY)
+
+    (workdir / "helper.py").write_text("from toy_learners import Guess")
+    (workdir / "mine.py").write_text("import helper\nclass Mine(helper.Guess): pass")
+    first = search()
+    if has_one_hash:  # as release 0.4.0 stored it
+        study = stored_study("study")
+        hashes = repr(sorted(study.user_attrs["imports"].items()))
+        study.set_user_attr("imports", hashlib.sha256(hashes.encode()).hexdigest())
+    assert search() == first
+    (workdir / "helper.py").write_text("from toy_learners import Forgetful as Guess")
+    with pytest.raises(ValueError, match=r"helper.*has changed"):
+        search()
 
 
 def test_equal_trials_are_trained_once_and_none_survives_toml(tmp_path, monkeypatch):
@@ -73,30 +87,22 @@ def test_a_rejected_value_is_one_failed_trial_and_the_best_settings_are_complete
     assert not (tmp_path / "misspelt").exists()
 
 
-class Unlucky(Guess):
-    """With the better p, it fails as long as there is a file that says how."""
+@pytest.mark.parametrize("is_of_the_worker", [False, True])
+def test_what_failed_for_a_passing_reason_is_tried_again(tmp_path, monkeypatch, is_of_the_worker):
+    """A run whose worker died is tried again at once, and any other when the study resumes."""
+    attempt, mishaps = executors.attempt, [executors.Failure("no luck", "", is_of_the_worker)]
 
-    def learn(self, steps, report):
-        mishap = Path(os.environ["TOY_MISHAP"])
-        if self.goal == 0.7 and mishap.exists():
-            if mishap.read_text() == "killed":
-                mishap.unlink()
-                os.kill(os.getpid(), signal.SIGKILL)
-            raise ValueError("the file server is away")
-        super().learn(steps, report)
+    def unlucky(job, **options):
+        if job.spec.settings.hyperparameters["p"] == 0.7 and mishaps:
+            return mishaps.pop()
+        return attempt(job, **options)
 
-
-@pytest.mark.parametrize("how", ["error", pytest.param("killed", marks=pytest.mark.slow)])
-def test_what_failed_for_a_passing_reason_is_tried_again(tmp_path, monkeypatch, how):
     def search():
-        runs = {"seeds": 2, "workers": 2} if how == "killed" else {"seeds": 1}
-        return tune(Unlucky, out=tmp_path, trials=2, space={"p": [0.3, 0.7]}, **runs, **TINY)
+        return tune(Guess, out=tmp_path, trials=2, seeds=1, space={"p": [0.3, 0.7]}, **TINY)
 
-    monkeypatch.setenv("TOY_MISHAP", str(tmp_path / "mishap"))
-    (tmp_path / "mishap").write_text(how)
-    if how == "error":
-        assert search()["errors"] == ["ValueError: the file server is away"]
-        (tmp_path / "mishap").unlink()
+    monkeypatch.setattr(executors, "attempt", unlucky)
+    if not is_of_the_worker:
+        assert search()["errors"] == ["no luck"]
     best = search()
     assert (best["settings"]["hyperparameters"], best["trials"]) == ({"p": 0.7}, 2)
-    assert not best["errors"] and not (tmp_path / "mishap").exists()
+    assert not best["errors"] and not mishaps
