@@ -13,7 +13,14 @@ from typing import Annotated
 import typer
 
 from chlamydia_agents.commands import instances, scoring, solving, training, tuning
+from chlamydia_baselines import PolicyMismatch
 from chlamydia_env.support.signals import interruptible
+
+_CURES_FOR_A_MISMATCH = (
+    "On the command line, options such as --observation and --action choose the env. An env with a "
+    "normaliser or other wrappers needs Python, as in chlamydia_baselines.evaluate(policy, env). "
+    "To score the policy on this env on purpose, give a module:function that calls its predict"
+)
 
 app = typer.Typer(
     help="Chlamydia in a host cell: a control task where any policy is scored exactly.",
@@ -84,6 +91,8 @@ def _describe(error: Exception) -> str:
     """Return the cause in words, with the name of the class only if the error is unexpected."""
     if hasattr(error, "format_message"):  # a usage error
         return error.format_message()
+    if isinstance(error, PolicyMismatch):
+        return f"{error.reason}. {_CURES_FOR_A_MISMATCH}"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, ValueError | TypeError | OSError | ImportError):

@@ -7,6 +7,7 @@ import gymnasium as gym
 
 import chlamydia_baselines as baselines
 from chlamydia_agents.commands import console
+from chlamydia_baselines.solver.constraints import optimum_and_front
 
 
 def solve_with_cost(
@@ -16,8 +17,10 @@ def solve_with_cost(
     from chlamydia_baselines.presentation.front_chart import front_chart
     from chlamydia_baselines.presentation.plotting import save_figure
 
-    best = None if limit is None else baselines.solve_constrained(env, limit)
-    front = baselines.pareto_front(env)
+    if limit is None:
+        best, front = None, baselines.pareto_front(env)
+    else:
+        best, front = optimum_and_front(env, limit)
     stem = out / "front"
     save_figure(front_chart(label, front, best), stem)
     if as_json:

@@ -1,8 +1,10 @@
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
-from stable_baselines3 import SAC
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.vec_env import VecNormalize
 
+from chlamydia_agents import ChlamydiaVecEnv
 from chlamydia_agents.commands.cli import app
 from chlamydia_baselines import Solution, evaluate
 from chlamydia_env import make_env
@@ -93,6 +95,42 @@ def test_a_foreign_zip_needs_the_flag(chlamydia):
     assert chlamydia(line, "--allow-code").json["regret"] == pytest.approx(
         evaluate(model, env).regret
     )
+
+
+@pytest.mark.usefixtures("blank_figures", "brief_ppo")
+@pytest.mark.parametrize("norm_obs", [True, False])
+def test_a_zip_is_refused_only_if_its_observations_were_normalised(
+    chlamydia, workdir, monkeypatch, norm_obs
+):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    envs = VecNormalize(ChlamydiaVecEnv(capacity=12), norm_obs=norm_obs)
+    model = PPO("MlpPolicy", envs, seed=0).learn(1)
+    model.policy.action_net.bias.data += 0.7
+    model.save("model.zip")
+    for line in (
+        "evaluate model.zip --noise 0.1",
+        "evaluate model.zip --episodes 10",
+        "simulate model.zip --episodes 10",
+        "diagnose model.zip",
+        "dataset model.zip lab/model-v0 --episodes 2",
+        "evaluate model.zip",
+    ):
+        reply = chlamydia(f"{line} --capacity 12 --allow-code --json")
+        assert reply.code == (1 if norm_obs else 0), line
+        if norm_obs:
+            assert not reply.out and "VecNormalize.load" in reply.err
+            assert "evaluate(policy, env)" in reply.err and "module:function" in reply.err
+
+    (workdir / "mine.py").write_text(
+        "from stable_baselines3 import PPO\n"
+        "model = PPO.load('model.zip')\n"
+        "def act(seen): return model.predict(seen, deterministic=True)[0]\n"
+    )
+    on_raw = evaluate(
+        lambda seen: model.predict(seen, deterministic=True)[0], make_env(capacity=12)
+    )
+    assert chlamydia("evaluate mine:act --capacity 12 --json").json["regret"] == on_raw.regret
+    assert norm_obs or reply.json["regret"] == on_raw.regret
 
 
 @pytest.mark.slow
