@@ -2,14 +2,20 @@ import gc
 import importlib.util
 import json
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
+
+import manual
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -154,6 +160,53 @@ def blank_figures(monkeypatch):
 
 
 @pytest.fixture
+def brief_training(monkeypatch, brief_ppo):
+    """Each agent trains with one seed, for one small rollout."""
+    from chlamydia_agents import Experiment
+    from chlamydia_agents.suite import protocol
+    from chlamydia_agents.training import run_specs
+
+    agent_settings = run_specs.agent_settings
+
+    def brief(*arguments, **changes):
+        full = agent_settings(*arguments, **changes)
+        return replace(full, steps=2, num_envs=min(full.num_envs, 16))
+
+    monkeypatch.setattr(run_specs, "agent_settings", brief)
+    monkeypatch.setattr(Experiment, "_seeds", lambda self: [0])
+    monkeypatch.setattr(protocol, "first_seeds", lambda count: (0,))
+    monkeypatch.setattr("chlamydia_agents.tuning.search.TUNING_TASKS", ["instance-1042"])
+
+
+@pytest.fixture
+def run_examples(chlamydia, workdir, monkeypatch, brief_training, without_workers, blank_figures):
+    """Runs a page's blocks, given as (kind, code), in order and with small budgets."""
+    from chlamydia_env import make_env
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(workdir / "minari"))
+    shutil.copytree(manual.ROOT / "examples", workdir / "examples")
+    script = ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+
+    def run(blocks):
+        for kind, code in blocks:
+            if kind == "python":
+                exec(manual.smaller(code), vars(script))
+            elif kind == "toml":
+                (workdir / "experiment.toml").write_text(code, "utf-8")
+            elif kind == "json":  # the manual's only one is the first generated instance
+                model = make_env(json.loads(code)).unwrapped.model
+                assert model == make_env("instance-1").unwrapped.model
+            else:
+                for line in manual.smaller(code).splitlines():
+                    program, command, *arguments = shlex.split(line)
+                    reply = chlamydia(command, *manual.on_a_small_host(command, arguments))
+                    assert (program, reply.code) == ("chlamydia", 0), (line, reply.err)
+
+    return run
+
+
+@pytest.fixture
 def python(tmp_path):
     """Runs code in a fresh process, and returns what it printed."""
 
@@ -174,4 +227,4 @@ def python(tmp_path):
 
 @pytest.fixture(scope="session")
 def repository():
-    return Path(__file__).parent.parent
+    return manual.ROOT

@@ -11,19 +11,33 @@ import pytest
 from chlamydia_agents.learners.preset_tables import presets
 
 PACKAGES = "chlamydia_env", "chlamydia_env.gymnax", "chlamydia_baselines", "chlamydia_agents"
-PUBLIC = {
-    f"{package.__name__}.{name}": thing
+EXPORTED = {
+    f"{package.__name__}.{name}": getattr(package, name)
     for package in map(importlib.import_module, PACKAGES)
     for name in package.__all__
-    if inspect.isclass(thing := getattr(package, name)) or inspect.isfunction(thing)
 }
-NOT_BUILT_BY_USERS = {"Agent", "Learner", "Results", "Solution"}
-WITHOUT_AN_EXAMPLE = {
-    "animate",
-    "gradient_weights",
-    "reproduce",
-    "write_report",
-}  # the manual has one
+PUBLIC = {name: x for name, x in EXPORTED.items() if inspect.isclass(x) or inspect.isfunction(x)}
+# Calls return the other classes, so users need not know their arguments.
+BUILT_BY_USERS = {
+    "Categorical",
+    "CategoricalPPO",
+    "CategoricalPolicy",
+    "ChlamydiaEnv",
+    "ChlamydiaVecEnv",
+    "ChlamydiaVectorEnv",
+    "Experiment",
+    "Gaussian",
+    "MultiObjectiveEnv",
+    "NoisyPolicy",
+    "RecordRegret",
+    "RegretCallback",
+    "Rule",
+    "SixValueStep",
+    "StepNeeds",
+    "Suite",
+}
+# The manual has one for each of these.
+WITHOUT_AN_EXAMPLE = {"animate", "gradient_weights", "reproduce", "write_report"}
 
 
 def section(thing, title):
@@ -34,7 +48,7 @@ def section(thing, title):
 @pytest.mark.parametrize("thing", PUBLIC.values(), ids=PUBLIC)
 def test_it_describes_its_arguments_result_and_errors(thing):
     assert thing.__doc__ and not thing.__doc__.startswith(f"{thing.__name__}(")  # a dataclass's own
-    if thing.__name__ in NOT_BUILT_BY_USERS:
+    if inspect.isclass(thing) and thing.__name__ not in BUILT_BY_USERS:
         return
     signature = inspect.signature(thing)
     names = [name for name in signature.parameters if name[0] != "_" and name != "unknown"]
