@@ -14,7 +14,7 @@ from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.runs.agent import Agent
 from chlamydia_baselines.checks.true_values import policy_values
 from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.forward_pass import Visited, largest_return
+from chlamydia_baselines.exact.forward_pass import Recording, largest_return
 from chlamydia_baselines.exact.policy_values import population_limits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.reference_optima import reference_optimum
@@ -123,7 +123,7 @@ def measure_critic(
     agent: Any,
     env: EnvLike,
     reward_unit: float | None = None,
-    exploring: Visited | None = None,
+    exploring: Recording | None = None,
     is_training: bool = False,
     last_rollout: Any = None,
 ) -> CriticError:
@@ -157,15 +157,18 @@ def _compare_with_truth(
     target: sb3_critics.Target,
     rewards: Rewards,
     scale: RewardScale,
-    exploring: Visited | None,
+    exploring: Recording | None,
 ) -> CriticError:
     gamma = rewards.gamma
     with CheckedPolicy(target.policy, view, target.deterministic).checking() as checked:
         values = policy_values(checked, rewards, scale.unit * target.entropy, _FINENESS)
         if exploring is None or target.deterministic or target.policy is not model:
-            exploring = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).visited()
+            exploring = checked.forward(_NEGLIGIBLE_EBS, _FINENESS).record()
         values.fill_visited(exploring, _NEGLIGIBLE_EBS / largest_return(view.model))
-        x, y, generation, weights = take(exploring[:4], exploring.mass >= _ENOUGH_VISITS)
+        visits = exploring.visits
+        is_frequent = visits.probability >= _ENOUGH_VISITS
+        x, y, generation = take(visits.states, is_frequent)
+        weights = visits.probability[is_frequent]
 
         observations = view.observe(x, y, generation)
         actions = None if sb3_critics.has_state_values(model) else checked.actor.act(observations)

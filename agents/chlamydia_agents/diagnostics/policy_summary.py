@@ -11,8 +11,8 @@ from chlamydia_baselines import diagnose, policy_gradient
 from chlamydia_baselines.evaluator.diagnosis import Diagnosis, known_actions
 from chlamydia_baselines.evaluator.generation_curves import Curves, compute_curves
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
-from chlamydia_baselines.exact.forward_pass import ForwardPass, Visited
-from chlamydia_baselines.exact.regret import Visits
+from chlamydia_baselines.exact.forward_pass import ForwardPass, Recording
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.reference_optima import reference_optimum
 from chlamydia_baselines.views.env_reader import EnvLike, view_of
@@ -59,7 +59,7 @@ def summarise_policy(policy: Any, env: EnvLike) -> tuple[Diagnosis, PolicySummar
     return diagnosis, summary, figures
 
 
-def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
+def sampling_visits(policy: Any, view: EnvView) -> Recording | None:
     """Return the states that an SB3 agent visits as it samples, or None for other policies."""
     model = policy.model if isinstance(policy, Agent) else policy
     if not is_sb3_model(model) or model.use_sde:
@@ -67,7 +67,7 @@ def sampling_visits(policy: Any, view: EnvView) -> Visited | None:
     if isinstance(policy, Agent) and policy.run.uses != SAMPLES:
         return None
     with CheckedPolicy(policy, view, deterministic=False).checking() as checked:
-        return checked.forward().visited()
+        return checked.forward().record()
 
 
 def gradient_norm(policy: Any, view: EnvView) -> float | None:

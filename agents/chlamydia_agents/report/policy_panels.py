@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from chlamydia_agents.diagnostics.policy_summary import PolicySummary
-from chlamydia_baselines.exact.regret import Visits
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.presentation import plotting
 from chlamydia_env.support.arrays import Floats, Ints
 
@@ -88,10 +88,12 @@ def policy_map(ax: Axes, seen: PolicySummary) -> None:
 
 
 def optimal_map(ax: Axes, seen: PolicySummary) -> None:
+    assert seen.visits.optimal_p is not None
     _p_map(ax, seen.visits, seen.visits.optimal_p, "optimal p in the same states")
 
 
 def regret_map(ax: Axes, seen: PolicySummary) -> None:
+    assert seen.visits.regret is not None
     total = seen.visits.regret.sum()
     top = max(total, 100 * SMALLEST_REGRET)
     norm = LogNorm(top / 1000, top)

@@ -120,16 +120,16 @@ class _ExactGradient:
                 "a reward wrapper of this env clips or bends the dense reward, which has no exact "
                 "gradient here; collect without that wrapper, or with reward='terminal'"
             )
-        _, visited, weights = visit_weights(checked, rewards, visits_gamma)
+        _, visits, weights = visit_weights(checked, rewards, visits_gamma)
         if self._parameters is None:
-            return network_gradients(checked, visited, weights)
-        observations = checked.view.observe(visited.x, visited.y, visited.generation)
+            return network_gradients(checked, visits, weights)
+        observations = checked.view.observe(*visits.states)
         return map_leaves(partial(self._slopes, observations, weights), self._parameters)
 
     def mean_steps(self) -> float:
         """Return the expected length of an episode."""
         with self._checked.checking():
-            return self._checked.forward().visited().mass.sum()
+            return self._checked.forward().record().visits.probability.sum()
 
     def _slopes(self, observations: Any, weights: Weights, leaf: Any) -> Floats:
         """Return the slope of the weighted sum of the policy's outputs by each number of a leaf."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +17,8 @@ from chlamydia_baselines.checks.rollout import time_order
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.rewards import Rewards
 from chlamydia_baselines.exact.backup.state_tables import slot, table_of
-from chlamydia_baselines.exact.forward_pass import Visited
 from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
@@ -32,19 +32,6 @@ from chlamydia_env.support.signals import interruptible
 
 _DROPPED_TAIL = 1e-14  # the mass that the backups and quadratures of an episode may leave out
 _LARGEST_ERROR = 1e-4  # of the start's expected cost, or of 1 if that is larger
-
-
-class StateVisits(NamedTuple):
-    """Columns with one row for each state that the policy visits from (1, 0)."""
-
-    x: Ints
-    y: Ints
-    generation: Ints
-    """0 unless death depends on it."""
-    probability: Floats
-    """The chance that an episode acts in this state. None does so twice."""
-    discounted: Floats
-    """The mean of γ to the power of the steps before it acts there, or 0 if it never does."""
 
 
 class TrueValues:
@@ -86,7 +73,7 @@ class TrueValues:
                 self.visits = self._visits()
 
     @cached_property
-    def visits(self) -> StateVisits:
+    def visits(self) -> Visits:
         """The states that the policy visits, and how often.
 
         Where that is costly, as for a squashed Gaussian, it is computed on first use. The policy
@@ -244,11 +231,11 @@ class TrueValues:
         """Return a number unlike 0 and the start's value, so that either mistake can be told."""
         return 1.5 * (abs(float(self.value(1, 0))) or 1.0)
 
-    def _visits(self) -> StateVisits:
-        visited = discounted = self._checked.forward().visited()
+    def _visits(self) -> Visits:
+        visits = discounted = self._checked.forward().record().visits
         if self.gamma < 1:
-            discounted = self._checked.forward(gamma=self.gamma).visited()
-        return StateVisits(*visited[:4], _aligned(discounted, visited))
+            discounted = self._checked.forward(gamma=self.gamma).record().visits
+        return visits._replace(discounted=_aligned(discounted, visits))
 
     @contextmanager
     def _unchanged_policy(self) -> Iterator[None]:
@@ -359,11 +346,11 @@ def _with_bonus(
     return drawn.mixture(view, x, fineness), entropy * drawn.entropy(view.action_space, len(x))
 
 
-def _aligned(discounted: Visited, visited: Visited) -> Floats:
+def _aligned(discounted: Visits, visits: Visits) -> Floats:
     """Return the discounted mass of each visited state, or 0 where it was negligible."""
-    size = np.max(np.hstack([visited[:3], discounted[:3]]), axis=1) + 1
-    keys, own = (np.ravel_multi_index(one[:3], size) for one in (visited, discounted))
+    size = np.max(np.hstack([visits.states, discounted.states]), axis=1) + 1
+    keys, own = (np.ravel_multi_index(one.states, size) for one in (visits, discounted))
     _, rows, own_rows = np.intersect1d(keys, own, assume_unique=True, return_indices=True)
     masses = np.zeros(len(keys))
-    masses[rows] = discounted.mass[own_rows]
+    masses[rows] = discounted.probability[own_rows]
     return masses

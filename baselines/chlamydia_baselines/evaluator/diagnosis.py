@@ -15,7 +15,8 @@ from chlamydia_baselines.exact.backup.action_mixture import Chooser, Mixture
 from chlamydia_baselines.exact.backup.state_tables import slot
 from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, ForwardPass, States
 from chlamydia_baselines.exact.policy_values import PolicyValues
-from chlamydia_baselines.exact.regret import Visits, regret_by_state
+from chlamydia_baselines.exact.regret import regret_by_state
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.solver.reference_optima import reference_optimum
 from chlamydia_baselines.views.env_reader import EnvLike
@@ -92,7 +93,7 @@ class Diagnosis:
     @cached_property
     def state_regret(self) -> Floats:
         """Entry [x, y] is the EBs that are lost in that state. The array sums to the regret."""
-        return self._by_state(self.visits.regret)
+        return self._by_state(self._regrets)
 
     def value(self, x: ArrayLike, y: ArrayLike, generation: ArrayLike = 0) -> Any:
         """Return the policy's own V: the expected sum of the env's rewards to come, in EBs.
@@ -116,8 +117,13 @@ class Diagnosis:
             {name: column[i].item() for name, column in columns.items()} for i in range(len(rows))
         ]
 
+    @property
+    def _regrets(self) -> Floats:
+        assert self.visits.regret is not None
+        return self.visits.regret
+
     def _costliest_rows(self, count: int) -> Ints:
-        return np.argsort(-self.visits.regret, kind="stable")[:count]
+        return np.argsort(-self._regrets, kind="stable")[:count]
 
     @cached_property
     def _all_values(self) -> PolicyValues:
@@ -140,7 +146,7 @@ class Diagnosis:
             choose = known_actions(checked, self.visits)
             values = PolicyValues(checked.model, choose)
             starts = States(x, y, np.ones(len(x)))
-            values.fill_visited(ForwardPass(checked.model, choose, starts=starts).visited(), 0.0)
+            values.fill_visited(ForwardPass(checked.model, choose, starts=starts).record(), 0.0)
             return self._of_own_reward(values).value(x, y)
 
     def _by_state(self, column: Floats) -> Floats:

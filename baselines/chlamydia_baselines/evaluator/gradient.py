@@ -12,9 +12,10 @@ from chlamydia_baselines.adapters.torch_inputs import weighted_gradients
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.exact.backup.rewards import Rewards
-from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS, Visited
+from chlamydia_baselines.exact.forward_pass import NEGLIGIBLE_EBS
 from chlamydia_baselines.exact.gradient_weights import Weights, state_weights
 from chlamydia_baselines.exact.policy_values import PolicyValues, population_limits
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_env.support.argument_checks import positive_share, real_number
@@ -82,8 +83,8 @@ def policy_gradient(
     """
     checked = CheckedPolicy(policy, env, deterministic)
     require_network(checked, deterministic)
-    value, visited, weights = _weights_in_ebs(checked, gamma, negligible, progress)
-    return PolicyGradient(value, network_gradients(checked, visited, weights))
+    value, visits, weights = _weights_in_ebs(checked, gamma, negligible, progress)
+    return PolicyGradient(value, network_gradients(checked, visits, weights))
 
 
 @interruptible()
@@ -115,8 +116,8 @@ def gradient_weights(
         ValueError: As `evaluate`, or if the policy's distribution has no gradient here.
     """
     checked = CheckedPolicy(policy, env, deterministic)
-    value, visited, weights = _weights_in_ebs(checked, gamma, negligible, progress)
-    observations = checked.view.observe(visited.x, visited.y, visited.generation)
+    value, visits, weights = _weights_in_ebs(checked, gamma, negligible, progress)
+    observations = checked.view.observe(*visits.states)
     return GradientWeights(value, observations, weights)
 
 
@@ -135,7 +136,7 @@ def visit_weights(
     visits_gamma: float,
     negligible: float = NEGLIGIBLE_EBS,
     progress: bool | None = None,
-) -> tuple[float, Visited, Weights]:
+) -> tuple[float, Visits, Weights]:
     """Return V(1, 0), the visited states, and the weight of each output of the policy there.
 
     The weights give the gradient of V(1, 0) if `visits_gamma` is the rewards' own discount, and if
@@ -148,23 +149,23 @@ def visit_weights(
         )
     values = PolicyValues(view.model, checked.choose, rewards)
     with checked.checking(), progress_if_slow("gradient", progress) as report:
-        visited = checked.forward(negligible, gamma=visits_gamma).visited()
-        weights = _weights_of_outputs(checked, values, visited, report)
+        visits = checked.forward(negligible, gamma=visits_gamma).record().visits
+        weights = _weights_of_outputs(checked, values, visits, report)
         # So near an end, a change of p leads to states that were dropped, and have no value yet.
-        near_an_end = take(weights, np.minimum(visited.p, 1 - visited.p) < _NEAR_AN_END)
+        near_an_end = take(weights, np.minimum(visits.p, 1 - visits.p) < _NEAR_AN_END)
         if any((np.abs(part) > _WEIGHT_THAT_MATTERS).any() for part in near_an_end.values()):
             values.fill()
-            weights = _weights_of_outputs(checked, values, visited, report)
-    return float(values.value(1, 0)), visited, weights
+            weights = _weights_of_outputs(checked, values, visits, report)
+    return float(values.value(1, 0)), visits, weights
 
 
-def network_gradients(checked: CheckedPolicy, visited: Visited, weights: Weights) -> dict[str, Any]:
+def network_gradients(checked: CheckedPolicy, visits: Visits, weights: Weights) -> dict[str, Any]:
     """Return the gradient of the weighted sum of a torch policy's outputs, by parameter."""
 
     def batches() -> Iterator[tuple[dict[str, Any], Weights]]:
-        for start in range(0, len(visited.x), _BATCH):
+        for start in range(0, len(visits.x), _BATCH):
             rows = slice(start, start + _BATCH)
-            yield _outputs(checked, visited, rows), take(weights, rows)
+            yield _outputs(checked, visits, rows), take(weights, rows)
 
     with checked.checking():
         return weighted_gradients(checked.actor.network(), batches())
@@ -172,7 +173,7 @@ def network_gradients(checked: CheckedPolicy, visited: Visited, weights: Weights
 
 def _weights_in_ebs(
     checked: CheckedPolicy, gamma: float, negligible: float, progress: bool | None
-) -> tuple[float, Visited, Weights]:
+) -> tuple[float, Visits, Weights]:
     gamma = positive_share("gamma", gamma)
     negligible = real_number("negligible", negligible, 1e-30, 1e-3)
     most_ebs = max(population_limits(checked.model)) - 1
@@ -181,16 +182,16 @@ def _weights_in_ebs(
 
 
 def _weights_of_outputs(
-    checked: CheckedPolicy, values: PolicyValues, visited: Visited, report: Callable[[float], None]
+    checked: CheckedPolicy, values: PolicyValues, visits: Visits, report: Callable[[float], None]
 ) -> Weights:
     def second_half(share: float) -> None:
         report((1 + share) / 2)
 
     if checked.is_stochastic:
-        return state_weights(values, visited, partial(_with_derivatives, checked), second_half)
-    by_p = state_weights(values, visited, None, second_half)["p"]
+        return state_weights(values, visits, partial(_with_derivatives, checked), second_half)
+    by_p = state_weights(values, visits, None, second_half)["p"]
     _, slope = checked.view.action_line
-    is_unclipped = (visited.p > 0) & (visited.p < 1)
+    is_unclipped = (visits.p > 0) & (visits.p < 1)
     return {"action": np.where(is_unclipped[:, None], by_p * slope, 0)}
 
 
@@ -208,14 +209,14 @@ def _with_derivatives(
     return actions, derivatives
 
 
-def _outputs(checked: CheckedPolicy, visited: Visited, rows: slice) -> dict[str, Any]:
+def _outputs(checked: CheckedPolicy, visits: Visits, rows: slice) -> dict[str, Any]:
     """Return the policy's outputs in some of the visited states, as tensors with their graph."""
-    states = visited.x[rows], visited.y[rows], visited.generation[rows]
+    states = visits.x[rows], visits.y[rows], visits.generation[rows]
     if checked.is_stochastic:
         drawn = checked.distribution(*states)
         return {name: getattr(drawn, name) for name in drawn.PER_STATE}
     actions = checked.actor.differentiable(checked.view.observe(*states))
-    _check_same_policy(checked, actions, visited.p[rows])
+    _check_same_policy(checked, actions, visits.p[rows])
     return {"action": actions}
 
 

@@ -18,6 +18,7 @@ from .forward_kernels import (
     successors,
     survive,
 )
+from .visits import Visits
 
 NEGLIGIBLE_EBS = 1e-14  # a state that can add less than this to the return is dropped
 MAX_TIMED_HORIZON = 23
@@ -49,16 +50,12 @@ class StateBatch(NamedTuple):
     actions: Mixture
 
 
-class Visited(NamedTuple):
-    """Columns with one row for each state that holds mass."""
+class Recording(NamedTuple):
+    """What is kept of a finished pass."""
 
-    x: Ints
-    y: Ints
-    generation: Ints  # 0 unless death depends on it
-    mass: Floats
-    p: Floats  # the policy's; its mean if the policy is random
+    visits: Visits
     expected_return: float
-    actions: Mixture | None  # unless they would take too much memory
+    actions: Mixture | None  # with a row for each visit, unless they would take too much memory
 
 
 def negligible_with_costs(largest_cost: float) -> float:
@@ -135,17 +132,17 @@ class ForwardPass:
             pass
         return self
 
-    def visited(self) -> Visited:
+    def record(self) -> Recording:
         """Run the pass, and keep its states."""
-        rows, kept = [], []
+        columns, kept = [], []
         for (x, y, mass), generation, actions in self.batches():
-            rows.append((x, y, np.full(len(x), generation), mass, actions.mean))
+            columns.append((x, y, np.full(len(x), generation), mass, actions.mean))
             if actions.p.shape[1] <= _WIDEST_KEPT:
                 kept.append(actions)
         forms = {tuple(part.shape[1:] for part in (one.p, *one.densities)) for one in kept}
-        all_actions = Mixture.joined(kept) if len(kept) == len(rows) and len(forms) == 1 else None
-        x, y, generations, mass, p = concatenated(rows)
-        return Visited(x, y, generations, mass, p, self.expected_return, all_actions)
+        can_join = len(kept) == len(columns) and len(forms) == 1
+        all_actions = Mixture.joined(kept) if can_join else None
+        return Recording(Visits(*concatenated(columns)), self.expected_return, all_actions)
 
     def batches(self) -> Iterator[StateBatch]:
         """Yield every state that holds mass, with its probability: once, from a single start."""

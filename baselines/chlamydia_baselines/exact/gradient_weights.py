@@ -12,8 +12,8 @@ import numpy as np
 from chlamydia_env.support.arrays import Floats, Ints, concatenated, take
 from .backup.action_mixture import Mixture
 from .backup.expectations import Integrals, integrals, slopes
-from .forward_pass import Visited
 from .policy_values import PolicyValues, visited_blocks
+from .visits import Visits
 
 Weights = dict[str, Floats]  # by the name of a parameter, with a row for each state
 # A chooser that can also turn Q's integrals into the derivatives of its mean by each parameter.
@@ -22,7 +22,7 @@ DifferentiableChooser = Callable[[Ints, Ints, int], tuple[Mixture, Callable[[Int
 
 def state_weights(
     values: PolicyValues,
-    visited: Visited,
+    visits: Visits,
     choose: DifferentiableChooser | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Weights:
@@ -31,10 +31,10 @@ def state_weights(
     Without `choose`, the policy is deterministic, and its one parameter is the visited `p`.
     """
     parts, order = [], []
-    for block, importance, rows in visited_blocks(visited, 0):
+    for block, importance, rows in visited_blocks(visits, 0):
         x, y, low, generation = block
         if choose is None:
-            actions = Mixture.certain(visited.p[rows])
+            actions = Mixture.certain(visits.p[rows])
             g = values.fill_block(block, actions)
             parts.append({"p": slopes(g, x + y - low, x, actions.p)})
         else:
@@ -44,6 +44,6 @@ def state_weights(
             values.store(x, y, generation, of_q.mean(actions))
             parts.append(derivatives(of_q))
         order.append(rows)
-        progress(sum(map(len, order)) / len(visited.x))
+        progress(sum(map(len, order)) / len(visits.x))
     by_state = take(concatenated(parts), np.concatenate(order).argsort())
-    return {name: visited.mass[:, None] * part for name, part in by_state.items()}
+    return {name: visits.probability[:, None] * part for name, part in by_state.items()}

@@ -11,8 +11,9 @@ from .backup.action_mixture import Chooser, Mixture
 from .backup.expectations import expectations
 from .backup.rewards import Rewards
 from .backup.state_tables import BLOCK, blocks, g_of_diagonal, new_table, slot
-from .forward_pass import Visited
+from .forward_pass import Recording
 from .value_function import ValueFunction
+from .visits import Visits
 
 MAX_POPULATION = 8200  # the policy is asked about a quarter of its square: 17 million states
 # A visited state's importance is a share of its mass, but never so low that its value would be off
@@ -61,11 +62,6 @@ class PolicyValues(ValueFunction):
                 progress(1 - (block.low / largest) ** 2)
         self._ask_and_fill(Block(x=np.array([1]), y=np.array([0]), low=0, generation=0))
 
-    def store_all(self, values: Callable[[Ints, Ints, int], Floats]) -> None:
-        """Take these values as they are, so that Q is their mean after one step."""
-        for x, y, _, generation in self._even_blocks():
-            self.store(x, y, generation, values(x, y, generation))
-
     def _even_blocks(self) -> Iterator[Block]:
         """Yield all even states, from the end of episodes back."""
         for generation, limit in reversed(list(enumerate(self._limits))):
@@ -76,16 +72,16 @@ class PolicyValues(ValueFunction):
                 if exists.any():
                     yield Block(x[exists], (n - x)[exists], low, generation)
 
-    def fill_visited(self, visited: Visited, least_mass: float) -> None:
+    def fill_visited(self, recording: Recording, least_mass: float) -> None:
         """Fill in only the states with this much mass, and the light ones only roughly.
 
         The others get a value of 0.
         """
-        for block, importance, rows in visited_blocks(visited, least_mass):
-            if visited.actions is None or self._choose_with_bonus:
+        for block, importance, rows in visited_blocks(recording.visits, least_mass):
+            if recording.actions is None or self._choose_with_bonus:
                 self._ask_and_fill(block, importance)
             else:
-                self.fill_block(block, visited.actions.where(rows), importance=importance)
+                self.fill_block(block, recording.actions.where(rows), importance=importance)
 
     def fill_block(
         self,
@@ -176,13 +172,13 @@ def population_limits(model: DeathModel) -> list[int]:
     return limits
 
 
-def visited_blocks(visited: Visited, least_mass: float) -> Iterator[tuple[Block, Floats, Ints]]:
+def visited_blocks(visits: Visits, least_mass: float) -> Iterator[tuple[Block, Floats, Ints]]:
     """Yield each block of the heavy enough states, from the end back, with importances and rows."""
-    held = np.flatnonzero(visited.mass >= least_mass)
-    for low, t, among_held in blocks(visited.x[held], visited.y[held], visited.generation[held]):
+    held = np.flatnonzero(visits.probability >= least_mass)
+    for low, t, among_held in blocks(visits.x[held], visits.y[held], visits.generation[held]):
         rows = held[among_held]
-        importance = np.maximum(visited.mass[rows], _LIGHTEST_MASS) * _IMPORTANCE_PER_MASS
-        yield Block(visited.x[rows], visited.y[rows], low, t), importance, rows
+        importance = np.maximum(visits.probability[rows], _LIGHTEST_MASS) * _IMPORTANCE_PER_MASS
+        yield Block(visits.x[rows], visits.y[rows], low, t), importance, rows
 
 
 def ending_chances(model: DeathModel, x: Ints, y: Ints, p: Floats, generation: Ints) -> Floats:

@@ -112,7 +112,7 @@ def test_sb3s_normalisation_is_honoured_once_frozen():
     envs.training = False
     by_hand = evaluate(lambda seen: wavy((seen - [3, 1]) / [2, 3]), make_env(**TINY))
     assert evaluate(wavy, envs).expected_return == pytest.approx(by_hand.expected_return, rel=1e-5)
-    with pytest.warns(UserWarning, match="VecNormalize"):
+    with pytest.raises(ValueError, match="VecNormalize"):
         evaluate(PPO("MlpPolicy", envs), make_env(**TINY))
     with pytest.raises(ValueError, match="VecFrameStack"):
         evaluate(wavy, VecFrameStack(envs, 2))

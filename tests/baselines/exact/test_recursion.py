@@ -58,5 +58,5 @@ def test_both_passes_and_the_regret():
 
 
 def test_the_weights_sum_to_the_slope_of_a_shift_of_every_p():
-    weights = state_weights(PolicyValues(MODEL, choose), ForwardPass(MODEL, choose).visited())
+    weights = state_weights(PolicyValues(MODEL, choose), ForwardPass(MODEL, choose).record().visits)
     assert np.sum(weights["p"]) == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6)
