@@ -35,19 +35,27 @@ _ENOUGH_VISITS = 1e-8  # rarer states change no figure, and their values lean on
 class CriticError:
     """The errors of a critic, in EBs. They are means over states, weighted by visits.
 
-    A positive bias is overestimation.
-    Where no honest figure exists, `unavailable` says why and the figures are None.
+    Attributes:
+        unavailable: If the critic's target is unknown, the reason. The figures are then None.
+        target: The true values that the critic is compared with, in words.
+        bias: The mean of the learned value minus the true one. Overestimation is positive.
+        rms_error: The root mean square of that difference.
+        bias_to_optimum: The mean of the learned value minus V*, or minus Q* of the same action.
+        learned_at_start: What the critic says in the first state, (1, 0).
+        true_at_start: The true value there.
+        by_state: The arrays `x`, `y`, `probability`, `learned` and `true`.
+        wasserstein: For QR-DQN at γ = 1, the distance from its quantiles at (1, 0) to the truth.
     """
 
     unavailable: str | None = None
-    target: str | None = None  # what the critic is compared with
-    bias: float | None = None  # learned − true value of the same policy
+    target: str | None = None
+    bias: float | None = None
     rms_error: float | None = None
-    bias_to_optimum: float | None = None  # learned − the task's V*, or its Q* of the same action
+    bias_to_optimum: float | None = None
     learned_at_start: float | None = None
     true_at_start: float | None = None
-    by_state: dict[str, Any] = field(default_factory=dict, repr=False)
-    wasserstein: float | None = None  # QR-DQN at γ = 1: from its quantiles at (1, 0) to the truth
+    by_state: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    wasserstein: float | None = None
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(self.in_words())}</p>"

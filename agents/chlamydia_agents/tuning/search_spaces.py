@@ -1,6 +1,7 @@
 """What `tune` searches, by default and as a user writes it."""
 
 import json
+import math
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from chlamydia_agents.learners.registry import Algorithm
 from chlamydia_agents.learners.settings import current_name
+from chlamydia_env.model.stored_keywords import as_json
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -40,18 +42,29 @@ def distribution(name: str, values: Any) -> "BaseDistribution":
     """Return Optuna's form of a list of choices, or of a tuple (low, high)."""
     from optuna import distributions
 
-    match values:
-        case list() if values:
-            return distributions.CategoricalDistribution([json.dumps(value) for value in values])
-        case tuple([int(low), int(high)]) if low < high:
-            return distributions.IntDistribution(low, high, log=_spans_a_decade(low, high))
-        case tuple([int() | float() as start, int() | float() as end]) if start < end:
-            return distributions.FloatDistribution(start, end, log=_spans_a_decade(start, end))
-    raise ValueError(f"{name} needs a list of choices, or a range from low to high; got {values!r}")
+    if isinstance(values, list) and values:
+        choices = as_json(f"the choices for {name}", values)
+        return distributions.CategoricalDistribution([json.dumps(choice) for choice in choices])
+    is_pair = isinstance(values, tuple) and len(values) == 2
+    if not (is_pair and all(map(_is_finite_number, values)) and values[0] < values[1]):
+        raise ValueError(
+            f"{name} needs a range from low to high, such as 0.1..0.9, or (0.1, 0.9) in Python, "
+            f'or a list of choices, such as [32,64] or ["a","b"]; got {values!r}'
+        )
+    low, high = values
+    spans_a_decade = 0 < 10 * low <= high
+    if isinstance(low, float) or isinstance(high, float):
+        return distributions.FloatDistribution(low, high, log=spans_a_decade)
+    if (low, high) == (0, 1):
+        raise ValueError(
+            f"a range with whole ends gives whole numbers, so {name} would be only 0 or 1; "
+            "write its ends as 0.0 and 1.0, or give the list [0,1]"
+        )
+    return distributions.IntDistribution(low, high, log=spans_a_decade)
 
 
-def _spans_a_decade(low: float, high: float) -> bool:
-    return 0 < 10 * low <= high
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def chosen_values(parameters: Mapping[str, Any]) -> dict[str, Any]:
