@@ -56,7 +56,7 @@ def train(
         console.print_json(identity | {"folder": str(out)} | scores)
     else:
         _print_curve(run)
-        print(f"The final policy has {run.regret_in_words}. The run is in {out}")
+        print(f"The final policy has {run.regret_in_words} over all p. The run is in {out}")
 
 
 def _print_curve(run: Run) -> None:
@@ -67,7 +67,7 @@ def _print_curve(run: Run) -> None:
     ]
     title = f"{run.spec.agent} on {run.spec.scenario}"
     if run.spec.settings.env.get("action_levels"):
-        title += "; these regrets are against the optimum of its levels, and the last line's is not"
+        title += ", against the optimum of its levels"
     console.print_table(title, ["steps", "return in EBs", regret], rows, 0)
 
 

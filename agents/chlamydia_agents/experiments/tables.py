@@ -71,7 +71,7 @@ def comparison(table: ScoreTable) -> Rows:
 
 def leaderboard(table: ScoreTable) -> Rows:
     """Return the ranking of a track of the suite."""
-    return ranking(table, GENERATED, WORST, "seeds", "steps", "encoding", "reward", "from")
+    return ranking(table, GENERATED, WORST, "seeds", "steps", "from", "encoding", "reward")
 
 
 def short_leaderboard(table: ScoreTable) -> Rows:

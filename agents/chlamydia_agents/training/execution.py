@@ -133,6 +133,6 @@ def warn_without_critic_figures(runs: Iterable[Run]) -> None:
     """Warn if a finished run lacks these figures, since it is not trained again for them."""
     if any("critic_bias" not in run.curve[0] for run in runs if run.uses == SAMPLES):
         warn(
-            "a run that was finished earlier has no figures for its critic; "
-            "to record them, train into another folder"
+            "a run that was finished earlier has no figures for a critic, and is not trained "
+            "again; if it was trained without asking for them, use another folder"
         )

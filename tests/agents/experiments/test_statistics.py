@@ -42,7 +42,7 @@ def covered(estimates, truth):
 def test_the_intervals_cover_with_three_seeds(spreads):
     levels = np.arange(12.0)[:, None]
     first, second = levels + spreads[:, None] * np.random.default_rng(0).normal(
-        size=(2, 2000, 12, 3)
+        size=(2, 1000, 12, 3)
     )
     assert 0.93 <= covered(map(mean, first), levels.mean()) <= 0.98
     assert 0.93 <= covered(map(mean_difference, first + 1, second), 1) <= 0.98

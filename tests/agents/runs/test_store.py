@@ -151,7 +151,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 @pytest.mark.usefixtures("without_workers")
-@pytest.mark.filterwarnings("ignore:.*no figures for its critic")
+@pytest.mark.filterwarnings("ignore:.*no figures for a critic")
 def test_a_call_scans_its_folder_once_and_reads_each_run_once(tmp_path, folder, monkeypatch, call):
     counts = Counter()
 

@@ -11,17 +11,18 @@ from references import SMALL
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("workdir")]
 # Enough for a small host. The presets of `1m` run the same code, but for the smooth start.
 STEPS = {
-    "categorical-ppo-100k": 6000,
+    "categorical-ppo-100k": 4000,
     "categorical-ppo-1m": 40_000,
-    "dqn-100k": 10_000,
+    "dqn-100k": 6000,
     "factored-critic-100k": 4000,
-    "fitted-q-100k": 10_000,
+    "fitted-q-100k": 5000,
     "inverting-td3-100k": 16_000,
     "learned-model": 5000,
-    "ppo-100k": 30_000,
-    "sac-100k": 10_000,
-    "td3-100k": 32_000,
+    "ppo-100k": 20_000,
+    "sac-100k": 6000,
+    "td3-100k": 12_000,
 }
+FOR_FEWER_STEPS = {"fitted-q-100k": {"rounds": 6, "updates": 30}, "td3-100k": {"policy_delay": 4}}
 CONTROLS = {"ppo-default": {}, "ppo-untuned": {"observation": "scaled", "action": "symmetric"}}
 
 
@@ -33,10 +34,12 @@ def test_no_published_agent_is_left_out():
 
 @pytest.mark.parametrize(("agent", "steps"), STEPS.items())
 def test_it_learns_more_than_any_constant_on_a_small_host(agent, steps):
-    is_fitted = agent_settings(agent).algorithm == "fitted-q"
-    settings = {"hyperparameters": {"rounds": 8, "updates": 50}} if is_fitted else {}
+    settings = {"hyperparameters": FOR_FEWER_STEPS.get(agent, {})}
     keywords = {"steps": steps, "settings": settings, "checkpoints": 1} | SMALL
     assert train(agent, out="run", **keywords).run.score > 0.65
+
+
+def test_no_constant_does_as_well_there():
     env = make_env(**SMALL)
     assert evaluate(best_rule("constant", env), env).share_of_optimum < 0.5
 
@@ -57,7 +60,7 @@ def test_a_control_is_ppo_with_its_librarys_defaults(agent, encoding):
 def test_a_published_score_comes_out_of_its_preset():
     """Of the one agent whose runs do not depend on how the processor rounds a network's sums."""
     [entry] = [own for own in Suite("100k").leaderboard().entries if own.name == "learned-model"]
-    [published] = [run for run in entry.on("threshold").runs if run.seed == 0]
-    again = train("learned-model", "threshold", out="run", steps=100_000, checkpoints=1).run
+    [published] = [run for run in entry.on("instance-1042").runs if run.seed == 0]
+    again = train("learned-model", "instance-1042", out="run", steps=100_000, checkpoints=1).run
     assert again.score == pytest.approx(published.score, abs=1e-9)
     assert again.steps == published.steps

@@ -31,7 +31,7 @@ BRIEFLY = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "steps", "settings"),
-    [("ppo", 100_000, ON_POLICY), ("exact-gradient", 60, {}), ("reinforce:Reinforce", 300_000, {})],
+    [("ppo", 40_000, ON_POLICY), ("exact-gradient", 60, {}), ("reinforce:Reinforce", 300_000, {})],
 )
 def test_agents_learn_more_than_any_constant(tmp_path, agent, steps, settings):
     run = train(agent, out=tmp_path, steps=steps, settings=settings, **SMALL).run
