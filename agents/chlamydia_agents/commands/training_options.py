@@ -50,10 +50,15 @@ def _as_in_json(word: re.Match[str]) -> str:
 
 def assignments(texts: list[str] | None) -> dict[str, str]:
     """Return the values of some NAME=VALUE by their names."""
+    values: dict[str, str] = {}
     for text in texts or ():
         if "=" not in text:
             raise ValueError(f"expected NAME=VALUE, such as gae_lambda=0.9, got {text!r}")
-    return dict(text.split("=", 1) for text in texts or ())
+        name, value = (part.strip() for part in text.split("=", 1))
+        if name in values:
+            raise ValueError(f"{name} is given twice, as {values[name]} and as {value}")
+        values[name] = value
+    return values
 
 
 def setting_changes(texts: list[str] | None, steps: int | None = None) -> dict[str, Any]:

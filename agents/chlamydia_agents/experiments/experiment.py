@@ -97,7 +97,13 @@ class Experiment:
             known_keys(f"key in agents.{name}:", table, ["agent", *SETTING_NAMES])
             changes = dict(table)
             agent = agent_name(changes.pop("agent", name))
-            algorithm = Algorithm(agent_settings(agent).algorithm)
+            try:
+                algorithm = Algorithm(agent_settings(agent).algorithm)
+            except ValueError as error:
+                if not table or "agent" in table:
+                    raise
+                cure = 'a new name needs the agent that it changes, as in agent = "ppo"'
+                raise ValueError(f"{error} (in an experiment, {cure})") from None
             if self.steps is not None and not algorithm.declares("counts_updates"):
                 changes.setdefault("steps", self.steps)
             agents.append((name, agent, changes))

@@ -39,6 +39,7 @@ def test_toml(tmp_path, encoding):
             "did you mean 'batch_size'",
         ),
         ("[agents.dqn]", "[agents.dqn.env]\nrewards = 1", "did you mean 'reward'"),
+        ("[agents.dqn]", "[agents.bold]\nsteps = 9", "unknown agent 'bold'.*agent = "),
         ("[3, 4]", "[3, 3]", "twice"),
         ("[3, 4]", "[]", "at least one"),
         ("seeds", "version = 2\nseeds", "version 2"),

@@ -186,3 +186,10 @@ def test_an_agent_whose_code_gives_another_score_does_not_load(workdir, monkeypa
     for call in partial(load, "run"), partial(train, Guess, out="run", **TINY):
         with pytest.raises(ValueError, match="is not its score; restore the code"):
             call()
+
+
+def test_a_setting_may_have_spaces_around_it_but_not_two_values(chlamydia):
+    line = "train toy_learners:Guess --capacity 24 --out run --set"
+    assert "p is given twice" in chlamydia(line, "p = 0.5", "--set", "p=0.6").err
+    assert chlamydia(line, "p = 0.5").code == 0
+    assert load("run").run.spec.settings.hyperparameters == {"p": 0.5}
