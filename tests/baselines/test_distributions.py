@@ -6,7 +6,8 @@ from stable_baselines3 import PPO
 
 from chlamydia_baselines import Gaussian, NoisyPolicy, evaluate, solve
 from chlamydia_env import make_env
-from references import SMALL, TINY, assert_mean_is, constant, play, policy_value, tiny_death
+from conformance import vector_returns
+from references import SMALL, TINY, assert_mean_is, constant, policy_value, tiny_death
 
 
 def test_uniform_actions_make_every_number_of_divisions_equally_likely():
@@ -88,7 +89,10 @@ def test_noisy_policies_sample_what_is_scored(noise):
     policy = NoisyPolicy(solve(env), env, **noise)
     result = evaluate(policy, env)
     assert result.regret > 0.01
-    assert_mean_is(play(env, lambda seen: policy.predict(seen)[0], 2000), result.expected_return)
+    envs = gym.make_vec("Chlamydia-v0", 2000, **TINY)
+    envs = gym.wrappers.vector.TransformAction(envs, lambda actions: (actions + 1) / 4)
+    returns = vector_returns(lambda seen: policy.predict(seen)[0], envs, 10_000)
+    assert_mean_is(returns, result.expected_return)
 
 
 def test_refusals():

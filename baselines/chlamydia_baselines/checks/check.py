@@ -11,9 +11,8 @@ from chlamydia_baselines.checks.oracle import Oracle
 from chlamydia_baselines.checks.report import CheckReport, Verdict
 from chlamydia_baselines.checks.rollout import Rollout
 from chlamydia_baselines.checks.targets import TargetCheck
-from chlamydia_baselines.distributions.base import Distribution, NoLikelihood, to_ends
+from chlamydia_baselines.distributions.base import Distribution, to_ends
 from chlamydia_baselines.distributions.discrete import Certain
-from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_env.support.arrays import Floats, Ints
 
@@ -80,7 +79,7 @@ def _require_possible(drawn: Distribution, view: EnvView, states: Ints, p: Float
     if isinstance(drawn, Certain):
         is_impossible = np.abs(view.probabilities(drawn.actions, len(p)) - p) > 1e-3
     else:
-        with suppress(NoLikelihood, NotExact):
+        with suppress(ValueError):  # not every policy has a likelihood
             is_impossible = drawn.log_likelihood(view, to_ends(p, 1e-6), 1e-6) < _IMPOSSIBLE
     if is_impossible.any():
         row = is_impossible.argmax()

@@ -6,7 +6,6 @@ show everything, that means not at all.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -21,7 +20,8 @@ _STRAY_SHARE = 0.003  # of the rows, such as those at the seam of two envs in a 
 _STRAY_SHARE_OF_STAND_INS = 0.05  # a replay batch has only stand-ins for a row's neighbours
 _STRAY_ROWS = 2
 _FITTING_ROUNDS = 6
-_STEP = 1e-6
+_STEP = 1e-6  # of a difference quotient
+_LARGEST = 1e6  # of a fitted number, so that a wrong recipe's powers of γ do not overflow
 
 
 class Kind(IntEnum):
@@ -99,7 +99,7 @@ class Comparison:
         given, cells = self._targets.given[rows], self._cells[rows]
         for fitting_round in range(_FITTING_ROUNDS):
             computed = self._computed(recipe, rows)
-            moved = [replace(recipe, **{name: getattr(recipe, name) + _STEP}) for name in names]
+            moved = [recipe.with_fields([(name, getattr(recipe, name) + _STEP)]) for name in names]
             slopes = np.array([self._computed(one, rows) - computed for one in moved]) / _STEP
             slopes, errors = np.nan_to_num(slopes), np.nan_to_num(given - computed[0])
             variances = self._noise(np.nan_to_num(computed[0] - computed[1]), cells) ** 2
@@ -107,11 +107,11 @@ class Comparison:
             weights = slopes[:, 1] / variances
             pulls = np.linalg.pinv(weights @ slopes[:, 0].T, 1e-10) @ (weights * errors)
             numbers = np.array([getattr(recipe, name) for name in names]) + pulls.sum(axis=1)
-            recipe = replace(recipe, **dict(zip(names, numbers.clip(-1e6, 1e6), strict=True)))
+            recipe = recipe.with_fields(zip(names, numbers.clip(-_LARGEST, _LARGEST), strict=True))
             margins = 4 * np.sqrt(self._repeats * (pulls**2).sum(axis=1)) + _STEP
             if fitting_round and (np.abs(pulls.sum(axis=1)) < margins / 10).all():
                 break
-        return replace(recipe, **dict(zip(names, map(_roundest, numbers, margins), strict=True)))
+        return recipe.with_fields(zip(names, map(_roundest, numbers, margins), strict=True))
 
     def _computed(self, recipe: Recipe, rows: Ints) -> Floats:
         return np.array([compute(recipe, self._targets, draw, rows) for draw in self._draws])

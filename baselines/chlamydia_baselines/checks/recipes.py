@@ -1,7 +1,8 @@
 """The usual estimators of a target, each with the usual bugs as switches."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class Recipe:
     stops_at_truncation: bool = False
     at_truncation: Literal["final", "reset", "next return", "no error"] = "final"
     last_value: Literal["next", "own", "zero"] = "next"
+
+    def with_fields(self, fields: Iterable[tuple[str, Any]]) -> "Recipe":
+        """Return a copy with these names set to these values."""
+        return replace(self, **dict(fields))
 
 
 class Targets(NamedTuple):

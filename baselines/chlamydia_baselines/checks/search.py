@@ -1,7 +1,7 @@
 """The search for the fewest usual bugs with which a recipe reproduces a user's targets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import combinations, product
 from typing import Any
@@ -189,7 +189,7 @@ def _variants(recipe: Recipe) -> list[Recipe]:
     if is_shifted:
         habits.append("moves_truncation")
     choices = product([False, True], repeat=len(habits))
-    return [replace(recipe, **dict(zip(habits, choice, strict=True))) for choice in choices]
+    return [recipe.with_fields(zip(habits, choice, strict=True)) for choice in choices]
 
 
 def _sets_of(bugs: Sequence[Bug], count: int) -> Iterator[tuple[Bug, ...]]:
@@ -201,7 +201,7 @@ def _sets_of(bugs: Sequence[Bug], count: int) -> Iterator[tuple[Bug, ...]]:
 
 
 def _planted(recipe: Recipe, bugs: Sequence[Bug]) -> Recipe:
-    return replace(recipe, **{name: value for bug in bugs for name, value in bug.switches.items()})
+    return recipe.with_fields(switch for bug in bugs for switch in bug.switches.items())
 
 
 def _some(rows: Ints) -> Ints:

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
@@ -23,7 +22,10 @@ Sampler = Callable[[np.random.Generator, int], Any]  # an action for the state i
 
 
 class Distribution(ABC):
-    """Of the actions in a batch of states. `space` is the action space of one env."""
+    """The distribution of the action in each state of a batch.
+
+    In its methods, `space` is the action space of one env, and `count` the number of states.
+    """
 
     PER_STATE: ClassVar[tuple[str, ...]] = ()  # the fields that hold a value for each state
 
@@ -33,74 +35,74 @@ class Distribution(ABC):
 
     @abstractmethod
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
-        """A quadrature that resolves Binomial(x, p); the number of nodes scales with `fineness`."""
+        """Return a quadrature over p that resolves Binomial(x, p). `fineness` scales its nodes."""
 
     def log_likelihood(self, view: EnvView, p: Floats, edge: float) -> Floats:
-        """Of one p in each state, as `log_likelihood` defines it; here, for a sum of atoms.
+        """Return the log-likelihood of one p in each state. This default is for a sum of atoms.
 
-        A p within `edge` of 0 or 1 counts as that end, and is given as it.
+        An atom within `edge` of 0 or 1 counts as that end, and the caller rounds p likewise.
         """
         atoms = self.mixture(view, np.ones(len(p), np.int64), 1.0)
         return log(masses_at(view, p, atoms, edge))
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
-        """One action for each state."""
+        """Draw one action for each state."""
 
     @abstractmethod
     def mode(self, space: Any, count: int) -> Any:
-        """The action that stands for each state when nothing is sampled."""
+        """Return the action in each state when nothing is sampled."""
 
     @abstractmethod
     def parameters(self, space: Any, count: int) -> Floats:
-        """A row of numbers for each state, which are equal where the distributions are."""
+        """Return a row of numbers for each state, which are equal where the distributions are."""
 
     def part(self, rows: slice, size: int) -> Self:
-        """For some of its `size` states."""
+        """Return the distribution in some of its `size` states."""
         return self.with_arrays(lambda name, values: column(name, values, size)[rows])
 
     def head(self, count: int, size: int) -> Self:
-        """For the first `count` of its `size` states."""
+        """Return the distribution in the first `count` of its `size` states."""
         return self.part(slice(count), size)
 
     def sampler(self, space: Any, count: int) -> Sampler:
-        """For one state at a time. It draws what `sample` would draw for that state alone."""
+        """Return a function that draws for one state what `sample` would for that state alone."""
         single = cache(lambda row: self.part(slice(row, row + 1), count))
         return lambda rng, row: single(row).sample(rng, space, 1)
 
     def with_arrays(self, change: Callable[[str, Any], Any]) -> Self:
-        """With each of its `PER_STATE` fields changed."""
+        """Return a copy with each of its `PER_STATE` fields changed."""
         own: Any = self
         return replace(own, **{name: change(name, getattr(self, name)) for name in self.PER_STATE})
 
     def entropy(self, space: Any, count: int) -> Floats:
-        """Of the policy's own distribution in its own coordinates, before any clipping."""
-        raise NotExact(
+        """Return the entropy in the policy's own coordinates, before any clipping."""
+        raise ValueError(
             "an entropy bonus needs a distribution with a density, or over discrete levels; this "
             "policy plays one continuous action with a positive probability, or samples nothing"
         )
 
     def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
-        """Of the mean of Q by each of its `PER_STATE` fields, from the integrals of its mixture."""
-        raise NotExact(
+        """Return the derivatives of the mean of Q by each of the `PER_STATE` fields."""
+        raise ValueError(
             "the stochastic gradient is for Gaussian, categorical and Beta policies, and not for "
             "ε-greedy, uniform, truncated or mixed ones, nor for one that samples nothing"
         )
 
     def possible_actions(self, space: Any, count: int) -> NDArray[np.bool_]:
-        """For each state and each discrete action, whether it may be drawn."""
+        """Return for each state and each discrete action whether it may be drawn."""
         return np.ones((count, space.n), bool)
 
 
 @cache
-def _register_with_jax(kind: Any) -> None:
-    """So that a function under `jit` or `vmap` can return one."""
+def _register_with_jax(kind: type[Distribution]) -> None:
+    """Make the class a pytree, so that a function under `jit` or `vmap` can return one."""
 
-    def flatten(own: Any) -> tuple[list[Any], Any]:
+    def flatten(own: Distribution) -> tuple[list[Any], Any]:
         rest = tuple(item for item in vars(own).items() if item[0] not in kind.PER_STATE)
         return [getattr(own, name) for name in kind.PER_STATE], rest
 
-    def unflatten(rest: Any, arrays: Any) -> Any:
+    def unflatten(rest: Any, arrays: Any) -> Distribution:
         own = object.__new__(kind)
         vars(own).update(rest, **dict(zip(kind.PER_STATE, arrays, strict=True)))
         return own
@@ -109,8 +111,8 @@ def _register_with_jax(kind: Any) -> None:
         sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
-class NoLikelihood(NotExact):
-    """Continuous actions with a mass inside (0, 1), which no density describes."""
+class NoLikelihood(ValueError):
+    """The actions are continuous, yet have a mass inside (0, 1), which no density describes."""
 
     def __init__(self, p: float) -> None:
         super().__init__(
@@ -119,8 +121,8 @@ class NoLikelihood(NotExact):
         )
 
 
-def joined(singles: list[Any]) -> Any:
-    """One distribution for a batch, from one for each of its states."""
+def joined(singles: list[Distribution]) -> Distribution:
+    """Return one distribution for a batch, from one for each of its states."""
     parts = [vars(single.head(1, 1)) for single in singles]
     fields: dict[str, Any] = {}
     for name, first in parts[0].items():
@@ -131,14 +133,16 @@ def joined(singles: list[Any]) -> Any:
             fields[name] = joined(values)
         elif isinstance(first, list):
             fields[name] = [joined(list(same)) for same in zip(*values, strict=True)]
-    return replace(singles[0], **fields)
+    return replace(singles[0], **fields)  # type: ignore[type-var]  # all are dataclasses
 
 
 def to_ends(p: Floats, edge: float) -> Floats:
+    """Round each p that is within `edge` of 0 or 1 to that end."""
     return np.where(np.minimum(p, 1 - p) <= edge, p.round(), p)
 
 
 def masses_at(view: EnvView, p: Floats, atoms: Mixture, edge: float) -> Floats:
+    """Return the mass that each state's atoms have at its p."""
     places = to_ends(atoms.p, edge)
     inside = (places > 0) & (places < 1) & (atoms.share > 0)
     if inside.any() and not view.is_discrete:
@@ -147,12 +151,13 @@ def masses_at(view: EnvView, p: Floats, atoms: Mixture, edge: float) -> Floats:
 
 
 def log(likelihood: Floats) -> Floats:
+    """Return the logarithm, which is −∞ at 0 without a warning."""
     with np.errstate(divide="ignore"):
         return np.log(likelihood)
 
 
 def column(name: str, values: ArrayLike, count: int) -> Floats:
-    """One number for each state, or one for all of them."""
+    """Return an array of shape (count, 1), from one number for each state or one for all."""
     array = finite_actions(to_numpy(values))
     if array.shape not in ((), (1,), (1, 1), (count,), (count, 1)):
         raise ValueError(f"expected a {name} of shape ({count}, 1), got shape {array.shape}")

@@ -12,7 +12,6 @@ from scipy import special
 from chlamydia_baselines.distributions.base import Arrays, column, log
 from chlamydia_baselines.distributions.continuous import Stretched, nodes_between, shares_with_ends
 from chlamydia_baselines.distributions.quadrature import legendre
-from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
@@ -23,15 +22,16 @@ _LOG_TAIL = 36.0  # the density of the logit is followed until it has fallen by 
 _MOST_RESOLVED = 1e16  # of the smaller concentration
 _MOST_IN_A_RATIO = 1e150
 _SERIES_FROM = 100.0
-_NODES_FOR_PEAK, _NODES_PER_LOGIT = 40, 4
+_NODES_FOR_PEAK = 40
+_NODES_PER_LOGIT = 4
 
 
 @dataclass(frozen=True)
 class Beta(Stretched):
-    """Where the draw is p itself, the backup is exact.
+    """Draws from Beta(alpha, beta).
 
-    Otherwise it is integrated over its logit, where the density is smooth even if it is infinite
-    at an end.
+    Where the draw is p itself, the backup is exact. Otherwise the draw is integrated over its
+    logit, where the density is smooth even if it is infinite at an end.
     """
 
     alpha: ArrayLike
@@ -48,7 +48,8 @@ class Beta(Stretched):
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         alpha, beta = self._columns(len(x))
         offset, slope, limits = self._p_map(view)
-        if (*limits,) == (0, 1) and sorted(np.round([offset, offset + slope], 12)) == [0, 1]:
+        range_of_p = sorted(np.round([offset, offset + slope], 12))
+        if tuple(limits) == (0, 1) and range_of_p == [0, 1]:
             shape = (alpha, beta) if slope > 0 else (beta, alpha)
             density = np.stack([*shape, np.ones_like(alpha)], axis=-1)
             return Mixture(np.zeros((len(x), 1)), np.zeros((len(x), 1)), beta=density)
@@ -68,18 +69,20 @@ class Beta(Stretched):
         if len(mixture.beta):
             by_first, by_second = of_q.betas[:, :, 1], of_q.betas[:, :, 2]
             return (by_first, by_second) if self._p_map(view)[1] > 0 else (by_second, by_first)
-        shape, (first, last) = np.array(self._resolved(len(x))), self._smooth_range(view, len(x))
+        shape = np.array(self._resolved(len(x)))
+        first, last = self._smooth_range(view, len(x))
         logits = first + (last - first) * legendre(mixture.p.shape[1] - 2)[0]
         advantage = of_q.points - of_q.mean(mixture)[:, None]
         derivatives = []
-        for k, sign in enumerate([1, -1]):
-            total = shape.sum(axis=0)
+        total = shape.sum(axis=0)
+        for k, sign in enumerate([1, -1]):  # α weighs the log of the draw, and β that of 1 − draw
             mean_log = (
                 -np.log1p(shape[1 - k] / shape[k]) + _digamma_rest(shape[k]) - _digamma_rest(total)
             )
             inside = mixture.share[:, 1:-1] * (special.log_expit(sign * logits) - mean_log)
             # The incomplete beta function has no derivative in closed form.
-            step = 1e-4 * shape / np.sqrt(1 + shape.min(axis=0)) * np.eye(2)[k, :, None, None]
+            step = np.zeros_like(shape)
+            step[k] = 1e-4 * shape[k] / np.sqrt(1 + shape.min(axis=0))
             shifted = shape + step, shape - step
             more, less = (np.array(_end_masses(a, b, first, last)) for a, b in shifted)
             below, above = (more - less) / (shifted[0][k] - shifted[1][k])
@@ -90,12 +93,13 @@ class Beta(Stretched):
     def smooth_density(self, count: int) -> tuple[Floats, Callable[[Floats], Floats]]:
         alpha, beta = self._resolved(count)
         first, last = _logit_range(alpha, beta)
-        peak, near = np.log(alpha / beta), np.linspace(0, 1, 9) ** 3
+        peak = np.log(alpha / beta)
+        near = np.linspace(0, 1, 9) ** 3
         points = np.hstack([peak + (first - peak) * near, peak + (last - peak) * near])
         return points, lambda t: _logit_log_density(alpha, beta, t) + _log_peak(alpha, beta)
 
     def _entropy(self, count: int) -> Floats:
-        """The usual formula, with the terms of Stirling's series that cancel taken out."""
+        """Return the usual formula, without the terms of Stirling's series that cancel."""
         alpha, beta = (one[:, 0] for one in self._columns(count, _MOST_IN_A_RATIO))
         total = alpha + beta
         entropy = np.log(alpha / total) + np.log(beta / total) - _log_peak(alpha, beta)
@@ -117,6 +121,7 @@ class Beta(Stretched):
         return alpha / (alpha + beta)
 
     def _smooth_range(self, view: EnvView, count: int) -> tuple[Floats, Floats]:
+        """Return the logits between which p is not clipped and the density is not negligible."""
         offset, slope, limits = self._p_map(view)
         unclipped = special.logit(np.sort((limits - offset) / slope).clip(0, 1))
         low, high = unclipped.clip(-_LOGIT_END, _LOGIT_END)
@@ -124,15 +129,16 @@ class Beta(Stretched):
         return first.clip(low, high), last.clip(low, high)
 
     def _tempered(self, count: int) -> tuple[Floats, Floats]:
-        """With the same mean, and no narrower than a quadrature resolves."""
+        """Return concentrations with the same mean, and no narrower than a quadrature resolves."""
         alpha, beta = self._columns(count, _MOST_IN_A_RATIO)
         excess = np.maximum(np.minimum(alpha, beta) / _MOST_RESOLVED, 1)
         return alpha / excess, beta / excess
 
     def _resolved(self, count: int) -> tuple[Floats, Floats]:
+        """Return the concentrations, if float64 can give their density."""
         alpha, beta = self._columns(count, _MOST_IN_A_RATIO)
         if np.minimum(alpha, beta).max() > _MOST_RESOLVED:
-            raise NotExact(
+            raise ValueError(
                 f"a Beta with both concentrations above {_MOST_RESOLVED:g} is too narrow for "
                 "float64 to give its density; it can still be scored"
             )
@@ -146,12 +152,12 @@ class Beta(Stretched):
                 f"a Beta's concentrations must be positive, got {min(alpha.min(), beta.min())}"
             )
         if min(alpha.min(), beta.min()) < 1 / most or max(alpha.max(), beta.max()) > most:
-            raise NotExact(f"a Beta's concentrations must lie between {1 / most:g} and {most:g}")
+            raise ValueError(f"a Beta's concentrations must lie between {1 / most:g} and {most:g}")
         return alpha, beta
 
 
 def _logit_log_density(alpha: Floats, beta: Floats, logits: Floats) -> Floats:
-    """Less its value at its peak, which is at log(α/β). It is concave."""
+    """Return the logit's log density, less its largest value, which is at log(α/β)."""
     peak = np.log(alpha / beta)
     is_near = np.abs(logits - peak) < 1
     step = np.where(is_near, logits - peak, 0)
@@ -165,28 +171,32 @@ def _logit_log_density(alpha: Floats, beta: Floats, logits: Floats) -> Floats:
 
 
 def _log_peak(alpha: Floats, beta: Floats) -> Floats:
-    """The logit's largest log density."""
+    """Return the logit's largest log density."""
     rests = _stirling_rest(alpha + beta) - _stirling_rest(alpha) - _stirling_rest(beta)
     return rests - np.log(2 * np.pi * (1 / alpha + 1 / beta)) / 2
 
 
 def _stirling_rest(z: Floats) -> Floats:
-    """log Γ(z) − (z − ½)·log z + z − ½·log 2π."""
+    """Return log Γ(z) − (z − ½)·log z + z − ½·log 2π."""
     r = 1 / np.maximum(z, _SERIES_FROM)
     direct = special.gammaln(z) - (z - 0.5) * np.log(z) + z - math.log(2 * math.pi) / 2
     return np.where(z < _SERIES_FROM, direct, r / 12 - r**3 / 360 + r**5 / 1260)
 
 
 def _digamma_rest(z: Floats) -> Floats:
-    """ψ(z) − log z."""
+    """Return ψ(z) − log z."""
     r = 1 / np.maximum(z, _SERIES_FROM)
     series = -r / 2 - r**2 / 12 + r**4 / 120 - r**6 / 252
     return np.where(z < _SERIES_FROM, special.digamma(z) - np.log(z), series)
 
 
 def _logit_range(alpha: Floats, beta: Floats) -> tuple[Floats, Floats]:
-    """By Newton's method, which on a concave function comes in from outside after one step."""
-    peak, width = np.log(alpha / beta), np.sqrt(2 * _LOG_TAIL * (1 / alpha + 1 / beta))
+    """Return the logits beyond which the density is negligible.
+
+    The log density is concave, so after one step Newton's method comes in from outside.
+    """
+    peak = np.log(alpha / beta)
+    width = np.sqrt(2 * _LOG_TAIL * (1 / alpha + 1 / beta))
     ends = peak + width * [-1, 1]
     for _ in range(3):
         slope = alpha * special.expit(-ends) - beta * special.expit(ends)
@@ -199,7 +209,7 @@ def _end_masses(alpha: Floats, beta: Floats, first: Floats, last: Floats) -> tup
 
 
 def _mass_below(alpha: Floats, beta: Floats, logit: Floats) -> Floats:
-    """From the nearer end, where the draw does not round."""
+    """Return the mass below a logit, computed from the nearer end, where draws do not round."""
     near = special.expit(-np.abs(logit))
     return np.where(
         logit <= 0, special.betainc(alpha, beta, near), special.betaincc(beta, alpha, near)

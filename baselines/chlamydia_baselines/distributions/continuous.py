@@ -23,15 +23,16 @@ NEGLIGIBLE_MASS = 1e-15
 class Continuous(Distribution):
     """A draw goes through transforms that keep its order or reverse it, and is then clipped."""
 
-    # Before a library clipped or rescaled it. That is the one whose entropy counts.
-    _own: Any = field(default=None, kw_only=True, repr=False, compare=False)
+    # The policy's own distribution, before a library clipped or rescaled it. Its entropy counts.
+    _own: Distribution | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     @abstractmethod
     def rescaled(self, offset: float, slope: float) -> Self:
-        """Of offset + slope·action."""
+        """Return the distribution of offset + slope·action."""
 
     @abstractmethod
-    def clipped(self, low: float, high: float) -> Self: ...
+    def clipped(self, low: float, high: float) -> Self:
+        """Return the distribution of the action when it is clipped to this range."""
 
     def through_tanh(self) -> Self:
         raise NotExact(f"a {type(self).__name__} cannot be scored through tanh or a sigmoid")
@@ -40,10 +41,14 @@ class Continuous(Distribution):
         return self.rescaled(0, 0.5).through_tanh().rescaled(0.5, 0.5)
 
     def standing_for(self, own: Distribution) -> Self:
+        """Return a copy that has the entropy of the other distribution."""
         return replace(self, _own=own)
 
     def part(self, rows: slice, size: int) -> Self:
-        return replace(super().part(rows, size), _own=self._own and self._own.part(rows, size))
+        return replace(super().part(rows, size), _own=self._own_part(rows, size))
+
+    def _own_part(self, rows: slice, size: int) -> Distribution | None:
+        return None if self._own is None else self._own.part(rows, size)
 
     def entropy(self, space: Any, count: int) -> Floats:
         return self._own.entropy(space, count) if self._own else self._entropy(count)
@@ -52,13 +57,13 @@ class Continuous(Distribution):
     def _entropy(self, count: int) -> Floats: ...
 
     def smooth_density(self, count: int) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """In a coordinate where it is smooth: points that span its mass, and its log density."""
+        """Return points that span the mass, and the log density, both in a smooth coordinate."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Stretched(Continuous):
-    """Its action is clip(offset + slope·draw, *bounds)."""
+    """A distribution whose action is clip(offset + slope·draw, *bounds)."""
 
     offset: float = field(default=0.0, kw_only=True)
     slope: float = field(default=1.0, kw_only=True)
@@ -68,15 +73,17 @@ class Stretched(Continuous):
     def _log_density(self, draws: Floats) -> Floats: ...
 
     @abstractmethod
-    def _log_mass_beyond(self, draws: Any, count: int, above: bool) -> Floats: ...
+    def _log_mass_beyond(self, draws: Any, count: int, above: bool) -> Floats:
+        """Return the log of the chance of a draw above, or else below, each of these."""
 
     @abstractmethod
     def _mean(self, count: int) -> Floats: ...
 
     def rescaled(self, offset: float, slope: float) -> Self:
         low, high = sorted(offset + slope * end for end in self.bounds)
-        line = {"offset": offset + slope * self.offset, "slope": slope * self.slope}
-        return replace(self, bounds=(low, high), **line)
+        return replace(
+            self, offset=offset + slope * self.offset, slope=slope * self.slope, bounds=(low, high)
+        )
 
     def clipped(self, low: float, high: float) -> Self:
         return replace(self, bounds=(max(low, self.bounds[0]), min(high, self.bounds[1])))
@@ -109,6 +116,7 @@ class Stretched(Continuous):
 
 
 def within_space(bounds: tuple[float, float], space: Any) -> tuple[float, float]:
+    """Return the part of the bounds that lies in the action space."""
     if not (isinstance(space, gym.spaces.Box) and space.shape == (1,)):
         raise ValueError("a policy with a density needs continuous actions, not action_levels")
     low, high = np.clip(bounds, float(space.low[0]), float(space.high[0])).tolist()
@@ -116,7 +124,7 @@ def within_space(bounds: tuple[float, float], space: Any) -> tuple[float, float]
 
 
 def p_map(view: EnvView, offset: float, slope: float, *bounds: Any) -> tuple[float, float, Floats]:
-    """(offset, slope, limits) in p = clip(offset + slope·draw, *limits), from those of actions."""
+    """Turn the map from draws to actions into that in p = clip(offset + slope·draw, *limits)."""
     p_offset, p_slope = view.action_line
     limits = np.sort(p_offset + p_slope * np.array(bounds), axis=0).clip(0, 1)
     return p_offset + p_slope * offset, p_slope * slope, limits
@@ -130,7 +138,7 @@ def nodes_between(
     for_density: float,
     fineness: float,
 ) -> tuple[Floats, Floats]:
-    """Nodes for each state that resolve both the density and Binomial(x, p), and their weights."""
+    """Return each state's nodes, which resolve the density and Binomial(x, p), and weights."""
     width = last - first
     for_binomial = nodes_for_binomial(x, p_at(first + width * legendre(32)[0]))
     nodes, weights = quadrature(math.hypot(for_binomial, for_density), fineness)
@@ -138,7 +146,7 @@ def nodes_between(
 
 
 def shares_with_ends(log_density: Floats, weights: Floats, below: Floats, above: Floats) -> Floats:
-    """The masses of the two ends, and between them those of the nodes, which make up the rest."""
+    """Return the masses of the low end, of the nodes and of the high end, which sum to 1."""
     inside = weights * np.exp(log_density - log_density.max(axis=1, keepdims=True))
     inside *= (1 - below - above).clip(0) / inside.sum(axis=1, keepdims=True)
     return np.hstack([below, inside, above])

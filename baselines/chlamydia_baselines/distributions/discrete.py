@@ -80,7 +80,7 @@ class Levels(Categorical):
 
     actions: Floats
 
-    def _indices(self) -> Any:
+    def _indices(self) -> gym.spaces.Discrete:
         return gym.spaces.Discrete(len(self.actions))
 
     def parameters(self, space: Any, count: int) -> Floats:
@@ -103,7 +103,7 @@ class Levels(Categorical):
 
 @dataclass(frozen=True)
 class Certain(Distribution):
-    """What a deterministic policy samples from."""
+    """One sure action in each state, as a deterministic policy has."""
 
     actions: Any
 
@@ -144,7 +144,8 @@ class EitherOf(Distribution):
         return type(self)(self.first[rows], self.second[rows], self.chance_of_second[rows])
 
     def sample(self, rng: np.random.Generator, space: Any, count: int) -> Any:
-        return np.where(rng.random(count) < self.chance_of_second, self.second.T, self.first.T).T
+        is_second = rng.random(count) < self.chance_of_second
+        return np.where(is_second, self.second.T, self.first.T).T
 
     def mode(self, space: Any, count: int) -> Any:
         return self.first

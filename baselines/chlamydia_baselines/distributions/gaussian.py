@@ -20,7 +20,6 @@ from chlamydia_baselines.distributions.continuous import (
     within_space,
 )
 from chlamydia_baselines.distributions.quadrature import can_share_nodes, legendre
-from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.exact.backup.action_mixture import Mixture
 from chlamydia_baselines.exact.backup.expectations import Integrals
 from chlamydia_baselines.views.env_view import EnvView
@@ -37,6 +36,8 @@ _LEAST_STD = 1e-100  # stands in for 0
 _WIDE = 2.5  # a std from which tanh bends within a small part of the draws
 _NODES_FOR_NORMAL = 28
 _NODES_PER_TANH_UNIT = 5
+_NODES_FOR_THE_REST = 96
+_REACH_OF_THE_REST = 1.25 * _TANH_END
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Gaussian(Continuous):
         return self.at(np.zeros((count, 1)), space)
 
     def at(self, z: Floats, space: Any) -> Floats:
-        """The actions that standard normal draws lead to."""
+        """Return the actions that standard normal draws lead to."""
         mean, std = self._columns(len(z))
         offset, slope, low, high = self._action_map(space)
         return (offset + slope * self._bent(mean + std * z)).clip(low, high)
@@ -112,7 +113,8 @@ class Gaussian(Continuous):
     def mixture(self, view: EnvView, x: Ints, fineness: float) -> Mixture:
         mean, std = self._columns(len(x))
         offset, slope, limits = self._p_map(view)
-        spread, covers_all = abs(slope) * std, limits.shape == (2,) and (*limits,) == (0, 1)
+        spread = abs(slope) * std
+        covers_all = limits.shape == (2,) and tuple(limits) == (0, 1)
         if not self.squashed and covers_all and can_share_nodes(view, spread.min()):
             centre = (offset + slope * mean).clip(-_FAR * spread, 1 + _FAR * spread)
             atoms = ndtr(np.hstack([-centre, centre - 1]) / spread)
@@ -123,9 +125,9 @@ class Gaussian(Continuous):
             return (offset + slope * self._bent(mean + std * z)).clip(*limits)
 
         first, last = self._smooth_range(view, len(x))
-        for_tanh = (
-            _NODES_PER_TANH_UNIT * float(((last - first) * std).max()) if self.squashed else 0
-        )
+        for_tanh = 0.0
+        if self.squashed:
+            for_tanh = _NODES_PER_TANH_UNIT * float(((last - first) * std).max())
         for_density = math.hypot(_NODES_FOR_NORMAL, for_tanh)
         z, weights = nodes_between(first, last, p_at, x, for_density, fineness)
         share = shares_with_ends(-z * z / 2, weights, ndtr(first), ndtr(-last))
@@ -133,43 +135,62 @@ class Gaussian(Continuous):
         return Mixture(p_at(np.hstack([first - 1e-9, z, last + 1e-9])), share, is_estimate=True)
 
     def derivatives(self, view: EnvView, x: Ints, mixture: Mixture, of_q: Integrals) -> Arrays:
-        """The density's are itself times z/σ and (z² − 1)/σ. The ends' masses have theirs too.
+        """Return the derivatives of the mean of Q by the mean and by the std.
 
-        For a tiny σ they are instead means of the slope of Q, times 1 and z.
+        Those of the density are the density times z/σ and (z² − 1)/σ. The masses at the two ends
+        have derivatives of their own.
         """
-        mean, std = (values[:, 0] for values in self._columns(len(x)))
-        slope, value = self._p_map(view)[1], of_q.mean(mixture)
+        std = self._columns(len(x))[1][:, 0]
+        _, slope, _ = self._p_map(view)
         if abs(slope) * std.max() > _WIDEST_GRADIENT:
-            raise NotExact(f"the gradient at a std of {std.max():.3g} would be rounding errors")
-        narrow, z = np.flatnonzero(abs(slope) * std < _ROUGH_SCORES), np.zeros((len(x), 0))
-        low, high = (of_q.points[:, end] - value for end in (0, -1))
-        if len(mixture.gaussian):
+            raise ValueError(f"the gradient at a std of {std.max():.3g} would be rounding errors")
+        value = of_q.mean(mixture)
+        if len(mixture.gaussian):  # the backup has integrated Q times 1, z and z² over p
             centre, spread, _ = mixture.gaussian[:, 0].T
-            first, last, sign = -centre / spread, (1 - centre) / spread, np.sign(slope)
-            at_first = normal_density(first)
-            at_last = normal_density(last)
-            total = of_q.gaussians[:, 0].T
-            by_mean = total[1] - value * (at_first - at_last)
-            by_std = total[2] - total[0] - value * (first * at_first - last * at_last)
+            first, last = -centre / spread, (1 - centre) / spread
+            at_first, at_last = normal_density(first), normal_density(last)
+            times_1, times_z, times_z_squared = of_q.gaussians[:, 0].T
+            by_mean = times_z - value * (at_first - at_last)
+            by_std = times_z_squared - times_1 - value * (first * at_first - last * at_last)
+            direction = np.sign(slope)
         else:
             first, last = (end[:, 0] for end in self._smooth_range(view, len(x)))
-            z = first[:, None] + (last - first)[:, None] * legendre(mixture.p.shape[1] - 2)[0]
+            at_first, at_last = normal_density(first), normal_density(last)
+            z = self._nodes(view, mixture)
             terms = (mixture.share * (of_q.points - value[:, None]))[:, 1:-1]
-            at_first, at_last, sign = normal_density(first), normal_density(last), 1
-            by_mean, by_std = (terms * z).sum(axis=1), (terms * (z * z - 1)).sum(axis=1)
-        by_mean += at_last * high - at_first * low
-        by_std += last * at_last * high - first * at_first * low
-        by_mean, by_std = sign * by_mean / std, by_std / std
+            by_mean = (terms * z).sum(axis=1)
+            by_std = (terms * (z * z - 1)).sum(axis=1)
+            direction = 1
+        low, high = of_q.points[:, 0] - value, of_q.points[:, -1] - value
+        by_mean = direction * (by_mean + (at_last * high - at_first * low)) / std
+        by_std = (by_std + (last * at_last * high - first * at_first * low)) / std
+
+        narrow = np.flatnonzero(abs(slope) * std < _ROUGH_SCORES)
         if len(narrow):
-            z, inside = z[narrow], mixture.where(narrow)
-            terms = slope * (inside.share * of_q.slopes(narrow, inside.p))[:, 1:-1]
-            if self.squashed:
-                terms *= 1 - np.tanh(mean[narrow, None] + std[narrow, None] * z) ** 2
-            # The slope there depends on states that are reached too seldom to get a value.
-            if (abs(terms).sum(axis=1) > 1e-9)[abs(inside.mean - 0.5) > 0.5 - 1e-12].any():
-                raise NotExact("a std this small has no gradient at an end of the range of p")
-            by_mean[narrow], by_std[narrow] = terms.sum(axis=1), (terms * z).sum(axis=1)
+            by_mean[narrow], by_std[narrow] = self._from_slopes(view, mixture, of_q, narrow)
         return by_mean[:, None], by_std[:, None]
+
+    def _from_slopes(
+        self, view: EnvView, mixture: Mixture, of_q: Integrals, rows: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return the derivatives in rows with a tiny std: the means of Q's slope, times 1 and z."""
+        mean, std = (values[rows] for values in self._columns(len(mixture.p)))
+        _, slope, _ = self._p_map(view)
+        z, own = self._nodes(view, mixture)[rows], mixture.where(rows)
+        terms = slope * (own.share * of_q.slopes(rows, own.p))[:, 1:-1]
+        if self.squashed:
+            terms *= 1 - np.tanh(mean + std * z) ** 2
+        # The slope at an end depends on states that are reached too seldom to get a value.
+        is_at_an_end = abs(own.mean - 0.5) > 0.5 - 1e-12
+        if (abs(terms[is_at_an_end]).sum(axis=1) > 1e-9).any():
+            raise ValueError("a std this small has no gradient at an end of the range of p")
+        return terms.sum(axis=1), (terms * z).sum(axis=1)
+
+    def _nodes(self, view: EnvView, mixture: Mixture) -> Floats:
+        """Return the z of the mixture's nodes between its two ends."""
+        count, points = mixture.p.shape
+        first, last = self._smooth_range(view, count)
+        return first + (last - first) * legendre(points - 2)[0]
 
     def smooth_density(self, count: int) -> tuple[Floats, Callable[[Floats], Floats]]:
         mean, std = self._columns(count)
@@ -182,41 +203,48 @@ class Gaussian(Continuous):
     def _entropy(self, count: int) -> Floats:
         mean, std = self._columns(count)
         if (std <= _LEAST_STD).any():
-            raise NotExact("an entropy bonus needs a density, and a Gaussian with std 0 has none")
+            raise ValueError("an entropy bonus needs a density, and a Gaussian with std 0 has none")
         entropy = np.log(std[:, 0] * math.sqrt(2 * math.pi * math.e))
         if not self.squashed:
             return entropy
         is_wide = std[:, 0] > _WIDE
-        for rows, mean_log_slope in (is_wide, self._over_draws), (~is_wide, self._over_deviations):
-            if rows.any():
-                entropy[rows] += mean_log_slope(mean[rows, 0], std[rows, 0])
+        if is_wide.any():
+            entropy[is_wide] += self._over_draws(mean[is_wide, 0], std[is_wide, 0])
+        if not is_wide.all():
+            entropy[~is_wide] += self._over_deviations(mean[~is_wide, 0], std[~is_wide, 0])
         low, high = self.bounds or (-1, 1)
         return entropy + math.log((high - low) / 2)
 
     def _log_slope(self, draws: Any) -> Any:
+        """Return the log of tanh's slope at these draws."""
         u = np.abs(draws)
         return np.logaddexp(2 * (math.log(2) - u - np.log1p(np.exp(-2 * u))), self._LOG_FLOOR)
 
     def _over_deviations(self, mean: Floats, std: Floats) -> Floats:
-        """Its mean by the trapezoid rule, with steps well below the distance of tanh's poles."""
+        """Return the mean log slope by the trapezoid rule, in steps that resolve tanh's poles."""
         steps = math.ceil(_SIGMAS * max(1.5, 2.5 * std.max()))
         grid = np.linspace(-_SIGMAS, _SIGMAS, 2 * steps + 1)
         total: Any = sum(normal_density(z) * self._log_slope(mean + std * z) for z in grid)
         return _SIGMAS / steps * total
 
     def _over_draws(self, mean: Floats, std: Floats) -> Floats:
-        """Its mean as that of the line which it approaches far out, and of the rest near 0."""
-        z, far = (mean / std).clip(-_FAR, _FAR), 2 * _TANH_END
+        """Return the mean log slope of a wide Gaussian.
+
+        Far out, the log slope is a line in |u|, whose mean is known. The rest lies near 0.
+        """
+        z = (mean / std).clip(-_FAR, _FAR)
+        far = 2 * _TANH_END
         slope = -2.0 if math.isinf(self._LOG_FLOOR) else 0.0
         at_0 = self._log_slope(far) - slope * far
         total = at_0 + slope * (2 * std * normal_density(z) + mean * (2 * ndtr(z) - 1))
-        for u, weight in _TANH_END * 1.25 * np.transpose(legendre(96)):
+        nodes, weights = legendre(_NODES_FOR_THE_REST)
+        for u, weight in zip(_REACH_OF_THE_REST * nodes, _REACH_OF_THE_REST * weights, strict=True):
             density = (normal_density(u / std - z) + normal_density(u / std + z)) / std
             total += weight * density * (self._log_slope(u) - at_0 - slope * u)
         return total
 
     def _smooth_range(self, view: EnvView, count: int) -> tuple[Floats, Floats]:
-        """Between these z, p is smooth. Outside them it is clipped, which gives two atoms."""
+        """Return the z between which p is smooth. Beyond them it is clipped to two atoms."""
         mean, std = self._columns(count)
         offset, slope, limits = self._p_map(view)
         ends = np.sort((limits - offset) / slope, axis=0)
@@ -241,8 +269,9 @@ class Gaussian(Continuous):
         is_narrow = abs(slope) * std < _NARROWEST_DENSITY
         centre = to_ends((offset + slope * self._bent(mean)).clip(low, high), edge)
         with np.errstate(divide="ignore", invalid="ignore"):
-            for atom in centre[is_narrow & (centre > 0) & (centre < 1)]:
-                raise NoLikelihood(atom)
+            atoms = centre[is_narrow & (centre > 0) & (centre < 1)]
+            if len(atoms):
+                raise NoLikelihood(atoms[0])
             for limit, beyond in (low, z_for(low)), (high, -z_for(high)):
                 if 0 < limit < 1 and beyond.max() > -_SIGMAS:
                     raise NoLikelihood(limit)
@@ -256,7 +285,7 @@ class Gaussian(Continuous):
         return np.where((p < low) | (p > high) | np.isnan(likelihood), -np.inf, likelihood)
 
     def _p_map(self, view: EnvView) -> tuple[float, float, Floats]:
-        """(offset, slope, limits) in p = clip(offset + slope·bent draw, *limits)."""
+        """Return (offset, slope, limits) in p = clip(offset + slope·bent draw, *limits)."""
         return p_map(view, *self._action_map(view.action_space))
 
     def _columns(self, count: int) -> tuple[Floats, Floats]:
@@ -269,12 +298,12 @@ class Gaussian(Continuous):
         return np.tanh(draws) if self.squashed else draws
 
     def _action_map(self, space: Any) -> tuple[float, float, float, float]:
-        """(offset, slope, low, high) in action = clip(offset + slope·bent draw, low, high)."""
+        """Return the numbers in action = clip(offset + slope·bent draw, low, high)."""
         whole = within_space(UNBOUNDED, space)
         low, high = whole if self.bounds is None else map(float, self.bounds)
         if not low < high or (self.squashed and high - low == math.inf):
             raise ValueError(
                 f"cannot fit a Gaussian to the range ({low}, {high}); give it bounds=(low, high)"
             )
-        line = ((high + low) / 2, (high - low) / 2) if self.squashed else (0.0, 1.0)
-        return *line, float(np.clip(low, *whole)), float(np.clip(high, *whole))
+        offset, slope = ((high + low) / 2, (high - low) / 2) if self.squashed else (0.0, 1.0)
+        return offset, slope, float(np.clip(low, *whole)), float(np.clip(high, *whole))

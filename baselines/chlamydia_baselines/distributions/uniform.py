@@ -23,7 +23,7 @@ from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
-    """With probability epsilon a uniformly random action, and otherwise the `greedy` one."""
+    """The action is uniformly random with probability epsilon, and otherwise the `greedy` one."""
 
     epsilon: float = 1.0
     greedy: Any = None
@@ -85,18 +85,18 @@ class Uniform(Distribution):
 
 
 def epsilon_greedy(epsilon: float, greedy: Any, space: Any, masks: Any = None) -> Distribution:
-    """With masks, the random action is one that they allow, if there is any."""
+    """Return the ε-greedy distribution. With masks, the random action is one that they allow."""
     if masks is None:
         return Uniform(epsilon, greedy)
     chosen = np.reshape(greedy, (-1, 1)) == space.start + np.arange(space.n)
     allowed = to_numpy(masks).reshape(chosen.shape) != 0
-    allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, chosen)
+    allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, chosen)  # if none is allowed
     shares = allowed / allowed.sum(axis=1, keepdims=True)
     return Categorical(epsilon * shares + (1 - epsilon) * chosen)
 
 
 def _excess_range(view: EnvView) -> tuple[float, float]:
-    """How far the action space reaches below p = 0 and above p = 1."""
+    """Return how far the action space reaches below p = 0 and above p = 1."""
     ends = np.array(_bounds(view.action_space))
     offset, slope = view.action_line
     low, high = np.sort(offset + slope * ends)
@@ -104,9 +104,11 @@ def _excess_range(view: EnvView) -> tuple[float, float]:
 
 
 def _continuous(view: EnvView, x: Ints, fineness: float) -> Mixture:
+    """Return the mixture over p of an action that is uniform on the whole action space."""
     below, above = _excess_range(view)
-    total, rows = 1 + below + above, (len(x), 1)
-    if can_share_nodes(view, np.inf):
+    total = 1 + below + above
+    rows = len(x), 1
+    if can_share_nodes(view, np.inf):  # a uniform density is a Gaussian that is infinitely wide
         gaussian = np.tile([0.5, np.inf, 1 / total], (*rows, 1))
         return Mixture(np.tile([0.0, 1.0], rows), np.tile([below, above], rows) / total, gaussian)
     nodes, weights = quadrature(nodes_for_binomial(x, legendre(16)[0][None]) + 4, fineness)

@@ -25,6 +25,7 @@ def title(name: str, solution: Solution) -> str:
 
 
 def mean_curves(heading: str, curves: Curves, episodes: Episodes) -> Figure:
+    """Draw the exact and the simulated mean counts, over all episodes and over living hosts."""
     figure, (everyone, living) = new_figure(1, 2, (9, 3.6))
     shown = slice(last_generation(curves) + 1)
     alive = episodes.rbs[shown] > 0
@@ -45,7 +46,7 @@ def mean_curves(heading: str, curves: Curves, episodes: Episodes) -> Figure:
 
 
 def trajectories(heading: str, episodes: Episodes) -> Figure:
-    """The first six episodes, unselected."""
+    """Draw the first six episodes, which are not selected in any way."""
     figure, axes = new_figure(2, 3, (9, 4.8), sharex=True, sharey=True)
     for i, ax in enumerate(axes):
         end = episodes.lengths[i] + 1
@@ -58,6 +59,7 @@ def trajectories(heading: str, episodes: Episodes) -> Figure:
 
 
 def policy_maps(solutions: Mapping[str, Solution]) -> Figure:
+    """Draw the optimal p in every state of four scenarios."""
     figure, axes = new_figure(2, 2, (8.6, 7.4))
     for ax, (name, solution) in zip(axes, solutions.items(), strict=True):
         capacity = solution.model.capacity
@@ -71,6 +73,7 @@ def policy_maps(solutions: Mapping[str, Solution]) -> Figure:
 
 
 def table_1(columns: Mapping[str, list[float]]) -> Figure:
+    """Draw the exact counts beside those that the paper simulated and those that were measured."""
     figure, axes = new_figure(1, 2, (9, 3.4), sharey=True)
     hours = columns["hours post infection"]
     for ax, body, colour in zip(axes, ("RB", "EB"), PALETTE, strict=False):
@@ -83,6 +86,7 @@ def table_1(columns: Mapping[str, list[float]]) -> Figure:
 
 
 def theorem_1(cases: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """Draw the return of each bang-bang policy, by the formula and by exact evaluation."""
     figure, axes = new_figure(1, len(cases), (9, 3.4))
     for ax, (name, case) in zip(axes, cases.items(), strict=True):
         doublings = range(len(case["formula"]))

@@ -18,6 +18,8 @@ from chlamydia_env.support.signals import interruptible
 
 FORMAT, VERSION = "chlamydia-paper", 1
 TIED_DEATH_TIME_PMF = [0, 0, 0, 0.5, 0.25, 0.25]  # 2^k·P(T > k) = 8 for k = 3, 4 and 5
+TABLE_DIGITS = {"optimal_returns": 9, "table_1": 4}
+_STD_DIGITS = 4  # policies within the solver's bound of the optimum differ in the later ones
 
 
 @interruptible()
@@ -74,17 +76,16 @@ def reproduce(folder: PathLike, seed: int = 0) -> dict[str, Any]:
     return results
 
 
-TABLE_DIGITS = {"optimal_returns": 9, "table_1": 4}
-
-
 def table_rows(columns: dict[str, list[Any]], digits: int | None = None) -> list[list[Any]]:
-    def shown(name: str, cell: Any) -> Any:
-        # Policies within the solver's bound of the optimum differ in later digits of their std.
-        kept = digits and (4 if name.startswith("std") else digits)
-        return f"{cell:.{kept}g}" if kept and isinstance(cell, float) else cell
+    """Return the header and the rows of these columns, with floats rounded to so many digits."""
 
-    rows = zip(*columns.values(), strict=True)
-    return [list(columns), *([*map(shown, columns, row)] for row in rows)]
+    def shown(name: str, cell: Any) -> Any:
+        if digits is None or not isinstance(cell, float):
+            return cell
+        return f"{cell:.{_STD_DIGITS if name.startswith('std') else digits}g}"
+
+    cells = [[shown(name, cell) for cell in column] for name, column in columns.items()]
+    return [list(columns), *map(list, zip(*cells, strict=True))]
 
 
 def _table_1(curves: Curves) -> dict[str, list[Any]]:

@@ -20,6 +20,7 @@ def _characters(path: str) -> frozenset[int]:
 
 @cache
 def _family_with(character: str) -> str | None:
+    """Return an installed font family that has the character, a sans-serif one if possible."""
     if character.isspace() or ord(character) in _characters(font_manager.findfont(_DEFAULT)):
         return _DEFAULT
     fonts = sorted(font_manager.fontManager.ttflist, key=lambda f: ("Sans" not in f.name, f.name))
@@ -31,13 +32,15 @@ def _family_with(character: str) -> str | None:
 
 
 def drawable(text: str) -> str:
-    """A character that no installed font has is spelt as its code, where it would be a box."""
+    """Return the text with the code of each character that no font has, in place of a box."""
     return "".join(c if _family_with(c) else f"[{ord(c):X}]" for c in text)
 
 
 def use_fallback_fonts(figure: Figure) -> None:
-    """For text that went through `drawable`."""
-    for text in figure.findobj(Text) if _fallbacks else ():  # the search makes every tick
+    """Give each text that went through `drawable` the fonts that it needs."""
+    if not _fallbacks:
+        return  # the search is slow, since it makes every tick
+    for text in figure.findobj(Text):
         families = {_family_with(character) for character in text.get_text()} - {_DEFAULT}
         fallbacks = sorted(filter(None, families))
         if fallbacks:

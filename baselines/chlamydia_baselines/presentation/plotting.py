@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from chlamydia_baselines.evaluator.generation_curves import Curves
 from chlamydia_baselines.presentation.fonts import drawable, use_fallback_fonts
@@ -20,8 +23,10 @@ MARKERS = "osD^vPX<>pd"
 P_COLOURS = "viridis"
 
 
-def new_figure(rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> Any:
-    """A figure and its flat list of axes."""
+def new_figure(
+    rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> tuple[Figure, Any]:
+    """Return a figure and its flat list of axes."""
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
     for ax in axes:
@@ -30,13 +35,11 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], **sharing: An
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Return the text in a form that matplotlib can draw, and will not read as mathematics."""
     return drawable(text).replace("$", r"\$")
 
 
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:
-    from matplotlib import rc_context
-
     use_fallback_fonts(figure)
     for extension in formats:
         # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
@@ -45,29 +48,32 @@ def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pd
 
 
 def last_generation(curves: Curves, survival: float = 1e-3) -> int:
-    """The first generation by which nearly all episodes have ended."""
+    """Return the first generation by which nearly all episodes have ended."""
     return int(np.argmax(curves.survival < survival))
 
 
 def round_log_ticks(low: float, high: float) -> LogLocator:
-    """At round multiples of a power of ten: matplotlib's own collide over a short range."""
-    steps = (1,) if high > 1e4 * low else (1, 3) if high > 20 * low else (1, 1.5, 2, 3, 5, 7)
-    return LogLocator(subs=steps)
+    """Return ticks at round numbers, since matplotlib's own collide over a short range."""
+    if high > 1e4 * low:
+        return LogLocator(subs=[1])
+    if high > 20 * low:
+        return LogLocator(subs=[1, 3])
+    return LogLocator(subs=[1, 1.5, 2, 3, 5, 7])
 
 
-def log_x_axis(ax: Any, label: str) -> None:
+def log_x_axis(ax: Axes, label: str) -> None:
     ax.set(xscale="log", xlabel=label)
     ax.xaxis.set(major_locator=round_log_ticks(*ax.get_xlim()), minor_formatter=NullFormatter())
     short = EngFormatter(sep="")
     ax.xaxis.set_major_formatter(lambda value, _: short(value) if value >= 1 else f"{value:g}")
 
 
-def label_counts(ax: Any) -> None:
+def label_counts(ax: Axes) -> None:
     ax.set(xlabel="generation", ylabel="bacteria")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def draw_counts(ax: Any, rbs: Any, ebs: Any, label: str = "", **style: Any) -> None:
+def draw_counts(ax: Axes, rbs: ArrayLike, ebs: ArrayLike, label: str = "", **style: Any) -> None:
     for name, counts, colour in ("RBs", rbs, RB_COLOUR), ("EBs", ebs, EB_COLOUR):
         ax.plot(counts, color=colour, label=f"{name}, {label}" if label else name, **style)
     label_counts(ax)

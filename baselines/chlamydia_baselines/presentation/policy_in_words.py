@@ -16,18 +16,20 @@ class _Step(NamedTuple):
 
 
 def policy_in_words(solution: Solution, x: int = 1, y: int = 0) -> list[str]:
-    """Along the likeliest episode from this state, until the host has almost surely died."""
+    """Describe the likeliest episode from this state, until the host has almost surely died."""
     steps = _likeliest_episode(solution, x, y)
     if not steps:
         return []
     doublings = next((i for i, step in enumerate(steps) if step.p < 1), len(steps))
     last = steps[-1]
-    mixed = steps[doublings : len(steps) - (last.p == 0)]
+    mixed = [step for step in steps[doublings:] if step.p > 0]
     lines = [f"From ({x}, {y}), if each generation has its likeliest number of divisions:"]
     if doublings:
-        lines.append(f"All RBs divide for {_generations(doublings)}, up to {x << doublings:,} RBs.")
+        doubled = x * 2**doublings
+        lines.append(f"All RBs divide for {_generations(doublings)}, up to {doubled:,} RBs.")
     if mixed:
-        low, high = (f"{end(step.p for step in mixed):.3g}" for end in (min, max))
+        chances = [step.p for step in mixed]
+        low, high = f"{min(chances):.3g}", f"{max(chances):.3g}"
         span = low if low == high else f"between {low} and {high}"
         most = max(step.x for step in steps)
         lines.append(f"For {_generations(len(mixed))} p is {span}, and the RBs peak at {most:,}.")
@@ -39,13 +41,18 @@ def policy_in_words(solution: Solution, x: int = 1, y: int = 0) -> list[str]:
 
 
 def _likeliest_episode(solution: Solution, x: int, y: int) -> list[_Step]:
-    model, steps, alive = solution.model, list[_Step](), 1.0
+    model = solution.model
     if not model.timed and x + y >= model.capacity:
         return []
+    steps: list[_Step] = []
+    alive = 1.0
     while x > 0 and alive >= _RARE:
-        steps.append(_Step(x, y, float(solution.action(x, y, len(steps))), alive))
-        x, y = successor(x, y, min(int((x + 1) * steps[-1].p), x))
-        alive *= 1 - model.rate_at(x, y, len(steps)) if x else 0
+        p = float(solution.action(x, y, len(steps)))
+        steps.append(_Step(x, y, p, alive))
+        likeliest_divisions = min(int((x + 1) * p), x)
+        x, y = successor(x, y, likeliest_divisions)
+        if x > 0:
+            alive *= 1 - model.rate_at(x, y, len(steps))
     return steps
 
 
