@@ -48,7 +48,7 @@ IN_PPO = IN_TARGETS | {
     "γ for γ³": "discounted only once",
     "trace runs forward": None,
     "values of another env": None,
-    "discounted reward and value": None,
+    "rewards that shrink with x": None,
 }
 IN_SAC = IN_TARGETS | {
     "no entropy": "is missing",
@@ -69,7 +69,7 @@ IN_REINFORCE = {
     "only the first step": None,
     "reward in place of the return": None,
 }
-# What a library does with one line is two bugs here, and both must be named.
+# Bugs that often come together. A trace past a truncation only adds noise, and needs no name.
 PAIRS_IN_PPO = [
     ("reset observation", "trace past a truncation"),
     ("no mask", "reset observation"),
@@ -168,7 +168,7 @@ def rewards_with(bugs, steps):
         rewards = rewards.clip(-1, 1)
     if "a bonus for each step" in bugs:
         rewards = rewards + 0.3
-    if "discounted reward and value" in bugs:
+    if "rewards that shrink with x" in bugs:
         rewards = rewards * 0.9 ** np.log2(steps.seen[..., 0])
     return rewards
 
@@ -304,12 +304,12 @@ def whole_episodes(reward, envs, batches, seed):
     return [np.array(column) for column in zip(*steps, strict=True)]
 
 
-def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100):
+def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100, clip=None):
     """Make one estimate for each batch of whole episodes, with the true values as a baseline."""
     critic = truth_of("gaussian", reward, 0.0).critic
     seen, actions, _, rewards, _, is_running = whole_episodes(reward, envs, batches, seed)
     gamma = 0.9 if "γ of 0.9" in bugs else GAMMA
-    returns = rewards * is_running
+    returns = rewards.clip(0, clip) * is_running
     if "reward in place of the return" not in bugs:
         for t in reversed(range(len(returns) - 1)):
             returns[t] += gamma * returns[t + 1]
@@ -332,6 +332,8 @@ def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100):
         return Gaussian(mean_of(seen, parameters), STD)
 
     env = make_env(reward=reward, **HOST)
+    if clip is not None:
+        env = gym.wrappers.ClipReward(env, 0, clip)
     return timed(check_gradient, policy, env, estimates, gamma=GAMMA, parameters=PARAMETERS)
 
 
@@ -386,7 +388,7 @@ def count_bugs(seeds):
 
 
 def count_false_alarms(seeds):
-    cases = [(check_reinforce, {})]
+    cases = [(check_reinforce, {}), (check_reinforce, {"clip": 10})]
     for options in (
         {"envs": 1000},
         {"envs": 1000, "kind": "discrete", "reward": "dense"},

@@ -20,6 +20,7 @@ _STRAY_SHARE = 0.003  # of the rows, such as those at the seam of two envs in a 
 _STRAY_SHARE_OF_STAND_INS = 0.05  # a replay batch has only stand-ins for a row's neighbours
 _STRAY_ROWS = 2
 _FITTING_ROUNDS = 6
+_MARGIN = 8  # standard errors, which come out too small where weights depend on the errors
 _STEP = 1e-6  # of a difference quotient
 _LARGEST = 1e6  # of a fitted number, so that a wrong recipe's powers of γ do not overflow
 
@@ -108,8 +109,8 @@ class Comparison:
             pulls = np.linalg.pinv(weights @ slopes[:, 0].T, 1e-10) @ (weights * errors)
             numbers = np.array([getattr(recipe, name) for name in names]) + pulls.sum(axis=1)
             recipe = recipe.with_fields(zip(names, numbers.clip(-_LARGEST, _LARGEST), strict=True))
-            margins = 4 * np.sqrt(self._repeats * (pulls**2).sum(axis=1)) + _STEP
-            if fitting_round and (np.abs(pulls.sum(axis=1)) < margins / 10).all():
+            margins = _MARGIN * np.sqrt(self._repeats * (pulls**2).sum(axis=1)) + _STEP
+            if fitting_round and (np.abs(pulls.sum(axis=1)) < margins / 20).all():
                 break
         return recipe.with_fields(zip(names, map(_roundest, numbers, margins), strict=True))
 

@@ -113,20 +113,25 @@ def time_order(states: Ints, shape: tuple[int, ...]) -> Ints:
     if len(shape) == 2:
         return np.arange(count).reshape(shape).T
 
-    def steps_that_follow(envs: int) -> int:
-        sample = states[:, : _ROWS_TO_FIND_THE_ORDER + envs]
-        return _is_followed(sample, envs)[:-envs].sum()
+    later_steps = np.flatnonzero(states[0] > 1)
+    later_steps = later_steps[:: 1 + len(later_steps) // _ROWS_TO_FIND_THE_ORDER]
 
-    divisors = [envs for envs in range(1, count // 4 + 1) if count % envs == 0]
-    envs = max(divisors, key=steps_that_follow, default=1)
-    later_steps = (states[0, envs : _ROWS_TO_FIND_THE_ORDER + envs] > 1).sum()
-    if steps_that_follow(envs) <= 0.99 * later_steps:
+    def share_that_follows(envs: int) -> float:
+        rows = later_steps[later_steps >= envs]
+        return _leads_to(states[:, rows - envs], states[:, rows]).sum() / max(len(rows), 1)
+
+    candidates = np.arange(1, count // 4 + 1)
+    envs = max(candidates[count % candidates == 0], key=share_that_follows, default=1)
+    if share_that_follows(envs) < 1:
         envs = 1
     return np.arange(count).reshape(-1, envs).T
 
 
 def _is_followed(states: Ints, lag: int) -> Flags:
-    """Return whether one step can lead from each row's state to that of `lag` rows later."""
-    x, y, _ = states
-    later_x, later_y = np.roll(x, -lag), np.roll(y, -lag)
+    return _leads_to(states, np.roll(states, -lag, axis=1))
+
+
+def _leads_to(states: Ints, later_states: Ints) -> Flags:
+    """Return whether one step that ends no episode can lead from each state to its later one."""
+    (x, y, _), (later_x, later_y, _) = states, later_states
     return (x > 0) & (later_x > 1) & (later_x // 2 + later_y == x + y)

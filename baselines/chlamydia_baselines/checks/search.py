@@ -14,8 +14,10 @@ from chlamydia_baselines.checks.recipes import Recipe, Targets
 from chlamydia_baselines.checks.rollout import Flags
 from chlamydia_env.support.arrays import Ints
 
-_MOST_BUGS, _MOST_STEPS = 3, 10
-_SAMPLE = 400  # rows of each kind, on which most recipes fail at once
+_MOST_BUGS = 3
+_MOST_BUGS_IN_MOST_ROWS = 2
+_MOST_STEPS = 10
+_FEW, _MANY = 300, 5000  # rows of each kind: most recipes fail on a few at once
 _LEAST_INNER_ROWS = 50
 _REPRODUCES = 2e-3  # the least p-value of a recipe that is named
 _IS_RULED_OUT = 1e-8  # the largest p-value of every recipe with fewer bugs
@@ -93,10 +95,13 @@ class Search:
         self, targets: Targets, comparison: Comparison, is_compared: Flags, gamma: float
     ) -> None:
         self._targets, self._comparison, self._gamma = targets, comparison, gamma
-        self._rows = np.flatnonzero(is_compared)
-        kinds = comparison.kinds[self._rows]
-        self._sample = np.concatenate([_some(self._rows[kinds == k]) for k in np.unique(kinds)])
-        self._terminations = _some(self._rows[kinds == Kind.TERMINATED])
+        # Rows in time order have next to no noise, so more of them would show nothing more.
+        self._sizes = [_FEW, _MANY]
+        if not targets.rollout.is_ordered:
+            self._sizes.append(len(is_compared))
+        by_kind = {kind: self._samples(is_compared & (comparison.kinds == kind)) for kind in Kind}
+        self._rows = [np.concatenate(rows) for rows in zip(*by_kind.values(), strict=True)]
+        self._terminations = by_kind[Kind.TERMINATED][0]
         self._inner_rows = self._inner_rows_by_steps(is_compared)
         self._bugs_in_most_rows = _bugs_in_most_rows(targets)
         self._bugs_at_the_ends = _bugs_at_the_ends(targets)
@@ -116,7 +121,7 @@ class Search:
 
     def _try_all(self, count: int) -> Iterator[Explanation]:
         common, at_ends = self._bugs_in_most_rows, self._bugs_at_the_ends
-        for common_count in range(min(count, 2) + 1):
+        for common_count in range(min(count, _MOST_BUGS_IN_MOST_ROWS) + 1):
             for estimator, bugs in product(self._estimators(), _sets_of(common, common_count)):
                 recipe = self._within_episodes(estimator, bugs)
                 if recipe is not None:
@@ -156,14 +161,14 @@ class Search:
 
     def _try_variants(self, recipe: Recipe, bugs: tuple[Bug, ...]) -> Iterator[Explanation]:
         for variant in _variants(recipe):
-            if self._may_fit(variant, self._sample):
-                yield Explanation(bugs, variant, self._comparison.misfit(variant, self._rows))
+            if all(self._may_fit(variant, rows) for rows in self._rows[:-1]):
+                yield Explanation(bugs, variant, self._comparison.misfit(variant, self._rows[-1]))
 
     def _may_fit(self, recipe: Recipe, rows: Ints) -> bool:
         return self._comparison.misfit(recipe, rows).p_value > _IS_RULED_OUT
 
-    def _inner_rows_by_steps(self, is_compared: Flags) -> dict[int, tuple[Ints, Ints]]:
-        """Return for each n some and all rows whose n-step target no bug at the ends changes."""
+    def _inner_rows_by_steps(self, is_compared: Flags) -> dict[int, list[Ints]]:
+        """Return for each n samples of the rows whose n-step target no bug at the ends changes."""
         rollout = self._targets.rollout
         is_inner = is_compared & (self._comparison.kinds == Kind.GOES_ON)
         if rollout.is_ordered:
@@ -172,10 +177,14 @@ class Search:
         for steps in range(1, _MOST_STEPS + 1):
             if steps > 1:
                 is_inner &= rollout.goes_on & np.roll(rollout.goes_on, 1 - steps)
-            rows = np.flatnonzero(is_inner)
-            if len(rows) >= _LEAST_INNER_ROWS:
-                by_steps[steps] = _some(rows), rows
+            if is_inner.sum() >= _LEAST_INNER_ROWS:
+                by_steps[steps] = self._samples(is_inner)
         return by_steps
+
+    def _samples(self, is_chosen: Flags) -> list[Ints]:
+        """Return ever larger samples of these rows, each spread evenly over them."""
+        rows = np.flatnonzero(is_chosen)
+        return [rows[:: 1 + len(rows) // (size + 1)] for size in self._sizes]
 
 
 def _variants(recipe: Recipe) -> list[Recipe]:
@@ -202,9 +211,3 @@ def _sets_of(bugs: Sequence[Bug], count: int) -> Iterator[tuple[Bug, ...]]:
 
 def _planted(recipe: Recipe, bugs: Sequence[Bug]) -> Recipe:
     return recipe.with_fields(switch for bug in bugs for switch in bug.switches.items())
-
-
-def _some(rows: Ints) -> Ints:
-    if len(rows) <= _SAMPLE:
-        return rows
-    return np.random.default_rng(0).choice(rows, _SAMPLE, replace=False)

@@ -148,12 +148,13 @@ class TargetCheck:
         """Say if last steps hold more than their reward, which a real critic would make a bias."""
         if self._noise is None or (targets.entropy_weight and not targets.are_of_q):
             return None
-        surplus = (targets.given - self._outcomes.rewards)[self._rollout.terminated]
-        surplus = surplus[~np.isnan(surplus)]
-        is_mean_over_actions = np.nanstd(targets.given - self._values) < np.nanstd(
-            (targets.given - self._q)[self._rollout.is_live]
-        )
-        if is_mean_over_actions or 2 * (np.abs(surplus) > rounding).sum() <= len(surplus):
+        rows = self._rollout.is_live & ~np.isnan(targets.given)
+        from_v = np.std((targets.given - self._values)[rows])
+        from_q = np.std((targets.given - self._q)[rows])
+        if from_v < from_q or from_q < rounding:
+            return None  # they are means over the actions or the outcomes, and hold no one reward
+        surplus = (targets.given - self._outcomes.rewards)[rows & self._rollout.terminated]
+        if 2 * (np.abs(surplus) > rounding).sum() <= len(surplus):
             return None
         return "the targets of steps that terminate are not their rewards"
 

@@ -79,6 +79,11 @@ def test_the_order_of_a_flattened_rollout_is_found(truth, steps, layout):
     assert "reset observation" in cause
 
 
+def test_an_estimator_that_uses_no_reward_passes(truth, steps):
+    advantages = truth.critic(steps.seen, steps.actions) - truth.critic(steps.seen)
+    assert not causes_of(truth, steps, advantages=advantages)
+
+
 def test_a_bug_in_the_stored_rewards_or_flags_is_named(truth, steps):
     for stored, words in [
         (steps._replace(rewards=steps.rewards / 7.3), "scaled, by about 0.137"),
