@@ -9,7 +9,7 @@ _SMALL = 64  # up to here inversion beats NumPy's rejection method
 
 
 def sample_divisions(rng: np.random.Generator, x: Ints, p: Floats) -> Ints:
-    """Binomial(x, p) for each pair."""
+    """Return a draw from Binomial(x, p) for each pair."""
     divided, large = _invert_small(x, p, rng.random(len(x)))
     if len(large):
         divided[large] = rng.binomial(x[large], p[large])
@@ -18,16 +18,20 @@ def sample_divisions(rng: np.random.Generator, x: Ints, p: Floats) -> Ints:
 
 @kernel
 def _invert_small(x: Ints, p: Floats, uniform: Floats) -> tuple[Ints, Ints]:
-    """Draws by inverting the distribution function, and the indices that are left to draw."""
-    divided, pending = np.empty_like(x), np.empty_like(x)
-    count = 0
-    for i in range(len(x)):  # x ≤ 2, the usual case early in training, without a branch
-        two, u = x[i] == 2, uniform[i]
-        at_least_one = p[i] * (2.0 - p[i]) if two else p[i] * x[i]
-        divided[i] = (u < at_least_one) + (two & (u < p[i] * p[i]))
+    """Return draws made by inverting the distribution function, and the rows left to draw."""
+    divided = np.empty_like(x)
+    # Early in training x is mostly 1 or 2, at random. The first two loops add up comparisons,
+    # since the processor would mispredict a branch on them.
     for i in range(len(x)):
+        is_two = x[i] == 2
+        at_least_one = p[i] * (2.0 - p[i]) if is_two else p[i] * x[i]
+        both_divide = is_two & (uniform[i] < p[i] * p[i])
+        divided[i] = int(uniform[i] < at_least_one) + int(both_divide)
+    pending = np.empty_like(x)
+    count = 0
+    for i in range(len(x)):  # collect the rows with x > 2
         pending[count] = i
-        count += x[i] > 2
+        count += int(x[i] > 2)
 
     large = 0
     for i in pending[:count]:
@@ -36,10 +40,12 @@ def _invert_small(x: Ints, p: Floats, uniform: Floats) -> tuple[Ints, Ints]:
             pending[large] = i
             large += 1
             continue
-        odds, mass = rare / (1.0 - rare), (1.0 - rare) ** x[i]
-        u, k = uniform[i], 0
-        while u >= mass and k < x[i]:
-            u -= mass
+        odds = rare / (1.0 - rare)
+        mass = (1.0 - rare) ** x[i]
+        left = uniform[i]
+        k = 0  # how often the rarer of the two outcomes happens
+        while left >= mass and k < x[i]:
+            left -= mass
             mass *= odds * (x[i] - k) / (k + 1)
             k += 1
         divided[i] = k if p[i] < 0.5 else x[i] - k

@@ -1,5 +1,6 @@
 """How states, actions and rewards look to an agent. Nothing here knows the solution."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,8 @@ from chlamydia_env.support.argument_checks import one_of, whole_number
 from chlamydia_env.support.arrays import Floats, Ints
 
 ENCODING_KEYWORDS = ("observation", "action", "reward", "action_levels")
-MAX_ACTION_LEVELS, MAX_CELLS = 1001, 1024
+MAX_ACTION_LEVELS = 1001
+MAX_CELLS = 1024
 WITHOUT_RBS = {"counts": "ebs", "scaled": "scaled-ebs"}  # each observation, with x left out
 _HIDING_RBS = frozenset(WITHOUT_RBS.values())
 
@@ -22,6 +24,7 @@ _ACTION_MAPS = {"probability": (0.0, 1.0), "symmetric": (0.5, 0.6)}
 
 
 def finite_actions(actions: Any) -> Floats:
+    """Return the actions as float64, or raise an error if one is no finite number."""
     given = np.asarray(actions)
     if given.dtype.kind not in "fiub":
         raise TypeError(f"an action must be a number, got {actions!r}")
@@ -33,7 +36,10 @@ def finite_actions(actions: Any) -> Floats:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The two spaces are a whole env's. All else is about one host."""
+    """An env's model, and how its agent sees states and gives actions.
+
+    The two spaces are those of a whole env. Everything else is about one host.
+    """
 
     model: DeathModel
     observation: str = "counts"
@@ -66,17 +72,19 @@ class Encoding:
         return self.cells == 1 and not self.hides_rbs
 
     def info(self, generation: Any) -> dict[str, Any]:
-        """The generation is hidden with the RBs, since it gives x away while all of them divide."""
+        """Return a step's info. It hides the generation with the RBs, since that gives x away."""
         return {} if self.observation in _HIDING_RBS else {"generation": generation}
 
     @property
     def observation_size(self) -> int:
-        sizes = {"counts": 2 + self.model.timed, "scaled": 5, "ebs": 1, "scaled-ebs": 2}
+        """The number of entries in one host's observation."""
+        counts = 3 if self.model.timed else 2
+        sizes = {"counts": counts, "scaled": 5, "ebs": 1, "scaled-ebs": 2}
         return sizes[self.observation]
 
     @property
     def action_map(self) -> tuple[float, float]:
-        """(offset, slope) in p = clip(offset + slope·action, 0, 1)."""
+        """The offset and the slope in p = clip(offset + slope·action, 0, 1)."""
         if self.action_levels:
             return 0.0, 1 / (self.action_levels - 1)
         return _ACTION_MAPS[self.action]
@@ -87,19 +95,8 @@ class Encoding:
         return 2 ** (self.model.horizon - 1) if self.model.timed else self.model.capacity
 
     def keywords(self) -> dict[str, Any]:
+        """Return the keywords that choose this encoding."""
         return {name: getattr(self, name) for name in ENCODING_KEYWORDS}
-
-    def interface(self) -> dict[str, Any]:
-        """The keywords that a policy depends on."""
-        names = "observation", "action", "action_levels", "cells"
-        return {name: getattr(self, name) for name in names}
-
-    def misfit(self, interface: dict[str, Any]) -> str | None:
-        """Why a policy for this encoding does not suit an env with that interface."""
-        for key, value in interface.items():
-            if (own := getattr(self, key)) != value:
-                return f"the policy was made for {key}={own!r}, and this env has {key}={value!r}"
-        return None
 
     def observation_space(self) -> spaces.Space[Any]:
         if self.observation.startswith("scaled"):
@@ -109,20 +106,22 @@ class Encoding:
         return spaces.Box(0, highs, dtype=np.float32)
 
     def action_space(self) -> spaces.Space[Any]:
-        if levels := self.action_levels:
-            is_one = self.cells == 1
-            return (
-                spaces.Discrete(levels) if is_one else spaces.MultiDiscrete([levels] * self.cells)
-            )
-        return spaces.Box(-1 if self.action == "symmetric" else 0, 1, (self.cells,), np.float32)
+        if self.action_levels is None:
+            low = -1 if self.action == "symmetric" else 0
+            return spaces.Box(low, 1, (self.cells,), np.float32)
+        if self.cells == 1:
+            return spaces.Discrete(self.action_levels)
+        return spaces.MultiDiscrete([self.action_levels] * self.cells)
 
     def observe(self, x: Any, y: Any, generation: Any) -> NDArray[np.float32]:
-        """The observation of one state, or an (n, d) array for arrays of states."""
+        """Return the observation of one state, or an (n, d) array for arrays of states."""
         columns: tuple[Any, ...]
         if self.observation == "counts":
             columns = (x, y, generation) if self.model.timed else (x, y)
+        elif self.observation == "ebs":
+            columns = (y,)
         else:
-            columns = (y,) if self.observation == "ebs" else self._features(x, y, generation)
+            columns = self._features(x, y, generation)
         if type(x) is int:
             return np.array(columns, np.float32)
         observations = np.empty((len(x), len(columns)), np.float32)
@@ -131,6 +130,7 @@ class Encoding:
         return observations
 
     def _features(self, x: Any, y: Any, generation: Any) -> tuple[Any, ...]:
+        """Return the entries of a scaled observation, each in [−1, 1]."""
         model = self.model
         log_capacity = np.log1p(model.capacity)
         if self.hides_rbs:
@@ -145,7 +145,9 @@ class Encoding:
         return tuple(2 * share - 1 for share in shares)
 
     def _columns(self, observations: ArrayLike) -> Floats:
-        seen, size = np.asarray(observations, np.float64), self.observation_size
+        """Return the checked observations, with a row for each entry and a column for each host."""
+        seen = np.asarray(observations, np.float64)
+        size = self.observation_size
         if seen.ndim not in (1, 2) or seen.shape[-1] != self.cells * size:
             raise ValueError(
                 f"expected observations of size {self.cells * size} "
@@ -156,14 +158,14 @@ class Encoding:
         return seen.reshape(-1, size).T
 
     def ebs(self, observations: ArrayLike) -> Ints:
-        """Each host's y, from an env's observations that show nothing else."""
+        """Return each host's y, from observations that show nothing else."""
         y = self._columns(observations)[0]
-        return np.rint(y if self.observation == "ebs" else (y + 1) / 2 * self.scale).astype(
-            np.int64
-        )
+        if self.observation == "scaled-ebs":
+            y = (y + 1) / 2 * self.scale
+        return np.rint(y).astype(np.int64)
 
     def states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
-        """Each host's x, y and generation (0 if it is not observed), from an env's observations."""
+        """Return each host's x, y and generation, which is 0 if it is not observed."""
         if self.hides_rbs:
             raise ValueError(f"observation={self.observation!r} does not show the state")
         columns = self._columns(observations)
@@ -173,6 +175,7 @@ class Encoding:
             from_logs = np.expm1(shares[2:4] * np.log1p(self.model.capacity))
             generation = np.rint((1 - shares[4]) * self.model.horizon)
             full = 2**generation if self.model.timed else self.model.capacity
+            # A linear feature is the more precise one, unless it was capped at 1.
             counts = np.where(shares[:2] < 1, shares[:2] * full, from_logs)
         if not self.model.timed:
             generation = np.zeros(len(generation))
@@ -180,14 +183,14 @@ class Encoding:
         return x, y, generation
 
     def look_alike_states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
-        """States with these observations. What an observation hides is arbitrary in them."""
+        """Return states that have these observations. What those hide is arbitrary in them."""
         if not self.hides_rbs:
             return self.states(observations)
         y = self.ebs(observations)
         return y, y, y
 
     def probabilities(self, actions: Any, count: int) -> Floats:
-        """The p that each of `count` actions stands for."""
+        """Return the p that each of `count` actions stands for."""
         values = finite_actions(actions)
         if values.shape not in ((count, 1), (count,)):
             raise ValueError(f"expected actions of shape ({count}, 1), got shape {values.shape}")
@@ -206,23 +209,24 @@ class Encoding:
         return values.clip(0.0, 1.0, out=values)
 
     def probabilities_of_cells(self, actions: Any, x: Ints) -> Floats:
-        """The p of each host, from a row of actions for each env. If x = 0, it is ignored."""
-        given, shape = np.asarray(actions), (len(x) // self.cells, self.cells)
+        """Return each host's p, from a row of actions for each env."""
+        given = np.asarray(actions)
+        shape = (len(x) // self.cells, self.cells)
         if given.shape != shape:
             raise ValueError(
                 f"expected {self.cells} actions, one for each cell, for each of {shape[0]} envs; "
                 f"got shape {given.shape}"
             )
         flat = given.ravel()
-        return self.probabilities(
-            np.where(x > 0, flat, 0) if flat.dtype.kind in "fi" else flat, len(x)
-        )
+        if flat.dtype.kind in "fi":  # a host that has ended ignores its action, even NaN
+            flat = np.where(x > 0, flat, 0)
+        return self.probabilities(flat, len(x))
 
     def probability(self, action: Any) -> float:
-        """`probabilities` for one action, with a short cut for what agents usually send."""
+        """Return the p of one action, by a short cut for what agents usually send."""
         if type(action) is np.ndarray and action.size == 1 and self.action_levels is None:
             value = action.item()
-            if type(value) is float and value - value == 0.0:  # finite
+            if type(value) is float and math.isfinite(value):
                 offset, slope = _ACTION_MAPS[self.action]
                 p = offset + slope * value
                 return 0.0 if p < 0.0 else 1.0 if p > 1.0 else p
@@ -232,7 +236,7 @@ class Encoding:
         return float(self.probabilities(values.reshape(1), 1)[0])
 
     def actions(self, p: Floats) -> NDArray[Any]:
-        """The actions that stand for these p: the nearest level if actions are discrete."""
+        """Return the actions that stand for these p, or the nearest levels if they are discrete."""
         offset, slope = self.action_map
         actions = (p - offset) / slope
         if self.action_levels:

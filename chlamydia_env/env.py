@@ -21,6 +21,7 @@ from chlamydia_env.rendering.frame_data import FrameData
 from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.rendering.style import RENDER_FPS, RENDER_MODES
 from chlamydia_env.support.argument_checks import one_of, suggestion
+from chlamydia_env.support.arrays import Floats
 
 Observation = NDArray[np.float32]
 _AFTER_THE_END = "step() after the end of an episode does nothing; call reset()"
@@ -48,6 +49,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
       if j = 0, or if the host dies, at the death rate of the new state. The last observation is
       `(0, y)`. Nothing is ever truncated.
 
+    Each keyword is also an attribute. Setting one takes effect from the next step on, or raises.
+
     Args:
         scenario: A name, an id, `"instance-<seed>"`, an instance, or the path of one.
         alpha: The weight of an RB in the death rate, d = 1 − exp(−c0·(αx + βy)).
@@ -62,7 +65,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         reward: `"terminal"`, or `"dense"`, where each step pays its new EBs. Totals are the same.
         action_levels: With n, actions are `Discrete(n)`, over evenly spaced p.
         cost: `"no-ebs"`, `"time"`, or your own cost(x, y) on NumPy arrays. Each step then gives
-            that of the state that it shows, as `info["cost"]`.
+            that of the state that it shows, as `info["cost"]`. A reset gives 0.
         cells: So many independent hosts step together, up to 1024. Their observations stand one
             after another, the action has an entry for each, and rewards and costs are summed.
         render_mode: `"rgb_array"`, `"human"` or `"ansi"`.
@@ -94,7 +97,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         render_mode: str | None = None,
         **unknown: Any,
     ) -> None:
-        for key in unknown:
+        if unknown:
+            key = next(iter(unknown))
             known = ["scenario", *scenarios.MODEL_KEYWORDS, *ENCODING_KEYWORDS]
             known += ["cost", "cells", "render_mode"]
             # Python's own words: TorchRL offers a keyword, and withdraws it when it reads them.
@@ -117,7 +121,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         own = scenarios.own_keywords(scenario)
         if isinstance(observation, _Default):
             observation = own.get("observation", "counts")
-        elif "observation" in own and isinstance(observation, str):  # no encoding shows its RBs
+        elif "observation" in own and isinstance(observation, str):
+            # The memory task hides its RBs under every encoding.
             observation = WITHOUT_RBS.get(observation, observation)
         cells = own.get("cells", 1) if cells is None else cells
         if render_mode is not None:
@@ -128,7 +133,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         self.action_space = self.encoding.action_space()
         self.state: Any = START
         self._started = False
-        self._paid = 0
+        self._paid = 0  # the EBs that this episode's rewards have counted so far
         self._renderer = Renderer(self.model, render_mode) if render_mode else None
         self.step_listeners = first_listeners()
 
@@ -136,15 +141,16 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         encoding = self.encoding
-        self.state = x, y, generation = start_state(encoding.model, options)
+        self.state = start_state(encoding.model, options)
+        x, y, generation = self.state
         for listener in self.step_listeners:
             listener.on_reset(0 if encoding.cells == 1 else np.arange(encoding.cells), self.state)
         super().reset(seed=seed)
-        self._started, self._paid = True, 0
+        self._started = True
+        self._paid = 0
         if self._renderer:
-            self._renderer.record(
-                FrameData.of_hosts([FrameData(x, y, generation)] * encoding.cells)
-            )
+            hosts = [FrameData(x, y, generation)] * encoding.cells
+            self._renderer.record(FrameData.of_hosts(hosts))
         info = encoding.info(generation)
         if encoding.cost is not None:
             info["cost"] = 0.0
@@ -159,59 +165,75 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         encoding = self.encoding
         if encoding.cells > 1:
             return self._step_hosts(action)
-        p, died = encoding.probability(action), False
+        p = encoding.probability(action)
         x, y, generation = self.state
-        if x:
+        is_running = x > 0
+        died = False
+        if is_running:
             generation += 1
             x, y, died = _advance(encoding.model, self.np_random, x, y, generation, p)
         else:
             gym.logger.warn(_AFTER_THE_END)
-        next_state = 0 if died else x, y, generation
+        living = 0 if died else x
+        next_state = (living, y, generation)
+
         info = encoding.info(generation)
         cost = math.nan
         if encoding.cost is not None:
-            costs = costs_of(encoding.cost, np.array(next_state[:1]), np.array([y]))
-            info["cost"] = cost = costs.item() if self.state[0] else 0.0
+            cost = 0.0
+            if is_running:
+                cost = costs_of(encoding.cost, np.array([living]), np.array([y])).item()
+            info["cost"] = cost
         for listener in self.step_listeners:
             listener.on_step(encoding, self.state, p, next_state, cost)
-        if self._renderer and self.state[0]:
+        if self._renderer and is_running:
             self._renderer.record(FrameData(x, y, generation, p, died))
-        self.state, x = next_state, next_state[0]
+        self.state = next_state
 
+        terminated = living == 0
         reward = 0.0
-        if x == 0 or encoding.reward == "dense":
-            reward, self._paid = float(y - self._paid), y
-        return encoding.observe(x, y, generation), reward, x == 0, False, info
+        if terminated or encoding.reward == "dense":
+            reward = float(y - self._paid)
+            self._paid = y
+        return encoding.observe(living, y, generation), reward, terminated, False, info
 
     def _step_hosts(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Host by host, since for a few dozen that is faster than NumPy's calls on arrays."""
-        encoding, model, rng = self.encoding, self.encoding.model, self.np_random
+        """Step several hosts one by one, which for a few dozen is faster than NumPy's calls."""
+        encoding = self.encoding
         earlier_x, earlier_y, generation = self.state
         p = encoding.probabilities_of_cells(np.asarray(action).reshape(1, -1), earlier_x)
         running = earlier_x.nonzero()[0].tolist()
-        if not running:
+        if running:
+            generation += 1
+        else:
             gym.logger.warn(_AFTER_THE_END)
-        generation += bool(running)
-        grown, living, y, each_p = earlier_x.tolist(), [0] * len(p), earlier_y.tolist(), p.tolist()
+
+        model, rng = encoding.model, self.np_random
+        x, y = earlier_x.tolist(), earlier_y.tolist()
+        each_p = p.tolist()
+        living = [0] * len(x)  # x, but 0 where the host has died
         for i in running:
-            grown[i], y[i], died = _advance(model, rng, grown[i], y[i], generation, each_p[i])
-            living[i] = 0 if died else grown[i]
-        next_state = np.array(living), np.array(y), generation
+            x[i], y[i], died = _advance(model, rng, x[i], y[i], generation, each_p[i])
+            if not died:
+                living[i] = x[i]
+        next_state = (np.array(living), np.array(y), generation)
 
         info = encoding.info(generation)
-        costs: Any = math.nan
+        costs: Floats | float = math.nan
         if encoding.cost is not None:
             costs = step_costs(encoding.cost, earlier_x, *next_state[:2])
             info["cost"] = costs.sum().item()
         for listener in self.step_listeners:
             listener.on_step(encoding, self.state, p, next_state, costs)
         if self._renderer and running:
-            self._renderer.record(FrameData.after_step(generation, earlier_x, p, grown, living, y))
+            self._renderer.record(FrameData.after_step(generation, earlier_x, p, x, living, y))
         self.state = next_state
 
-        in_living_hosts = sum(compress(y, living))
-        due = sum(y) if encoding.reward == "dense" else sum(y) - in_living_hosts
-        reward, self._paid = float(due - self._paid), due
+        due = sum(y)
+        if encoding.reward == "terminal":  # a host pays only once it has ended
+            due -= sum(compress(y, living))
+        reward = float(due - self._paid)
+        self._paid = due
         return encoding.observe(*next_state).ravel(), reward, not any(living), False, info
 
     def render(self) -> Any:
@@ -258,7 +280,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
 def _advance(
     model: DeathModel, rng: np.random.Generator, x: int, y: int, generation: int, p: float
 ) -> tuple[int, int, bool]:
-    """A living host's counts on arriving in this generation, and whether it dies there."""
+    """Return a living host's counts on arriving in this generation, and whether it dies there."""
     x, y = successor(x, y, rng.binomial(x, p))
     return x, y, x > 0 and rng.random() < model.rate_at(x, y, generation)
 

@@ -14,6 +14,7 @@ from chlamydia_env.rendering.renderer import Renderer
 from chlamydia_env.support.argument_checks import whole_number
 from chlamydia_env.support.arrays import Floats, Ints
 
+Indices = NDArray[np.intp]
 MAX_ENVS = 2**24  # times their cells
 
 
@@ -24,14 +25,20 @@ class EpisodeBatch:
     """
 
     step_listeners: tuple[Listener, ...] = ()
-    is_cut_short: Any = False  # envs that play on only until their reset, unheard by listeners
+    # The envs that play on only until their reset. Listeners do not hear of their steps.
+    is_cut_short: Any = False
     costs: Floats | None = None  # of each env's last step
 
     def __init__(self, encoding: Encoding, size: int, render_mode: str | None = None) -> None:
-        self.encoding, cells = encoding, encoding.cells
+        self.encoding = encoding
+        cells = encoding.cells
         name = "num_envs" if cells == 1 else f"num_envs with {cells} cells each"
         self.size = whole_number(name, size, 1, MAX_ENVS // cells)
-        self.x, self.y, self.generation, self.paid = np.zeros((4, self.size * cells), np.int64)
+        hosts = self.size * cells
+        self.x = np.zeros(hosts, np.int64)
+        self.y = np.zeros(hosts, np.int64)
+        self.generation = np.zeros(hosts, np.int64)
+        self.paid = np.zeros(hosts, np.int64)  # the EBs that rewards have counted so far
         self.renderers: list[Renderer] = []
         if render_mode:
             # There is one window, so it shows the first env.
@@ -39,24 +46,30 @@ class EpisodeBatch:
             self.renderers = [Renderer(encoding.model, render_mode) for _ in range(count)]
         self.step_listeners = first_listeners()
 
-    def rows_of(self, envs: Any) -> Any:
+    def rows_of(self, envs: Indices) -> Indices:
+        """Return the rows of all hosts of these envs."""
         cells = self.encoding.cells
         return envs if cells == 1 else np.add.outer(envs * cells, np.arange(cells)).ravel()
 
-    def reset(self, envs: NDArray[np.intp], state: tuple[Any, Any, Any] = START) -> None:
-        """`state` holds numbers, or arrays with a row for each of their hosts."""
+    def reset(self, envs: Indices, state: tuple[Any, Any, Any] = START) -> None:
+        """Begin new episodes, in one state or in arrays of states with a row for each host."""
         rows = self.rows_of(envs)
         self.x[rows], self.y[rows], self.generation[rows] = state
         self.paid[rows] = 0
-        for listener in self.step_listeners if len(rows) else ():
-            listener.on_reset(rows, state)
-        for i in envs[envs < len(self.renderers)] if self.renderers else ():
+        if len(rows):
+            for listener in self.step_listeners:
+                listener.on_reset(rows, state)
+        if self.renderers:
+            self._record_starts(envs)
+
+    def _record_starts(self, envs: Indices) -> None:
+        for i in envs[envs < len(self.renderers)]:
             rows = self.rows_of(np.array([i]))
             hosts = np.column_stack([self.x[rows], self.y[rows], self.generation[rows]]).tolist()
             self.renderers[i].record(FrameData.of_hosts([FrameData(*host) for host in hosts]))
 
     def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, NDArray[np.bool_]]:
-        """Advance every running episode. Returns the rewards, and which episodes are over."""
+        """Advance every running episode, and return the rewards and which episodes are over."""
         from chlamydia_env.binomial_sampling import sample_divisions  # loads numba
 
         encoding = self.encoding
@@ -66,7 +79,7 @@ class EpisodeBatch:
             p = encoding.probabilities(actions, self.size)
         x, y = successor(self.x, self.y, sample_divisions(rng, self.x, p))
         running = self._by_env(np.logical_or, self.x > 0)
-        generation = self.generation + self._for_each_host(running)
+        generation = self.generation + self._for_each_host(running)  # one more where it runs
         # A user's death rate need not be defined where there are no RBs.
         at_risk = (x > 0).nonzero()[0]
         rate = encoding.model.rate(x[at_risk], y[at_risk], generation[at_risk])
@@ -75,37 +88,42 @@ class EpisodeBatch:
 
         if self.step_listeners or encoding.cost is not None:
             self._charge_and_tell(p, (living, y, generation))
-        for i in running[: len(self.renderers)].nonzero()[0] if self.renderers else ():
-            rows = self.rows_of(np.array([i]))
-            columns = (values[rows] for values in (self.x, p, x, living, y))
-            self.renderers[i].record(FrameData.after_step(int(generation[rows[0]]), *columns))
+        if self.renderers:
+            for i in running[: len(self.renderers)].nonzero()[0]:
+                rows = self.rows_of(np.array([i]))
+                columns = (values[rows] for values in (self.x, p, x, living, y))
+                self.renderers[i].record(FrameData.after_step(int(generation[rows[0]]), *columns))
         self.x, self.y, self.generation = living, y, generation
 
         over = living == 0
         due = y - self.paid
         if encoding.reward == "terminal":
-            due *= over
+            due *= over  # a host pays only once it has ended
         self.paid += due
         return self._by_env(np.add, due).astype(np.float64), self._by_env(np.logical_and, over)
 
-    def _by_env(self, combine: np.ufunc, values: Any) -> Any:
+    def _by_env(self, combine: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:
+        """Return a value for each env, combined from those of its hosts."""
         cells = self.encoding.cells
         return values if cells == 1 else combine.reduce(values.reshape(-1, cells), 1)
 
     def _for_each_host(self, values: Any) -> Any:
+        """Return each env's value once for each of its hosts. A plain False holds for all."""
         cells = self.encoding.cells
         return values if cells == 1 or values is False else values.repeat(cells)
 
     def _charge_and_tell(self, p: Floats, after: tuple[Ints, Ints, Ints]) -> None:
+        """Note the costs of the step that leads to `after`, and tell the listeners of it."""
         x = np.where(self._for_each_host(self.is_cut_short), 0, self.x)
-        costs: Any = np.nan
+        costs: Floats | float = np.nan
         if self.encoding.cost is not None:
             costs = step_costs(self.encoding.cost, x, *after[:2])
             self.costs = self._by_env(np.add, costs)
         for listener in self.step_listeners:
             listener.on_step(self.encoding, (x, self.y, self.generation), p, after, costs)
 
-    def observe(self, envs: Any = None) -> NDArray[np.float32]:
+    def observe(self, envs: Indices | None = None) -> NDArray[np.float32]:
+        """Return the observations of these envs, or of all."""
         rows = slice(None) if envs is None else self.rows_of(envs)
         seen = self.encoding.observe(self.x[rows], self.y[rows], self.generation[rows])
         return seen.reshape(-1, self.encoding.cells * seen.shape[1])
@@ -120,7 +138,7 @@ class EpisodeBatch:
         return info
 
     def state_of(self, env: int) -> Any:
-        """(x, y, generation). With several cells, x and y are arrays."""
+        """Return (x, y, generation). With several cells, x and y are arrays."""
         cells = self.encoding.cells
         rows = slice(env * cells, (env + 1) * cells)
         x, y, generation = self.x[rows], self.y[rows], self.generation.item(rows.start)

@@ -96,7 +96,8 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        batch, finished = self._batch, self._finished
+        batch = self._batch
+        finished = self._finished
         if self.autoreset_mode is AutoresetMode.DISABLED and finished.any():
             raise gym.error.ResetNeeded(
                 f"env {finished.argmax()} has ended; call reset(options={{'reset_mask': ...}})"
@@ -117,7 +118,8 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
             if self.max_episode_steps:  # only a truncated episode has played on
                 rewards *= continuing
                 truncated &= continuing
-        self._finished = finished = terminated | truncated
+        finished = terminated | truncated
+        self._finished = finished
 
         final: dict[str, Any] = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and finished.any():
@@ -134,7 +136,7 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         self._batch.close()
 
     def _one_seed(self, seeds: list[int | None]) -> int | None:
-        """The copies share a generator. A None stands for a draw from it, as it is now."""
+        """Combine the seeds into one for the shared generator. A None stands for a draw from it."""
         if all(seed is None for seed in seeds):
             return None
         numbers = [int(self.np_random.integers(2**63)) if seed is None else seed for seed in seeds]
@@ -146,10 +148,13 @@ class ChlamydiaVectorEnv(BatchedBaseEnv, VectorEnv[Any, Any, Any]):
         if self.max_episode_steps:
             self._steps[indices] = 0
 
-    def _info(self, mask: Any = None, at_reset: bool = False) -> dict[str, Any]:
+    def _info(
+        self, mask: NDArray[np.bool_] | None = None, at_reset: bool = False
+    ) -> dict[str, Any]:
+        """Return the info of the envs in the mask, with the `_name` masks that Gymnasium wants."""
         info = {}
         for name, values in self._batch.info(at_reset).items():
-            info[name] = values if mask is None else values * mask
+            info[name] = values if mask is None else np.where(mask, values, 0)
             info[f"_{name}"] = np.ones(self.num_envs, bool) if mask is None else mask.copy()
         return info
 

@@ -32,10 +32,12 @@ class _Walk(NamedTuple):
 
 
 def binomial(uniform: jax.Array, count: jax.Array, p: jax.Array) -> jax.Array:
-    """Binomial(count, p), for a number that is uniform on [0, 1) and a count up to MAX_COUNT."""
-    n, rare = count.astype(jnp.float32), jnp.minimum(p, 1 - p)
+    """Turn a number that is uniform on [0, 1) into a draw from Binomial(count, p)."""
+    n = count.astype(jnp.float32)
+    rare = jnp.minimum(p, 1 - p)
     mode = jnp.floor((n + 1) * rare)
-    odds, inverse_odds = rare / (1 - rare), jnp.where(mode > 0, (1 - rare) / rare, 0)
+    odds = rare / (1 - rare)
+    inverse_odds = jnp.where(mode > 0, (1 - rare) / rare, 0)
 
     def goes_on(walk: _Walk) -> jax.Array:
         return (walk.left >= 0) & (walk.above + walk.below > _NEGLIGIBLE_MASS)  # false for NaN
@@ -45,21 +47,29 @@ def binomial(uniform: jax.Array, count: jax.Array, p: jax.Array) -> jax.Array:
         for _ in range(_STEPS_A_TURN):
             above *= odds * (n - mode - distance) / (mode + distance + 1)
             below *= inverse_odds * (mode - distance) / (n - mode + distance + 1)
-            taken += (left >= 0).astype(jnp.float32) + (left - above >= 0)
-            distance, left = distance + 1, left - above - below
+            takes_above = (left >= 0).astype(jnp.float32)
+            takes_below = (left - above >= 0).astype(jnp.float32)
+            taken += takes_above + takes_below
+            left = left - above - below
+            distance += 1
         return _Walk(distance, above, below, left, taken)
 
-    mass, zero = _mass_at_mode(n, mode, rare), jnp.zeros_like(n)
-    end = jax.lax.while_loop(goes_on, turn, _Walk(zero, mass, mass, uniform - mass, zero))
+    mass = _mass_at_mode(n, mode, rare)
+    zero = jnp.zeros_like(n)
+    start = _Walk(distance=zero, above=mass, below=mass, left=uniform - mass, taken=zero)
+    end = jax.lax.while_loop(goes_on, turn, start)
     taken = end.taken.astype(jnp.int32)
-    offset = jnp.where(taken & 1, taken // 2 + 1, -(taken // 2))
+    ends_above = taken & 1  # the walk alternates, and begins above the mode
+    offset = jnp.where(ends_above, taken // 2 + 1, -(taken // 2))
     # Rounding can leave the masses short of 1 by about 1e-6. The mode gets that rest.
     drawn = mode.astype(jnp.int32) + jnp.where(end.left < 0, offset, 0)
     return jnp.where(p > 0.5, count - drawn, drawn)
 
 
 def _mass_at_mode(n: jax.Array, mode: jax.Array, p: jax.Array) -> jax.Array:
-    remainder, mean = jnp.asarray(_stirling_remainders()), n * p
+    """Return the chance of the likeliest outcome, by the formula at the top of this file."""
+    remainder = jnp.asarray(_stirling_remainders())
+    mean = n * p
     whole, part, rest = (remainder[k.astype(jnp.int32)] for k in (n, mode, n - mode))
     successes = jnp.where(mode > 0, mode * jnp.log1p((mode - mean) / mean), 0)
     failures = jnp.where(mode < n, (n - mode) * jnp.log1p((mean - mode) / (n - mean)), 0)
@@ -68,5 +78,6 @@ def _mass_at_mode(n: jax.Array, mode: jax.Array, p: jax.Array) -> jax.Array:
 
 @cache
 def _stirling_remainders() -> NDArray[np.float32]:
+    """Return S(k) for every count."""
     k = np.arange(MAX_COUNT + 1.0)
     return (gammaln(k + 1) - xlogy(k, k) + k).astype(np.float32)

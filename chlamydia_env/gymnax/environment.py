@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from chlamydia_env.gymnax.binomial_inversion import MAX_COUNT, binomial
 from chlamydia_env.gymnax.lookup_tables import cost_table, death_table, feature_table
 from chlamydia_env.keywords import HasKeywords, Keyword
 from chlamydia_env.model.costs import NAMED_COSTS
-from chlamydia_env.model.death import IndependentDeath, LoadDeath, ThresholdDeath
+from chlamydia_env.model.death import IndependentDeath, LoadDeath, StateDeath, ThresholdDeath
 from chlamydia_env.model.scenarios import Scenario
 from chlamydia_env.model.transition import START, successor
 from chlamydia_env.support.argument_checks import one_of
@@ -29,7 +29,7 @@ _STEP_TRUNCATES = hasattr(environment.Environment, "is_truncated")  # from gymna
 
 @struct.dataclass
 class State(environment.EnvState):
-    """`time` is the generation. With several cells, x and y have an entry for each."""
+    """The counts, with an entry for each cell if there are several. `time` is the generation."""
 
     x: jax.Array
     y: jax.Array
@@ -37,7 +37,7 @@ class State(environment.EnvState):
 
 @struct.dataclass
 class LoadParams(environment.EnvParams):
-    """Of a death rate that grows with c0·(αx + βy)."""
+    """The params of a death rate that grows with c0·(αx + βy)."""
 
     alpha: float = 0.0
     beta: float = 0.0
@@ -45,14 +45,14 @@ class LoadParams(environment.EnvParams):
 
 
 class _Levels(spaces.Box):
-    """Whole numbers, with both ends."""
+    """A space of whole numbers, which includes both its ends."""
 
     def sample(self, key: jax.Array) -> jax.Array:
         return jax.random.randint(key, self.shape, self.low, self.high + 1)
 
 
 class ChlamydiaGymnax(HasKeywords, environment.Environment):
-    """From `make`. Counts are int32, and observations and rewards float32."""
+    """The env that `make` returns. Counts are int32, and observations and rewards float32."""
 
     sampler = Keyword()
     _sampler = "rejection"  # of a stored env that names none
@@ -64,7 +64,8 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
                 f"{cause} is {encoding.scale:,}, and JAX's float32 draws are reliable only up to "
                 f"{MAX_COUNT:,} bacteria; use gym.make_vec for this env"
             )
-        self._encoding, self._sampler = encoding, one_of("sampler", sampler, SAMPLERS)
+        self._encoding = encoding
+        self._sampler = one_of("sampler", sampler, SAMPLERS)
         is_traceable = type(encoding.model) in (IndependentDeath, LoadDeath, ThresholdDeath)
         self._death_table = None if is_traceable else death_table(encoding.model)
         self._features = feature_table(encoding) if "scaled" in encoding.observation else None
@@ -87,7 +88,7 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        """Of what each host has one of."""
+        """The shape of an array with one entry for each host."""
         return () if self._encoding.cells == 1 else (self._encoding.cells,)
 
     @property
@@ -108,7 +109,7 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
         divided, for_death = self._draws(key, state.x, p)
         x, y = successor(state.x, state.y, divided)
         running = state.x > 0
-        generation = state.time + running.any()
+        generation = state.time + running.any().astype(jnp.int32)
         died = for_death < self._death_rate(x, y, generation, params)
 
         if self._shape:
@@ -119,14 +120,16 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
         next_state = State(time=generation, x=jnp.where(died | ~is_valid, 0, x), y=y)
         done = self.is_terminated(next_state, params)
         has_ended = running & (next_state.x == 0)
-        ebs = (y - state.y if self._encoding.reward == "dense" else y * has_ended).sum()
-        reward = jnp.where(is_valid, ebs.astype(jnp.float32), jnp.nan)  # traced code cannot raise
+        ebs = y - state.y if self._encoding.reward == "dense" else jnp.where(has_ended, y, 0)
+        # Traced code cannot raise an error.
+        reward = jnp.where(is_valid, ebs.sum().astype(jnp.float32), jnp.nan)
         if not _STEP_TRUNCATES:
             done |= generation >= params.max_steps_in_episode
         info = self._encoding.info(generation)
         info["discount"] = self.discount(next_state, params)
         if self._encoding.cost is not None:
-            info["cost"] = jnp.where(is_valid, (self._cost(next_state) * running).sum(), jnp.nan)
+            costs = jnp.where(running, self._cost(next_state), 0)
+            info["cost"] = jnp.where(is_valid, costs.sum(), jnp.nan)
         return self.get_obs(next_state), next_state, reward, done, info
 
     def _cost(self, state: State) -> jax.Array:
@@ -135,16 +138,17 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
         return jnp.asarray(self._cost_table)[state.x // 2, state.y]
 
     def _draws(self, key: jax.Array, x: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """How many RBs divide, and a uniform number."""
+        """Return how many RBs divide, and a uniform number that decides on death."""
         if self._sampler == "inversion":
             for_division, for_death = jax.random.uniform(key, (2, *self._shape), jnp.float32)
-            return (jax.vmap(binomial) if self._shape else binomial)(for_division, x, p), for_death
+            draw = jax.vmap(binomial) if self._shape else binomial
+            return draw(for_division, x, p), for_death
         division_key, death_key = jax.random.split(key)
         divided = jax.random.binomial(division_key, x, p).astype(jnp.int32)
         return divided, jax.random.uniform(death_key, self._shape)
 
     def _probability(self, action: Any) -> tuple[jax.Array, jax.Array]:
-        """p, and whether the action stands for one."""
+        """Return p, and whether the action stands for one."""
         action = jnp.asarray(action)
         if action.size != self._encoding.cells:
             numbers = f"{self._encoding.cells} numbers" if self._shape else "one number"
@@ -163,34 +167,44 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
         # Not a clip, which can leave −0.0: JAX's sampler would never return.
         return jnp.where(p > 0, jnp.minimum(p, 1), 0), jnp.isfinite(action)
 
-    def _death_rate(self, x: Any, y: Any, generation: Any, params: Any) -> jax.Array:
-        model: Any = copy.copy(self._encoding.model)
-        if model.timed:
+    def _death_rate(
+        self, x: jax.Array, y: jax.Array, generation: jax.Array, params: Any
+    ) -> jax.Array:
+        model = self._encoding.model
+        if isinstance(model, IndependentDeath):
             return jnp.asarray(model.hazard)[generation]
         if self._death_table is not None:
             return jnp.asarray(self._death_table)[x // 2, y]
-        vars(model).update({name: getattr(params, name) for name in self._traced(params)})
-        return jnp.where(x + y < model.capacity, model.below_capacity(x, y), 1)
+        # The constructor would check the values, which it cannot do while they are traced.
+        traced = cast(StateDeath, copy.copy(model))
+        vars(traced).update({name: getattr(params, name) for name in self._traced(params)})
+        return jnp.where(x + y < model.capacity, traced.below_capacity(x, y), 1)
 
     def _traced(self, params: Any) -> tuple[str, ...]:
-        """The model's fields that `params` holds."""
-        own = type(self.default_params)
-        if not isinstance(params, own) or isinstance(params, LoadParams) != (own is LoadParams):
+        """Return the names of the model's fields that the params hold."""
+        has_load = type(self._encoding.model) is LoadDeath
+        if (
+            not isinstance(params, environment.EnvParams)
+            or isinstance(params, LoadParams) != has_load
+        ):
             raise TypeError(f"these are not this env's params: {params!r}; use those from make()")
-        return _TRACED if own is LoadParams else ()
+        return _TRACED if has_load else ()
 
     def get_obs(self, state: State, params: Any = None, key: Any = None) -> jax.Array:
-        """The same, to the bit, as the Gymnasium env shows."""
-        x, y, encoding = state.x, state.y, self._encoding
+        """Return what the Gymnasium env shows in this state, to the bit."""
+        encoding = self._encoding
+        x, y = state.x, state.y
         generation = jnp.broadcast_to(state.time, x.shape)
         if self._features is None:
             counts = [y] if encoding.hides_rbs else [x, y, generation][: encoding.observation_size]
             return jnp.stack(counts, -1).astype(jnp.float32).ravel()
         if encoding.hides_rbs:
             return jnp.asarray(self._features)[y].ravel()
-        row = state.time if encoding.model.timed else 0 * state.time
+        row = state.time if encoding.model.timed else jnp.zeros_like(state.time)
+        # The five features: x and y linearly, x and y by their logarithms, and the room left.
         counts = jnp.stack([x, y, x, y, x + y], -1)
-        return jnp.asarray(self._features)[row, counts, np.array([0, 0, 1, 1, 2])].ravel()
+        kinds = np.array([0, 0, 1, 1, 2])
+        return jnp.asarray(self._features)[row, counts, kinds].ravel()
 
     def is_terminated(self, state: State, params: Any) -> jax.Array:
         return (state.x == 0).all()
@@ -226,8 +240,8 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
         return spaces.Dict({"time": time, "x": count, "y": count})
 
     def encoding_under(self, params: Any) -> Encoding:
-        """The NumPy description of what it does with these params, for exact results."""
-        model: Any = self._encoding.model
+        """Return the NumPy description of what it does with these params, for exact results."""
+        model = self._encoding.model
         table = self._death_table
         if table is not None and not np.array_equal(table, death_table(model)):
             raise ValueError("the death rate has changed since this env was made; make it anew")
@@ -236,7 +250,7 @@ class ChlamydiaGymnax(HasKeywords, environment.Environment):
 
 
 def one_number(params: Any, name: str) -> float:
-    """A float32 counts as the shortest decimal that it stands for, so c0 = 0.0003 stays that."""
+    """Return a parameter as the shortest decimal that it stands for, so that 0.0003 stays that."""
     value = getattr(params, name)
     if isinstance(value, jax.core.Tracer):
         raise ValueError(f"params.{name} is traced; exact results need a call outside jit and vmap")
@@ -252,7 +266,7 @@ def one_number(params: Any, name: str) -> float:
 def make(
     scenario: Scenario = "balanced", *, sampler: str = "inversion", **keywords: Any
 ) -> tuple[ChlamydiaGymnax, Any]:
-    """A gymnax `Environment` and its params, which work under `jit`, `vmap` and `scan`.
+    """Make a gymnax `Environment` and its params, which work under `jit`, `vmap` and `scan`.
 
     Where the death rate has them, `alpha`, `beta` and `c0` are in the params. An action or a
     parameter that the Gymnasium env would refuse ends the episode with a reward of NaN.

@@ -11,7 +11,7 @@ MAX_TABULATED_CAPACITY = 4096  # the table then takes 32 MB
 
 
 def death_table(model: DeathModel) -> NDArray[np.float32]:
-    """d at [x / 2, y], in all states that a step can lead to."""
+    """Return the death rate at [x / 2, y], in all states that a step can lead to."""
     if model.capacity > MAX_TABULATED_CAPACITY:
         raise ValueError(
             f"JAX cannot trace your death rate, so it is put in a table, for which the capacity "
@@ -25,8 +25,9 @@ def death_table(model: DeathModel) -> NDArray[np.float32]:
 
 
 def cost_table(cost: Cost, encoding: Encoding) -> NDArray[np.float32]:
-    """The cost at [x / 2, y], in all states that a step can show."""
-    limit = encoding.scale + encoding.model.timed
+    """Return the cost at [x / 2, y], in all states that a step can show."""
+    # A host with an independent death time can be alive while it holds `scale` bacteria.
+    limit = encoding.scale + 1 if encoding.model.timed else encoding.scale
     if encoding.scale > MAX_TABULATED_CAPACITY:
         raise ValueError(
             f"JAX cannot trace your cost, so it is put in a table, for which the host must hold "
@@ -40,7 +41,7 @@ def cost_table(cost: Cost, encoding: Encoding) -> NDArray[np.float32]:
 
 
 def feature_table(encoding: Encoding) -> NDArray[np.float32]:
-    """At [generation, n], the scaled features of n RBs: linear, logarithmic, and the room left.
+    """Return at [generation, n] the features of n RBs: linear, logarithmic, and the room left.
 
     Each feature depends on one count alone, and those of EBs are alike. Where only EBs are seen,
     the observation of n of them is at [n].
@@ -49,4 +50,4 @@ def feature_table(encoding: Encoding) -> NDArray[np.float32]:
     if encoding.hides_rbs:
         return encoding.observe(n, n, 0)
     generations = range(encoding.model.horizon + 1) if encoding.model.timed else [0]
-    return np.stack([encoding.observe(n, 0 * n, t)[:, ::2] for t in generations])
+    return np.stack([encoding.observe(n, np.zeros_like(n), t)[:, ::2] for t in generations])

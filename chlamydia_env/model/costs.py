@@ -26,6 +26,7 @@ def check_cost(cost: Cost) -> None:
 
 
 def costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
+    """Return the cost of each state, after checking that it is a finite number."""
     function = NAMED_COSTS[cost] if isinstance(cost, str) else cost
     try:
         with np.errstate(all="ignore"):
@@ -38,25 +39,33 @@ def costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
             f"{type(error).__name__}: {error}"
         ) from error
     costs = np.broadcast_to(answer, x.shape).astype(float)
-    for i in np.flatnonzero(~np.isfinite(costs))[:1]:
+    is_finite = np.isfinite(costs)
+    if not is_finite.all():
+        i = is_finite.argmin()
         raise ValueError(f"the cost of ({x[i]}, {y[i]}) must be finite, got {costs[i]}")
     return costs
 
 
 def step_costs(cost: Cost, earlier_x: Ints, x: Ints, y: Ints) -> Floats:
-    """For hosts side by side. One that had ended before this step costs nothing."""
-    rows, costs = earlier_x.nonzero()[0], np.zeros(len(x))
+    """Return each host's cost in a step. One that had ended before it costs nothing."""
+    rows = earlier_x.nonzero()[0]
+    costs = np.zeros(len(x))
     if len(rows):
         costs[rows] = costs_of(cost, x[rows], y[rows])
     return costs
 
 
 def repeatable_costs_of(cost: Cost, x: Ints, y: Ints) -> Floats:
-    """For exact results. A function is asked again, in another order and in other company."""
+    """Return the cost of each state, after checking that a function gives it a second time too."""
     costs = costs_of(cost, x, y)
     if callable(cost) and len(x):
-        again = costs_of(cost, np.append(x[::-1], [0, 0]), np.append(y[::-1], [0, 1]))[-3::-1]
-        for i in np.flatnonzero(~np.isclose(costs, again, 1e-6, 1e-12))[:1]:
+        # Ask in reverse, and beside two further states.
+        other_x = np.append(x[::-1], [0, 0])
+        other_y = np.append(y[::-1], [0, 1])
+        again = costs_of(cost, other_x, other_y)[: len(x)][::-1]
+        is_same = np.isclose(costs, again, rtol=1e-6, atol=1e-12)
+        if not is_same.all():
+            i = is_same.argmin()
             raise ValueError(
                 f"the cost gave two answers for ({x[i]}, {y[i]}); it must not be random, keep "
                 "state, or depend on the other states in its arrays"
@@ -71,5 +80,5 @@ def require_cost(cost: Cost | None) -> Cost:
 
 
 def exact_cost(cost: Cost | None) -> Callable[[Ints, Ints], Floats]:
-    """An env's cost, as the exact passes take it."""
+    """Return an env's cost as the function that the exact passes take."""
     return partial(repeatable_costs_of, require_cost(cost))

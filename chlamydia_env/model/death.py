@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import Field, asdict, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,12 +15,13 @@ from chlamydia_env.support.arrays import Floats, Ints
 MAX_COUNT = 2**53  # beyond it a float reward could not hold the count
 MAX_TIMED_START = 2**10
 MAX_DEATH_TIME = 43  # MAX_TIMED_START, doubled this often, is MAX_COUNT
-MODELS: dict[str, Any] = {}  # each class by its `names`
+MODELS: dict[str, type["DeathModel"]] = {}  # each class by its `names`
 
 
 class DeathModel(ABC):
     """The chance that the host dies on arriving in a state."""
 
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]  # every model is a dataclass
     capacity: int  # a living host holds fewer bacteria than this
     timed: ClassVar[bool] = False  # whether the generation is part of the state
     names: ClassVar[tuple[str, ...]] = ()  # the values of "death" that choose it in an instance
@@ -40,19 +41,18 @@ class DeathModel(ABC):
 
     @abstractmethod
     def rate(self, x: Ints, y: Ints, generation: Ints | int = 0) -> Floats:
-        """d for each state."""
+        """Return the chance d that the host dies on arriving in each state."""
 
     @abstractmethod
     def rate_at(self, x: int, y: int, generation: int = 0) -> float:
-        """d for one state, without the cost of arrays."""
+        """Return d for one state, without the cost of making arrays."""
 
     def describe(self) -> dict[str, Any]:
-        """The model as plain JSON."""
-        own: Any = self
-        return {"death": self.names[0]} | asdict(own)
+        """Return the model as plain JSON."""
+        return {"death": self.names[0]} | asdict(self)
 
     def population_limit(self, generation: int) -> int:
-        """A living host in this generation holds fewer bacteria than this."""
+        """Return the least number of bacteria that no living host holds in this generation."""
         return self.capacity
 
 
@@ -64,7 +64,7 @@ class StateDeath(DeathModel):
 
     @abstractmethod
     def below_capacity(self, x: Any, y: Any) -> Any:
-        """d where x + y < capacity, for numbers and for arrays alike."""
+        """Return d where x + y < capacity, for numbers and for arrays alike."""
 
     @property
     def horizon(self) -> int:
@@ -94,7 +94,7 @@ class ThresholdDeath(StateDeath):
 
 
 def _library_of(number: Any) -> Any:
-    """NumPy, or JAX's copy of it for a traced value."""
+    """Return NumPy, or JAX's copy of it for a traced value."""
     return np if isinstance(number, (float, int, np.ndarray)) else number.__array_namespace__()
 
 
@@ -193,7 +193,7 @@ class IndependentDeath(DeathModel):
 
     @cached_property
     def hazard(self) -> Floats:
-        """hazard[t] = P(T = t | T ≥ t)."""
+        """The death rate of each generation t, which is P(T = t | T ≥ t)."""
         pmf = np.array([0.0, *self.death_time_pmf])
         return pmf / np.cumsum(pmf[::-1])[::-1]
 

@@ -13,7 +13,7 @@ FORMAT, VERSION = "chlamydia-instance", 1
 
 
 def generate_instance(seed: int) -> dict[str, Any]:
-    """A solvable scenario that nobody tuned for. A seed gives the same one in every release.
+    """Make a solvable scenario that nobody tuned for. A seed gives the same one in every release.
 
     The capacity is log-uniform on [100, 3000]; α + β = 4 with α uniform on [0.6, 3.4]; the curve
     is exponential, Hill or a ramp, with steepness uniform on [1, 3]; and c0 puts the load of a
@@ -38,15 +38,18 @@ def generate_instance(seed: int) -> dict[str, Any]:
     draw = random.Random(seed).random
     capacity = round(100 * 30 ** draw())
     alpha = round(0.6 + 2.8 * draw(), 2)
+    death = ("exponential", "hill", "ramp")[int(3 * draw())]
+    steepness = round(1 + 2 * draw(), 2)
+    full_load = 0.8 + 1.7 * draw()
     return {
         "format": FORMAT,
         "version": VERSION,
         "name": f"instance-{seed}",
-        "death": ("exponential", "hill", "ramp")[int(3 * draw())],
-        "steepness": round(1 + 2 * draw(), 2),
+        "death": death,
+        "steepness": steepness,
         "alpha": alpha,
         "beta": round(4 - alpha, 2),
-        "c0": float(f"{(0.8 + 1.7 * draw()) / (2 * capacity):.3g}"),
+        "c0": float(f"{full_load / (2 * capacity):.3g}"),
         "capacity": capacity,
     }
 
@@ -56,6 +59,7 @@ def as_instance(model: DeathModel) -> dict[str, Any]:
 
 
 def instance_model(instance: Mapping[str, Any], source: object = "the instance") -> DeathModel:
+    """Return the model that an instance describes. Errors call the instance `source`."""
     check_format(dict(instance), FORMAT, VERSION, source)
     if "death" not in instance:
         raise ValueError(f"{source} lacks 'death', which is one of {', '.join(MODELS)}")

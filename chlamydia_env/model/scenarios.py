@@ -49,15 +49,19 @@ MODEL_KEYWORDS = ("alpha", "beta", "c0", "capacity", "death_rate", "death_time_p
 _NAMES = {name: name for name in ALL_IDS} | {id_.lower(): name for name, id_ in ALL_IDS.items()}
 
 
+def _normalised(name: str) -> str:
+    return name.lower().removeprefix("chlamydia_env:").replace("_", "-")
+
+
 def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
-    """A scenario in a form that needs no file: a name, or a checked instance."""
+    """Return the scenario in a form that needs no file: a name, or a checked instance."""
     if isinstance(scenario, Mapping):
         instance_model(scenario)
         return dict(scenario)
     if not isinstance(scenario, str | os.PathLike):
         raise TypeError(f"expected a scenario name, an env id or an instance, got {scenario!r}")
     text = os.fspath(scenario)
-    word = text.lower().removeprefix("chlamydia_env:").replace("_", "-")
+    word = _normalised(text)
     if word in _NAMES:
         return _NAMES[word]
     if word == "mochlamydia-v0":
@@ -74,13 +78,13 @@ def resolve_scenario(scenario: Scenario) -> str | dict[str, Any]:
 
 
 def is_scenario(text: str) -> bool:
-    """Whether it is written as one. A file is not opened."""
-    word = text.lower().removeprefix("chlamydia_env:").replace("_", "-")
+    """Return whether the text is written as a scenario. No file is opened."""
+    word = _normalised(text)
     return word in _NAMES or bool(re.fullmatch(r"instance-[0-9]+|.*\.json", word))
 
 
 def scenario_label(scenario: Scenario = "balanced", **keywords: Any) -> str:
-    """A name for tables and figures, which shows the keywords that change the task."""
+    """Return a name for tables and figures, which shows the keywords that change the task."""
     resolved = resolve_scenario(scenario)
     name = resolved if isinstance(resolved, str) else resolved.get("name", "instance")
     if keywords.get("death_rate") is not None or keywords.get("death_time_pmf") is not None:
@@ -91,13 +95,13 @@ def scenario_label(scenario: Scenario = "balanced", **keywords: Any) -> str:
 
 
 def own_keywords(scenario: Scenario) -> dict[str, Any]:
-    """What a harder task's name stands for, beside its model."""
+    """Return the keywords that a harder task's name stands for. Other scenarios have none."""
     name = resolve_scenario(scenario)
     return HARDER_TASKS[name][1] if isinstance(name, str) and name in HARDER_TASKS else {}
 
 
 def build_model(scenario: Scenario, **keywords: Any) -> DeathModel:
-    """The scenario's model, changed by the keywords that are not None."""
+    """Return the scenario's model, changed by the keywords that are not None."""
     resolved = resolve_scenario(scenario)
     if isinstance(resolved, str):
         base = SCENARIOS["balanced" if resolved in HARDER_TASKS else resolved]
@@ -107,9 +111,9 @@ def build_model(scenario: Scenario, **keywords: Any) -> DeathModel:
     return changed_model(base, given, f"the scenario {scenario_label(resolved)}")
 
 
-def changed_model(base: Any, given: Mapping[str, Any], context: str) -> DeathModel:
-    """`context` names the base in errors."""
-    model_class: Any = type(base)
+def changed_model(base: DeathModel, given: Mapping[str, Any], context: str) -> DeathModel:
+    """Return the model that these keywords make of the base. Errors call the base `context`."""
+    model_class = type(base)
     if "death_time_pmf" in given:
         model_class, context = IndependentDeath, "death_time_pmf"
     elif "death_rate" in given:

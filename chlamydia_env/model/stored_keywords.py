@@ -13,7 +13,7 @@ _FUNCTIONS = ("death_rate", "cost")
 
 
 def as_json(name: str, value: Any) -> Any:
-    """`value` as it would come back from a file."""
+    """Return the value as it would come back from a file."""
     try:
         return json.loads(json.dumps(value, allow_nan=False, default=lambda array: array.tolist()))
     except (AttributeError, TypeError, ValueError):
@@ -21,7 +21,7 @@ def as_json(name: str, value: Any) -> Any:
 
 
 def reference_to(thing: Any) -> str:
-    """The `module:name` under which a function or class can be imported again."""
+    """Return the `module:name` under which a function or class can be imported again."""
     reference = f"{getattr(thing, '__module__', '?')}:{getattr(thing, '__qualname__', '?')}"
     if "<" in reference or "?" in reference:
         raise ValueError(
@@ -34,7 +34,7 @@ def reference_to(thing: Any) -> str:
 
 
 def stored_keywords(scenario: Scenario = "balanced", **keywords: Any) -> dict[str, Any]:
-    """Keywords that need no file and hold no code: a function becomes `module:name`."""
+    """Return keywords that need no file and hold no code. A function becomes `module:name`."""
     given = {key: value for key, value in keywords.items() if value is not None}
     given |= {key: reference_to(given[key]) for key in _FUNCTIONS if callable(given.get(key))}
     given = {"scenario": resolve_scenario(scenario)} | given
@@ -42,11 +42,12 @@ def stored_keywords(scenario: Scenario = "balanced", **keywords: Any) -> dict[st
 
 
 def shortest_keywords(model: DeathModel, origin: Scenario) -> dict[str, Any]:
-    """One spelling for each model. If it needs an instance, the name is that of its `origin`."""
-    own, spellings = model.describe(), list[dict[str, Any]]()
+    """Return the one spelling of this model. If that is an instance, `origin` may give its name."""
+    own = model.describe()
+    spellings: list[dict[str, Any]] = []
     for name, base in SCENARIOS.items():
         changes = {key: value for key, value in own.items() if base.describe().get(key) != value}
-        if changes.keys() <= {*MODEL_KEYWORDS}:
+        if changes.keys() <= set(MODEL_KEYWORDS):
             spellings.append({"scenario": name} | changes)
     if spellings:
         return min(spellings, key=len)
@@ -56,11 +57,11 @@ def shortest_keywords(model: DeathModel, origin: Scenario) -> dict[str, Any]:
 
 
 def function_names(stored: Mapping[str, Any]) -> dict[str, str]:
-    """The `module:name` of each function of the user's, by its keyword."""
+    """Return the `module:name` of each function of the user's, by its keyword."""
     names = {key: stored[key] for key in _FUNCTIONS if isinstance(stored.get(key), str)}
     return {key: name for key, name in names.items() if key != "cost" or ":" in name}
 
 
 def live_keywords(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `stored_keywords`."""
+    """Return keywords that an env takes, with each function imported by its name."""
     return {**stored} | {key: import_object(name) for key, name in function_names(stored).items()}

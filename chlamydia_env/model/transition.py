@@ -13,12 +13,12 @@ START: State = (1, 0, 0)
 
 
 def successor(x: Any, y: Any, divided: Any) -> tuple[Any, Any]:
-    """The counts after `divided` of the x RBs divide and the others convert."""
+    """Return the counts after `divided` of the x RBs divide and the others convert."""
     return 2 * divided, y + x - divided
 
 
 def start_state(model: DeathModel, options: Mapping[str, Any] | None) -> State:
-    """The state that the options of `reset` ask for."""
+    """Return the state that the options of `reset` ask for."""
     if not options:
         return START
     known_keys("reset option", options, ["state"])
@@ -26,7 +26,8 @@ def start_state(model: DeathModel, options: Mapping[str, Any] | None) -> State:
     form = "(x, y) or (x, y, generation)" if model.timed else "(x, y)"
     if not isinstance(state, tuple | list | np.ndarray) or np.ndim(state) != 1:
         raise TypeError(f"the start state must be {form}, got {state!r}")
-    if not 2 <= len(state) <= (3 if model.timed else 2):
+    lengths = (2, 3) if model.timed else (2,)
+    if len(state) not in lengths:
         raise ValueError(f"the start state must be {form}, got {state!r}")
     x = whole_number("x of the start state", state[0], 1)
     y = whole_number("y of the start state", state[1])

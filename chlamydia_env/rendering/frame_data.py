@@ -1,9 +1,10 @@
 """What every render mode shows of one generation."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chlamydia_env.model.death import DeathModel
 
@@ -20,23 +21,30 @@ class FrameData(NamedTuple):
 
     @classmethod
     def of_hosts(cls, hosts: list["FrameData"]) -> "FrameData":
+        """Return the frame of an env with these hosts."""
         if len(hosts) == 1:
             return hosts[0]
-        x, y = sum(host.x for host in hosts if not host.died), sum(host.y for host in hosts)
+        x = sum(host.x for host in hosts if not host.died)
+        y = sum(host.y for host in hosts)
         return cls(x, y, hosts[0].generation, _mean(host.p for host in hosts), hosts=tuple(hosts))
 
     @classmethod
     def after_step(
-        cls, generation: int, earlier_x: Any, p: Any, x: Any, living: Any, y: Any
+        cls,
+        generation: int,
+        earlier_x: ArrayLike,
+        p: ArrayLike,
+        x: ArrayLike,
+        living: ArrayLike,
+        y: ArrayLike,
     ) -> "FrameData":
-        """From a row for each host. `living` is x, but 0 where the host has just died."""
-        columns = (np.asarray(one).tolist() for one in (earlier_x, p, x, living, y))
-        return cls.of_hosts(
-            [
-                cls(rbs, ebs, generation, own_p if acted else None, rbs > left)
-                for acted, own_p, rbs, left, ebs in zip(*columns, strict=True)
-            ]
-        )
+        """Return the frame of a step. `living` is x, but 0 where a host has just died."""
+        columns = [np.asarray(column).tolist() for column in (earlier_x, p, x, living, y)]
+        hosts = []
+        for earlier_rbs, own_p, rbs, living_rbs, ebs in zip(*columns, strict=True):
+            action = own_p if earlier_rbs > 0 else None
+            hosts.append(cls(rbs, ebs, generation, action, died=rbs > living_rbs))
+        return cls.of_hosts(hosts)
 
     @property
     def status(self) -> str:
@@ -48,7 +56,7 @@ class FrameData(NamedTuple):
         return "host alive" if self.x else f"all converted: {self.y} EBs released"
 
     def risk(self, model: DeathModel) -> float | None:
-        """The chance of death that the host ran on arriving here, if it ran one."""
+        """Return the chance of death that the host ran on arriving here, if it ran one."""
         if self.hosts:
             return _mean(host.risk(model) for host in self.hosts)
         if self.p is None or self.x == 0:

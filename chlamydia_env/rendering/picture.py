@@ -13,7 +13,16 @@ from chlamydia_env.rendering.style import EB_COLOUR, RB_COLOUR
 
 WIDTH, HEIGHT = 640, 320
 _ZOOM = 2  # Pillow does not anti-alias shapes, so draw large and shrink
-_INK, _FAINT, _DEAD = "#222222", "#DDDDDD", "#B5B5B5"
+_INK = "#222222"
+_FAINT = "#DDDDDD"
+_DEAD = "#B5B5B5"
+_MEMBRANE = "#8A7B5C"
+_CYTOPLASM = "#FBF5E4"
+_SMALL_HOST = "#F1E3B9"
+_CENTRE_X, _CENTRE_Y = 155, 150  # of the host, in pixels
+_RADIUS = 135
+_STATUS_Y = 303
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _MAX_DOTS = 3000
 
 
@@ -39,7 +48,9 @@ class _Canvas:
 
 
 def draw(model: DeathModel, history: list[FrameData]) -> NDArray[np.uint8]:
-    canvas, now = _Canvas(), history[-1]
+    """Return the picture of an episode's latest generation."""
+    canvas = _Canvas()
+    now = history[-1]
     if now.hosts:
         _draw_tissue(canvas, now)
     else:
@@ -51,42 +62,48 @@ def draw(model: DeathModel, history: list[FrameData]) -> NDArray[np.uint8]:
 
 
 def _draw_cell(canvas: _Canvas, now: FrameData) -> None:
-    centre_x, centre_y, radius = 155, 150, 135
-    canvas.disc(centre_x, centre_y, radius, _FAINT if now.died else "#8A7B5C")
-    canvas.disc(centre_x, centre_y, radius - 3, "white" if now.died else "#FBF5E4")
-    per_dot = -(-(now.x + now.y) // _MAX_DOTS)
-    ebs, rbs = -(-now.y // per_dot), -(-now.x // per_dot)
+    """Draw one host, with a dot for each of its bacteria, or for each few."""
+    canvas.disc(_CENTRE_X, _CENTRE_Y, _RADIUS, _FAINT if now.died else _MEMBRANE)
+    canvas.disc(_CENTRE_X, _CENTRE_Y, _RADIUS - 3, "white" if now.died else _CYTOPLASM)
+    per_dot = math.ceil((now.x + now.y) / _MAX_DOTS)
+    ebs = math.ceil(now.y / per_dot)
+    rbs = math.ceil(now.x / per_dot)
     # A sunflower spiral packs any number of bodies evenly. RBs line the rim, as they do in life.
-    spacing = min(7.0, (radius - 10) / np.sqrt(ebs + rbs))
+    spacing = min(7.0, (_RADIUS - 10) / np.sqrt(ebs + rbs))
     for i in range(ebs + rbs):
-        distance, angle = spacing * np.sqrt(i + 0.5), i * np.pi * (3 - np.sqrt(5))
-        colour, size = (EB_COLOUR, 0.5) if i < ebs else (_DEAD if now.died else RB_COLOUR, 0.75)
-        x, y = centre_x + distance * np.cos(angle), centre_y + distance * np.sin(angle)
-        canvas.disc(x, y, size * spacing, colour)
+        distance = spacing * np.sqrt(i + 0.5)
+        x = _CENTRE_X + distance * np.cos(i * _GOLDEN_ANGLE)
+        y = _CENTRE_Y + distance * np.sin(i * _GOLDEN_ANGLE)
+        if i < ebs:
+            canvas.disc(x, y, 0.5 * spacing, EB_COLOUR)
+        else:
+            canvas.disc(x, y, 0.75 * spacing, _DEAD if now.died else RB_COLOUR)
     scale = f" (a dot is {per_dot})" if per_dot > 1 else ""
-    canvas.text(centre_x, 303, now.status + scale, anchor="mm")
+    canvas.text(_CENTRE_X, _STATUS_Y, now.status + scale, anchor="mm")
 
 
 def _draw_tissue(canvas: _Canvas, now: FrameData) -> None:
-    """A disc for each host, with its bacteria as areas."""
-    side, most = math.ceil(math.sqrt(len(now.hosts))), max(host.x + host.y for host in now.hosts)
-    radius = 135 / side
+    """Draw a disc for each host, with its bacteria as areas."""
+    side = math.ceil(math.sqrt(len(now.hosts)))
+    radius = _RADIUS / side
+    full = max(64, *(host.x + host.y for host in now.hosts))  # so many bacteria fill a disc
     for i, host in enumerate(now.hosts):
-        x, y = 20 + radius * (2 * (i % side) + 1), 15 + radius * (2 * (i // side) + 1)
-        canvas.disc(x, y, 0.95 * radius, "#F1E3B9" if host.x and not host.died else _FAINT)
-        for count, colour in (
-            (host.x + host.y, _DEAD if host.died else RB_COLOUR),
-            (host.y, EB_COLOUR),
-        ):
+        row, column = divmod(i, side)
+        x = _CENTRE_X - _RADIUS + radius * (2 * column + 1)
+        y = _CENTRE_Y - _RADIUS + radius * (2 * row + 1)
+        canvas.disc(x, y, 0.95 * radius, _SMALL_HOST if host.x and not host.died else _FAINT)
+        rb_colour = _DEAD if host.died else RB_COLOUR
+        for count, colour in (host.x + host.y, rb_colour), (host.y, EB_COLOUR):
             if count:
-                canvas.disc(x, y, 0.8 * radius * math.sqrt(count / max(most, 64)), colour)
-    canvas.text(155, 303, now.status, anchor="mm")
+                canvas.disc(x, y, 0.8 * radius * math.sqrt(count / full), colour)
+    canvas.text(_CENTRE_X, _STATUS_Y, now.status, anchor="mm")
 
 
 def _draw_counts(canvas: _Canvas, history: list[FrameData]) -> None:
+    """Draw the numbers of RBs and of EBs against the generation."""
     left, right, top, bottom = 365, 615, 48, 218
-    first, now = history[0].generation, history[-1]
-    span = max(12, now.generation - first)
+    now = history[-1]
+    span = max(12, now.generation - history[0].generation)
     highest = max(8, *(max(moment.x, moment.y) for moment in history))
     canvas.text(left, 22, f"RBs {now.x}", RB_COLOUR)
     canvas.text(left + 125, 22, f"EBs {now.y}", EB_COLOUR)

@@ -6,20 +6,24 @@ import gymnasium as gym
 
 from chlamydia_env.model.death import DeathModel
 from chlamydia_env.rendering.frame_data import FrameData
+from chlamydia_env.rendering.text import describe
+from chlamydia_env.rendering.window import MatplotlibWindow, PygameWindow, open_window
 
 
 class Renderer:
     """Keeps the history of one episode and shows it in one mode."""
 
     def __init__(self, model: DeathModel, mode: str) -> None:
-        self._model, self._mode = model, mode
+        self._model = model
+        self._mode = mode
         self._history: list[FrameData] = []
-        self._window: Any = None
+        self._window: PygameWindow | MatplotlibWindow | None = None
 
     def show_model(self, model: DeathModel) -> None:
         self._model = model
 
     def record(self, moment: FrameData) -> None:
+        """Add a generation. One that no action led to begins a new episode."""
         if moment.p is None:
             self._history = []
         self._history.append(moment)
@@ -30,8 +34,6 @@ class Renderer:
         if not self._history:
             raise gym.error.ResetNeeded("call reset() before render()")
         if self._mode == "ansi":
-            from chlamydia_env.rendering.text import describe
-
             return describe(self._model, self._history)
 
         from chlamydia_env.rendering.picture import draw
@@ -40,8 +42,6 @@ class Renderer:
         if self._mode == "rgb_array":
             return frame
         if self._window is None:
-            from chlamydia_env.rendering.window import open_window
-
             self._window = open_window()
         self._window.show(frame)
         return None

@@ -2,4 +2,6 @@
 
 RENDER_MODES = ["rgb_array", "human", "ansi"]
 RENDER_FPS = 2
-RB_COLOUR, EB_COLOUR = "#0072B2", "#D55E00"  # Okabe–Ito: distinct under colour blindness
+# Two of Okabe and Ito's colours, which stay distinct under colour blindness.
+RB_COLOUR = "#0072B2"
+EB_COLOUR = "#D55E00"

@@ -69,7 +69,8 @@ class MatplotlibWindow:
         figure = pyplot.figure(figsize=(frame.shape[1] / 100, frame.shape[0] / 100), dpi=100)
         axes = figure.add_axes((0, 0, 1, 1))
         axes.set_axis_off()
-        self._number, self._image = figure.number, axes.imshow(frame)
+        self._number = figure.number
+        self._image = axes.imshow(frame)
         if figure.canvas.manager and figure.canvas.required_interactive_framework:
             figure.canvas.manager.set_window_title(_TITLE)
             figure.show()
@@ -86,6 +87,3 @@ class MatplotlibWindow:
 
         if self._number is not None:
             pyplot.close(self._number)
-
-
-Window = PygameWindow  # its released name

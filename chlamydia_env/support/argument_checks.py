@@ -8,18 +8,23 @@ from typing import Any
 
 
 def real_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
-    """`value` as a finite float in [low, high]."""
+    """Return the value as a finite float in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not (math.isfinite(number) and low <= number <= high):
-        allowed = f"at least {low:g}" if high == math.inf else f"in [{low:g}, {high:g}]"
-        needed = "finite" if (low, high) == (-math.inf, math.inf) else f"finite and {allowed}"
+        if high < math.inf:
+            needed = f"finite and in [{low:g}, {high:g}]"
+        elif low > -math.inf:
+            needed = f"finite and at least {low:g}"
+        else:
+            needed = "finite"
         raise ValueError(f"{name} must be {needed}, got {value}")
     return number
 
 
 def positive_share(name: str, value: Any) -> float:
+    """Return the value as a float in (0, 1]."""
     number = real_number(name, value, -math.inf)
     if not 0 < number <= 1:
         raise ValueError(f"{name} must be in (0, 1], got {value}")
@@ -27,7 +32,7 @@ def positive_share(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
-    """`value` as an int in [low, high]. A float such as 1e6 counts if it is whole."""
+    """Return the value as an int in [low, high]. A float such as 1e6 counts if it is whole."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not isinstance(value, Integral) and not float(value).is_integer():
@@ -41,7 +46,7 @@ def whole_number(name: str, value: Any, low: int = 0, high: int | None = None) -
 
 
 def suggestion(word: Any, known: Collection[str]) -> str:
-    """The end of a message about an unknown word: its likely meaning, or all the choices."""
+    """Return the end of a message about an unknown word: its likely meaning, or all the choices."""
     by_lower_case = {name.lower(): name for name in known}
     close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     if close:
@@ -50,11 +55,13 @@ def suggestion(word: Any, known: Collection[str]) -> str:
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return the value if it is among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; {suggestion(value, choices)}")
     return value
 
 
 def known_keys(what: str, keys: Iterable[str], known: Collection[str]) -> None:
+    """Raise an error for the first key that is not known."""
     for key in keys:
         one_of(what, key, known)

@@ -17,10 +17,12 @@ def _is_tensor(array: Any) -> bool:
 
 
 def to_numpy(array: Any) -> NDArray[Any]:
-    """From any array library, on any device."""
+    """Return an array of any library, on any device, as one of NumPy."""
     if _is_tensor(array):
         array = array.detach().cpu()
-        return (array.float() if "bfloat" in str(array.dtype) else array).numpy()
+        if "bfloat" in str(array.dtype):  # NumPy has no such type
+            array = array.float()
+        return array.numpy()
     converted = np.asarray(array)
     is_bfloat = converted.dtype.type.__name__ == "bfloat16"  # dtype.name is far slower
     return converted.astype(np.float32) if is_bfloat else converted
@@ -37,6 +39,7 @@ def map_arrays(function: Callable[..., Any], *nests: Any) -> Any:
 
 
 def arrays_in(nest: Any) -> list[Any]:
+    """Return the arrays of a nest, in order."""
     found: list[Any] = []
     map_arrays(found.append, nest)
     return found
@@ -55,14 +58,16 @@ def concatenated(batches: Sequence[Any]) -> Any:
 
 
 def same_rows(first: Any, second: Any) -> NDArray[np.bool_]:
-    """For each row of two batches, whether they hold the same, up to float32's rounding."""
+    """Return for each row of two batches whether it is the same, up to float32's rounding."""
 
     def compare(one: NDArray[Any], other: NDArray[Any]) -> NDArray[np.bool_]:
         if one.size != other.size:
             return np.zeros(len(one), bool)
         one, other = one.reshape(len(one), -1), other.reshape(len(one), -1)
         if "f" in (one.dtype.kind, other.dtype.kind):
-            return np.asarray(np.isclose(one, other, 1e-6, 1e-6, equal_nan=True).all(axis=1))
+            return np.asarray(
+                np.isclose(one, other, rtol=1e-6, atol=1e-6, equal_nan=True).all(axis=1)
+            )
         return (one == other).all(axis=1)
 
     if len(arrays_in(first)) != len(arrays_in(second)):
@@ -75,32 +80,34 @@ def is_same_array(batch: Any, array: NDArray[Any]) -> bool:
 
 
 def tolerance_of(array: Any) -> float:
-    """The relative error that a few steps of arithmetic leave in an array of its precision."""
+    """Return the relative error that a few steps of arithmetic leave at this array's precision."""
     name = str(getattr(array, "dtype", ""))
-    return 2**-6 if name.endswith("bfloat16") else 2**-9 if name.endswith("float16") else 1e-4
+    if name.endswith("bfloat16"):
+        return 2**-6
+    if name.endswith("float16"):
+        return 2**-9
+    return 1e-4
 
 
 def as_float64(array: Any) -> Any:
-    """A torch tensor stays one, and keeps its graph."""
+    """Return the array in float64. A torch tensor stays one, and keeps its graph."""
     return array.double() if _is_tensor(array) else to_numpy(array).astype(float)
 
 
 def as_kind_of(example: Any, array: NDArray[Any]) -> Any:
-    """In the example's array library and on its device, and in its precision if both are floats."""
+    """Return the array in the example's library, on its device, and for floats in its precision."""
     if _is_tensor(example):
         tensor = sys.modules["torch"].tensor(array, device=example.device)
-        return (
-            tensor.to(example)
-            if tensor.is_floating_point() and example.is_floating_point()
-            else tensor
-        )
-    library = getattr(example, "__array_namespace__", lambda: np)()
+        if tensor.is_floating_point() and example.is_floating_point():
+            return tensor.to(example)
+        return tensor
+    library = example.__array_namespace__() if hasattr(example, "__array_namespace__") else np
     are_floats = array.dtype.kind == "f" and "float" in str(getattr(example, "dtype", ""))
     return library.asarray(array, dtype=example.dtype if are_floats else None)
 
 
 def finite_rows(observations: Any, width: int) -> NDArray[Any]:
-    """A network would broadcast a narrower batch, and choose an action for NaN."""
+    """Return a checked batch. A network would broadcast a narrow one, and act even on NaN."""
     rows = np.asarray(observations)
     if rows.shape[1:] != (width,):
         raise ValueError(f"observations must have the shape (n, {width}), got {rows.shape}")

@@ -24,6 +24,10 @@ MAX_NESTING = 32
 MAX_ARRAY_BYTES = 2 * 2**30
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 DISK_IS_FULL = "the disk is full"
+_CURES = {
+    "JSON": "write one {...} with nothing around it, and without comments or a last comma",
+    "TOML": "look there for missing quotes, or for characters pasted from a web page",
+}
 
 
 class LaterFormat(ValueError):
@@ -55,7 +59,9 @@ def _read(path: PathLike, language: str, parse: Callable[[bytes], Any]) -> Any:
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
     except ValueError as error:
-        raise ValueError(f"{path} is not valid {language}: {error}") from None
+        raise ValueError(f"{path} is not valid {language}: {error}; {_CURES[language]}") from None
+    except KeyError as error:
+        raise ValueError(f"{path} has the key {error} twice; remove one") from None
     except RecursionError:
         is_too_deep = True
     if is_too_deep:
@@ -72,10 +78,11 @@ def _nesting(nest: Any) -> int:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object's fields, or raise a KeyError for a key that appears twice."""
     fields: dict[str, Any] = {}
     for key, value in pairs:
         if key in fields:
-            raise ValueError(f"the key {key!r} appears twice")
+            raise KeyError(key)
         fields[key] = value
     return fields
 
@@ -86,8 +93,10 @@ def check_format(content: dict[str, Any], name: str, version: int, source: objec
         raise ValueError(f'{source} lacks "format": "{name}"')
     found = content.get("version")
     if isinstance(found, bool) or not isinstance(found, int | float):
-        got = "none" if found is None else f"the {type(found).__name__} {found!r}"
-        raise ValueError(f"the version in {source} must be a number, such as {version}; got {got}")
+        got = "none" if found is None else repr(found)
+        raise ValueError(
+            f"the version in {source} must be a number without quotes, such as {version}; got {got}"
+        )
     if found not in range(1, version + 1):
         error = LaterFormat if found > version else ValueError
         raise error(
@@ -97,7 +106,7 @@ def check_format(content: dict[str, Any], name: str, version: int, source: objec
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A binary file that takes the place of `path` only once it is whole and on disk."""
+    """Yield a binary file that takes the place of `path` only once it is whole and on disk."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
@@ -132,7 +141,7 @@ def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: PathLike) -> dict[str, Any]:
-    """The arrays of an .npz archive. Its checksums are verified, and nothing is unpickled."""
+    """Return the arrays of an .npz archive. Checksums are verified, and nothing is unpickled."""
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -156,7 +165,7 @@ def check_writable(folder: PathLike) -> None:
 
 
 def refuse_to_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """By whatever name or link an input is reached."""
+    """Raise an error if an output is one of the inputs, under any name or link."""
     existing = [Path(path) for path in inputs if Path(path).is_file()]
     for output in map(Path, outputs):
         for source in existing:
@@ -177,7 +186,7 @@ def rename_existing(path: Path) -> None:
 
 @contextmanager
 def naming_a_full_disk(folder: Path) -> Iterator[None]:
-    """For a library that writes here, and has words of its own for that."""
+    """Say that the disk is full if that is why a library in this block fails."""
     try:
         yield
     except Exception:

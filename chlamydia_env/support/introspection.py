@@ -16,12 +16,13 @@ from typing import Any
 
 UNKNOWN = "?"
 OUR_PACKAGES = ("chlamydia_env", "chlamydia_baselines", "chlamydia_agents")
-_MOST_IN_REACH, _MOST_OF_A_CONTAINER = 500, 16
+_MOST_IN_REACH = 500
+_MOST_OF_A_CONTAINER = 16
 _POLICY_METHODS = ("__call__", "predict", "forward")
 
 
 def is_a(thing: object, *classes: str) -> bool:
-    """Whether its real type is one of these, each named as `module:Class`."""
+    """Return whether its real type is one of these, each named as `module:Class`."""
     for reference in classes:
         module, _, name = reference.partition(":")
         found = getattr(sys.modules.get(module), name, None)  # never imported: no instance exists
@@ -31,7 +32,7 @@ def is_a(thing: object, *classes: str) -> bool:
 
 
 def origin(thing: object, method: str) -> str | None:
-    """`package:Class` of the code that this method runs, or None if there is no such method."""
+    """Return the `package:Class` whose code this method runs, or None if there is no method."""
     found = inspect.getattr_static(thing, method, None)
     if found is None:
         return None
@@ -41,7 +42,8 @@ def origin(thing: object, method: str) -> str | None:
         found = found.__func__
     if isinstance(found, property):
         found = found.fget
-    found = found.__func__ if isinstance(found, staticmethod) else found
+    if isinstance(found, staticmethod):
+        found = found.__func__
     if not inspect.isfunction(found):
         return UNKNOWN
     # `functools.wraps` copies a function's names, but not its globals or its code.
@@ -52,7 +54,7 @@ def origin(thing: object, method: str) -> str | None:
 def replaced_method(
     thing: object, methods: tuple[str, ...], packages: tuple[str, ...]
 ) -> str | None:
-    """The first of these methods that runs code from outside these packages."""
+    """Return the first of these methods that runs code from outside these packages."""
     for method in methods:
         source = origin(thing, method)
         if source is not None and source.partition(":")[0] not in packages:
@@ -66,8 +68,10 @@ def referenced_objects(
     skipping: Collection[object] = (),
     is_closed: Callable[[Any], bool] | None = None,
 ) -> list[Any]:
-    """What a function or an object holds or names, a few links deep. None of their code runs."""
-    seen, found, level = {id(other) for other in skipping}, [], [thing]
+    """Return what a function or an object holds or names, a few links deep, without running it."""
+    seen = {id(other) for other in skipping}
+    found: list[Any] = []
+    level = [thing]
     for _ in range(depth):
         new = {id(held): held for item in level for held in _held_by(item) if id(held) not in seen}
         level = list(new.values())[:_MOST_IN_REACH]
@@ -79,6 +83,7 @@ def referenced_objects(
 
 
 def _held_by(thing: Any) -> list[Any]:
+    """Return what is one link away from this object."""
     kind = type(thing)
     if kind is FunctionType:
         named = [thing.__globals__.get(name) for name in thing.__code__.co_names]

@@ -6,6 +6,8 @@ from typing import Any
 
 
 def html_table(caption: str, rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
+    """Return a table in HTML, in which every cell stays plain text."""
+
     def line(cells: Sequence[Any], tag: str) -> str:
         # A notebook would take the text between two dollar signs for mathematics.
         texts = (escape(str(cell)).replace("$", "<span>$</span>") for cell in cells)

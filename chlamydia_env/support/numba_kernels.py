@@ -32,7 +32,8 @@ class _Kernel:
 
     def __init__(self, function: Any) -> None:
         update_wrapper(self, function)
-        self._function, self._compiled_for = function, set[tuple[type, ...]]()
+        self._function = function
+        self._compiled_for: set[tuple[type, ...]] = set()
 
     @cached_property
     def dispatcher(self) -> Any:
@@ -60,17 +61,17 @@ def _called_by_another_kernel(called: _Kernel, context: Any) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """A compiled function that Python calls. It is cached on disk."""
+    """Compile a function that Python calls, and cache it on disk."""
     return _Kernel(function)  # type: ignore[return-value]
 
 
 def inner_kernel(function: Function) -> Function:
-    """A function that is compiled into the kernels that call it. Python runs it uncompiled."""
+    """Compile a function into the kernels that call it. Python runs it uncompiled."""
     return register_jitable(**_OPTIONS)(function)
 
 
 def summing_kernel(function: Function) -> Function:
-    """An inner kernel that may also reorder its sum, which lets it vectorise."""
+    """Make an inner kernel that may also reorder its sum, which lets it vectorise."""
     return register_jitable(**_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)
 
 
@@ -82,11 +83,12 @@ def _cached(function: Any, **options: Any) -> Any:
 
 
 def _nothing() -> None:
-    """A kernel to try things on."""
+    """Do nothing. Options and the cache's folder are tried on this kernel."""
 
 
 @cache
 def _quicker_compiling() -> dict[str, bool]:
+    """Return the option that spares compiling a wrapper for C, if this numba has it."""
     try:
         _cached(_nothing, no_cfunc_wrapper=True)()
     except Exception:
@@ -96,13 +98,13 @@ def _quicker_compiling() -> dict[str, bool]:
 
 @cache
 def _lock_path() -> Path:
-    """One for all kernels, since compiling one writes the caches of those that it calls."""
+    """Return the one lock of all kernels. Compiling one writes the caches of those it calls."""
     return Path(_cached(_nothing).stats.cache_path, "kernels.lock")
 
 
 @contextmanager
 def _compiling() -> Iterator[None]:
-    """Of workers that start together, one compiles, and the others then load what it cached."""
+    """Hold the lock, so that one worker compiles and the others then load what it cached."""
     from filelock import FileLock
 
     with ExitStack() as stack:
@@ -118,7 +120,7 @@ def _compiling() -> Iterator[None]:
 def announcing_compilation(announced: Any, what: str) -> Iterator[None]:
     """Say so if this kernel is compiled in this block."""
 
-    def announce(listener: Any, compilation: Any) -> None:
+    def announce(compilation: Any) -> None:
         with suppress(Exception):
             is_own = compilation.data["dispatcher"].py_func is announced.__wrapped__
             if is_own and what not in _announced:
@@ -129,7 +131,12 @@ def announcing_compilation(announced: Any, what: str) -> Iterator[None]:
         with suppress(Exception):
             from numba.core import event
 
-            methods = {"on_start": announce, "on_end": lambda listener, compilation: None}
-            listener = type("Announcer", (event.Listener,), methods)()
-            stack.enter_context(event.install_listener("numba:compile", listener))
+            class Announcer(event.Listener):
+                def on_start(self, compilation: Any) -> None:
+                    announce(compilation)
+
+                def on_end(self, compilation: Any) -> None:
+                    pass
+
+            stack.enter_context(event.install_listener("numba:compile", Announcer()))
         yield

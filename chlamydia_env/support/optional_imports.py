@@ -31,6 +31,7 @@ def temporarily_defined(objects: Mapping[str, Any]) -> Iterator[None]:
 
 
 def require_extra(extra: str) -> None:
+    """Raise an error that says how to install this extra, unless it is installed."""
     if importlib.util.find_spec(_MODULE_OF_EXTRA[extra]) is None:
         raise ModuleNotFoundError(
             f'this needs the {extra} extra: pip install "chlamydia-env[{extra}]" '
@@ -39,7 +40,7 @@ def require_extra(extra: str) -> None:
 
 
 def import_object(reference: str) -> Any:
-    """The object `module:name`, from an installed module or one in the working directory."""
+    """Return the object `module:name`, from an installed module or one in the working directory."""
     defined = _definitions.get() or {}
     if reference in defined:
         return defined[reference]

@@ -9,6 +9,7 @@ import _thread
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -26,12 +27,15 @@ class _Watch:
     """Stands in for the handlers of both signals, for the length of one block."""
 
     def __init__(self, handlers: dict[int, Callable[..., Any]]) -> None:
-        self.handlers, self.has_ended = handlers, False
+        self.handlers = handlers
+        self.has_ended = False
         self.raised: BaseException | None = None
-        self.repeating, self._is_repeat = threading.Lock(), False
+        self.repeating = threading.Lock()
+        self._is_repeat = False
 
     def __call__(self, number: int, frame: Any) -> None:
-        is_repeat, self._is_repeat = self._is_repeat, False
+        is_repeat = self._is_repeat
+        self._is_repeat = False
         if is_repeat and self.raised is not None:
             if self.has_ended or self._is_cleaning_up():
                 return
@@ -46,13 +50,17 @@ class _Watch:
                 raise
 
     def _repeat(self, number: int) -> None:
-        while not (threading.Event().wait(_REPEAT_SECONDS) or self.has_ended):
+        """Send the signal to the main thread again and again, until the block has ended."""
+        while True:
+            time.sleep(_REPEAT_SECONDS)
             with self.repeating:
-                if not self.has_ended:
-                    self._is_repeat = True
-                    _thread.interrupt_main(signal.Signals(number))
+                if self.has_ended:
+                    return
+                self._is_repeat = True
+                _thread.interrupt_main(signal.Signals(number))
 
     def _is_cleaning_up(self) -> bool:
+        """Return whether the running code is handling the signal's exception."""
         error = sys.exception()
         while error is not None and error is not self.raised:
             error = error.__context__
@@ -69,6 +77,7 @@ def _terminate(number: int, frame: Any) -> None:
 
 @contextmanager
 def _watching(catch_sigterm: bool) -> Iterator[None]:
+    """Put a watch in the place of the signals' handlers, and raise at the end what it noted."""
     own = {number: signal.getsignal(number) for number in _SIGNALS}
     handlers: dict[int, Any] = {
         number: handler
@@ -103,7 +112,7 @@ terminable = partial(_watching, True)
 
 
 def raise_if_stopped() -> None:
-    """Call this before taking an error for a failure: it may be what became of a signal."""
+    """Raise a signal's exception, if one came. Another error may be only what became of it."""
     for handler in map(signal.getsignal, _SIGNALS):
         if _is_main_thread() and isinstance(handler, _Watch) and handler.raised is not None:
             raise handler.raised from None

@@ -14,17 +14,21 @@ _NOT_THE_USERS = (*OUR_PACKAGES, "contextlib", "functools")
 
 
 def warn(message: str) -> None:
-    frame, level = sys._getframe(), 1
+    """Warn at the line of the user's code that called ours."""
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
 class _InThisThread:
-    """Passes for the pattern of a warning filter."""
+    """The pattern of a warning filter that matches only in the thread that made it."""
 
     def __init__(self, pattern: str) -> None:
-        self.pattern, self._thread = pattern, threading.get_ident()
+        self.pattern = pattern
+        self._thread = threading.get_ident()
 
     def match(self, text: str) -> bool:
         return threading.get_ident() == self._thread and bool(re.match(self.pattern, text))
@@ -32,7 +36,10 @@ class _InThisThread:
 
 @contextmanager
 def ignoring_warnings(pattern: str = "") -> Iterator[None]:
-    """`catch_warnings` would silence all threads, and undo the filters that they add meanwhile."""
+    """Ignore this thread's warnings that match.
+
+    `catch_warnings` would silence all threads, and undo the filters that they add meanwhile.
+    """
     filters: Any = warnings.filters
     own = "ignore", _InThisThread(pattern), Warning, None, 0
     filters.insert(0, own)

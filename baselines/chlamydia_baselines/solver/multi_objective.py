@@ -54,7 +54,7 @@ class MultiObjectiveEnv(ChlamydiaEnv):
         return observation, np.array([ebs, -info["cost"]], np.float32), terminated, truncated, info
 
     def pareto_front(self, gamma: float = 1.0) -> list[Floats]:
-        """The expected (EBs, −cost) at the corners of the true front, to within 0.1%.
+        """Return the expected (EBs, −cost) at the corners of the true front, to within 0.1%.
 
         Args:
             gamma: It must be 1.

@@ -89,7 +89,8 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         batch = self._batch
         rewards, dones = batch.step(self._actions, self._rng)
-        infos, ended = self._infos({"TimeLimit.truncated": False}), dones.nonzero()[0]
+        infos = self._infos({"TimeLimit.truncated": False})
+        ended = dones.nonzero()[0]
         for i, observation in zip(ended.tolist(), batch.observe(ended), strict=True):
             infos[i]["terminal_observation"] = observation
         batch.reset(ended)
@@ -97,10 +98,12 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
             moved = ended[self._rng.random(len(ended)) < self.exploring_starts]
             batch.reset(moved, self._random_states(len(moved)))
             if self.encoding.reward == "dense":  # EBs that the agent did not make are only noise
-                batch.paid[batch.rows_of(moved)] = batch.y[batch.rows_of(moved)]
+                rows = batch.rows_of(moved)
+                batch.paid[rows] = batch.y[rows]
         return batch.observe(), (rewards / self.reward_unit).astype(np.float32), dones, infos
 
     def _infos(self, shared: dict[str, Any], at_reset: bool = False) -> list[dict[str, Any]]:
+        """Return each env's info, beginning with the entries that all have alike."""
         infos = [shared.copy() for _ in range(self.num_envs)]
         for name, values in self._batch.info(at_reset).items():
             for info, value in zip(infos, values.tolist(), strict=True):
@@ -108,13 +111,16 @@ class ChlamydiaVecEnv(BatchedBaseEnv, VecEnv):
         return infos
 
     def _random_states(self, envs: int) -> tuple[Ints, Ints, Ints]:
-        """Log-uniform counts, since the bacteria grow by doubling. Half have no EBs yet."""
-        model, draw = self.encoding.model, self._rng.random
+        """Return log-uniform counts, since the bacteria grow by doubling. Half have no EBs yet."""
+        model = self.model
+        cells = self.encoding.cells
+        hosts = envs * cells
         generation = self._rng.integers(model.horizon if model.timed else 1, size=envs)
-        generation, count = generation.repeat(self.encoding.cells), envs * self.encoding.cells
+        generation = generation.repeat(cells)
         limit = 2.0**generation + 1 if model.timed else model.capacity
-        x = (limit ** draw(count)).astype(np.int64)
-        y = ((limit - x + 1) ** draw(count) - 1).astype(np.int64) * (draw(count) < 0.5)
+        x = (limit ** self._rng.random(hosts)).astype(np.int64)
+        y = ((limit - x + 1) ** self._rng.random(hosts) - 1).astype(np.int64)
+        y[self._rng.random(hosts) >= 0.5] = 0
         return x, y, generation
 
     def get_images(self) -> list[Any]:
