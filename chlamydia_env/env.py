@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import ENCODING_KEYWORDS, WITHOUT_RBS, Encoding
-from chlamydia_env.keywords import SETTABLE_KEYWORDS, StoredKeyword
+from chlamydia_env.keywords import SETTABLE_KEYWORDS, Keyword
 from chlamydia_env.listeners import first_listeners
 from chlamydia_env.model import scenarios
 from chlamydia_env.model.costs import Cost, costs_of, step_costs
@@ -76,7 +76,8 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
-    render_mode = StoredKeyword()
+    # Not a StoredKeyword: once `vars(env)` has been used, Python finds each attribute more slowly.
+    render_mode = Keyword()
 
     def __init__(
         self,
@@ -127,7 +128,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
         cells = own.get("cells", 1) if cells is None else cells
         if render_mode is not None:
             one_of("render_mode", render_mode, RENDER_MODES)
-        self.render_mode = render_mode
+        self._render_mode = render_mode
         self.encoding = Encoding(model, observation, action, reward, action_levels, cost, cells)
         self.observation_space = self.encoding.observation_space()
         self.action_space = self.encoding.action_space()
@@ -253,6 +254,13 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
             return True
         return False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. Those up to release 0.4.0 hold the mode as `render_mode`."""
+        vars(self).update({"_render_mode": state.get("render_mode")} | state)
+
+    def _keyword(self, name: str) -> Any:
+        return self._render_mode if name == "render_mode" else super()._keyword(name)
+
     def _change_keyword(self, name: str, value: Any) -> None:
         if name == "render_mode":
             self._change_render_mode(value)
@@ -262,7 +270,7 @@ class ChlamydiaEnv(BaseEnv, gym.Env[Observation, Any]):
     def _change_render_mode(self, mode: str | None) -> None:
         if mode is not None:
             one_of("render_mode", mode, self.metadata["render_modes"])
-        vars(self)["render_mode"] = mode
+        self._render_mode = mode
         if self._renderer:
             self._renderer.close()
         # A subclass may offer further modes, which it draws by itself.

@@ -32,7 +32,7 @@ KEYWORDS_OF_WRAPPERS = ("render_mode", "num_envs")
 
 
 class StoredKeyword:
-    """A keyword whose value is in the env's `__dict__`, where a step reads it at no extra cost."""
+    """A keyword whose value is in the env's `__dict__`, so that reading it runs no code of ours."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name

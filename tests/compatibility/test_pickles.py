@@ -45,7 +45,7 @@ def test_an_env_plays_on(sample, own_code, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))  # a trial's env leaves a note there
     env = unpickle(sample)
     np.testing.assert_allclose(samples.play_on(env, 6), FIGURES[sample], rtol=0, atol=1e-6)
-    assert env.unwrapped.capacity == env.unwrapped.model.capacity
+    assert env.unwrapped.render_mode == ("ansi" if sample.endswith("single") else None)
     if env.unwrapped.capacity < 100:
         assert solve(env).optimal_return > 1
 
