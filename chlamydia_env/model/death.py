@@ -15,6 +15,7 @@ from chlamydia_env.support.arrays import Floats, Ints
 MAX_COUNT = 2**53  # beyond it a float reward could not hold the count
 MAX_TIMED_START = 2**10
 MAX_DEATH_TIME = 43  # MAX_TIMED_START, doubled this often, is MAX_COUNT
+_UNTRACED = (float, int, np.ndarray)
 MODELS: dict[str, type["DeathModel"]] = {}  # each class by its `names`
 
 
@@ -95,7 +96,7 @@ class ThresholdDeath(StateDeath):
 
 def _library_of(number: Any) -> Any:
     """Return NumPy, or JAX's copy of it for a traced value."""
-    return np if isinstance(number, (float, int, np.ndarray)) else number.__array_namespace__()
+    return np if isinstance(number, _UNTRACED) else number.__array_namespace__()
 
 
 CURVES: dict[str, Callable[[Any], Any]] = {
