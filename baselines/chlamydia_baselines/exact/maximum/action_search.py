@@ -1,4 +1,4 @@
-"""The best p for a group of states on one diagonal. docs/solver.md gives the whole argument.
+"""The best p for a group of states on one diagonal. docs/solver.md outlines the argument.
 
 Newton's method finds a local maximum, and the shape of g usually shows that it is the global one.
 The other states go to the interval search, and to branch and bound if that gives up.

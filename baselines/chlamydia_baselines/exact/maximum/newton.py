@@ -5,6 +5,7 @@ In terms of the mean m = x·p, the derivatives of Q are means of the differences
     Q′ = E Δg(Binomial(x − 1, p)),   Q″ = (1 − 1/x)·E Δ²g(Binomial(x − 2, p)),   |Q‴| ≤ max |Δ³g|.
 
 So one pass over Binomial(x − 2, p) gives a parabola and a bound on how far Q strays from it.
+If that keeps Q″ negative over twice the Newton step, Q′ changes sign there, at a true maximum.
 Neighbours on a diagonal share g and aim at nearly the same m, so they run in SIMD lanes.
 """
 
