@@ -1,12 +1,11 @@
 """Answers that share no code with the packages: the paper's recursion, written out directly."""
 
-import functools
 from functools import cache
 from math import comb
 
 import mpmath
 import numpy as np
-import scipy  # loads `stats` when it is first used, which a worker never does
+import scipy  # loads a submodule when it is first used, which a worker never does
 
 SMALL = {"alpha": 2, "beta": 2, "c0": 0.0045, "capacity": 100}
 TINY = {"alpha": 3, "beta": 1, "c0": 0.01, "capacity": 24}
@@ -32,6 +31,13 @@ def landing_worths(death, capacity, value, x, y, utility=float):
     return worths
 
 
+def binomial_pmf(x, p):
+    """Return the chance of each j, with a row for each p. It is far quicker than SciPy's."""
+    j, p, special = np.arange(x + 1), np.asarray(p, float)[..., None], scipy.special
+    log_choose = special.gammaln(x + 1) - special.gammaln(j + 1) - special.gammaln(x - j + 1)
+    return np.exp(log_choose + special.xlogy(j, p) + special.xlog1py(x - j, -p))
+
+
 def binomial_mean(worths, p):
     x = len(worths) - 1
     return sum(comb(x, j) * p**j * (1 - p) ** (x - j) * g for j, g in enumerate(worths))
@@ -53,28 +59,38 @@ def optimal_value(death, capacity, grid=None, utility=float):
 
     @cache
     def value(x, y):
+        worths = landing_worths(death, capacity, value, x, y, utility)
+        candidates = np.array([0, 1, *_turning_points(worths)] if grid is None else grid, float)
+        rough = binomial_pmf(x, candidates) @ worths
+        close = candidates[rough >= rough.max() - 1e-7 * np.ptp(worths)]
         with mpmath.workdps(50):
-            worths = [*map(mpmath.mpf, landing_worths(death, capacity, value, x, y, utility))]
-            candidates = [0, 1, *_turning_points(worths)] if grid is None else grid
-            return float(max(binomial_mean(worths, mpmath.mpf(p)) for p in candidates))
+            exact = [mpmath.mpf(worth) for worth in worths]
+            points = [mpmath.mpf(p) for p in np.unique(close)]
+            if grid is None:
+                points += [_polished(exact, p) for p in points if 0 < p < 1]
+            return float(max(binomial_mean(exact, p) for p in points))
 
     return value
 
 
-def _turning_points(worths):
+def _slope_terms(worths):
     """In r = p/(1 − p), Q′ is a positive multiple of Σ C(x − 1, j)·Δg(j)·r^j."""
     x = len(worths) - 1
-    terms = [comb(x - 1, j) * (worths[j + 1] - worths[j]) for j in reversed(range(x))]
-    points = []
-    for root in np.roots([float(term) for term in terms]):
-        if root.real > 0:  # a spare candidate does no harm
-            r = mpmath.mpf(root.real)
-            points.append(r / (1 + r))
-            for _ in range(3):
-                height, slope = mpmath.polyval(terms, r, derivative=True)
-                r = abs(r - height / slope) if slope else r
-            points.append(r / (1 + r))
-    return points
+    return [comb(x - 1, j) * (worths[j + 1] - worths[j]) for j in reversed(range(x))]
+
+
+def _turning_points(worths):
+    r = np.roots(np.array(_slope_terms(worths), float)).real  # a spare candidate does no harm
+    return r[r > 0] / (1 + r[r > 0])
+
+
+def _polished(worths, p):
+    terms, r = _slope_terms(worths), p / (1 - p)
+    for _ in range(3):
+        height, slope = mpmath.polyval(terms, r, derivative=True)
+        if slope:
+            r = abs(r - height / slope)
+    return r / (1 + r)
 
 
 def assert_mean_is(samples, mean):
@@ -104,7 +120,7 @@ def tabular_values(model, nodes_and_weights, gamma=1.0, reward=None, bonus=lambd
     """V and Q by the plain recursion. `reward(y, next_y, has_ended)` is by default the terminal."""
     reward = reward or (lambda y, next_y, has_ended: next_y * has_ended)
 
-    @functools.cache
+    @cache
     def outcomes(x, y):
         values = []
         for j in range(x + 1):
@@ -115,10 +131,9 @@ def tabular_values(model, nodes_and_weights, gamma=1.0, reward=None, bonus=lambd
         return np.array(values)
 
     def q(x, y, p):
-        chances = scipy.stats.binom.pmf(np.arange(x + 1), x, np.asarray(p)[..., None])
-        return chances @ outcomes(x, y)
+        return binomial_pmf(x, p) @ outcomes(x, y)
 
-    @functools.cache
+    @cache
     def value(x, y):
         p, weights = nodes_and_weights(x, y)
         return bonus(x, y) + np.dot(weights, q(x, y, p))

@@ -96,7 +96,9 @@ class _OnObservations(CheckedPolicy):
         self._observations = self._lookup.checked(given)
         self.count = batch_size(self._observations)
         if not (self.view.observation_maps or self.view.is_stepped):
-            _require_inside(self.view.encoding.observation_space(), self._observations)
+            space = self.view.encoding.observation_space()
+            assert isinstance(space, Box)
+            _require_inside(space, self._observations)
 
     def _check_masks_in_own_episodes(self) -> None:
         """Do nothing, since it knows only the observations that it was given."""

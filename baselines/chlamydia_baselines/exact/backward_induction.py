@@ -8,7 +8,7 @@ finds the best p for each, and `workers` shares that work among threads.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,9 +84,12 @@ def backward_induction(
 
 @kernel
 def solve_diagonals(
-    problem: _Problem, high: int, low: int, rates: Floats, worker: Worker, *methods: int | None
+    problem: _Problem, high: int, low: int, rates: Floats, worker: Worker, *methods: Any
 ) -> None:
-    """Take the Bellman step in a worker's states, on the diagonals from `high` down to `low`."""
+    """Take the Bellman step in a worker's states, on the diagonals from `high` down to `low`.
+
+    `methods` are the fields of `Methods`, which numba must get as separate arguments.
+    """
     values, actions, g_rows, at_end, going_on, on_arrival, gamma, capacity, tolerance = problem
     for n in range(high, low - 1, -1):
         g = g_rows[high - n, : n + 1]

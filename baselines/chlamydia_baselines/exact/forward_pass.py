@@ -246,7 +246,8 @@ class ForwardPass:
         if count:
             push(self._masses, *known, first)
             yield StateBatch(known, 0, first)
-        mass = push_in_order(self._masses, *ahead, self._death(*ahead), *for_kernels(later, x))
+        points, gaussian, beta = for_kernels(later, x)
+        mass = push_in_order(self._masses, *ahead, self._death(*ahead), points, gaussian, beta)
         held = mass > 0
         if held.any():
             yield StateBatch(States(*ahead, mass).where(held), 0, later.where(held))

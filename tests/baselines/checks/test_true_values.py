@@ -111,7 +111,7 @@ def test_a_replay_buffer_has_no_bellman_error(keywords, reward):
 def test_visits():
     """With C = 4 and p = ½, (2, 0) comes after one step and (2, 1) after two."""
     visits = true_values(constant(0.5), make_env("threshold", capacity=4), gamma=0.5).visits
-    assert np.transpose(visits).tolist() == [
+    assert np.transpose([*visits.states, visits.probability, visits.discounted]).tolist() == [
         [1, 0, 0, 1, 1],
         [2, 0, 0, 0.5, 0.25],
         [2, 1, 0, 0.25, 0.0625],

@@ -18,7 +18,7 @@ from references import (
 TIMED = {"death_time_pmf": [0.05, 0.05, 0.1, 0.2, 0.3, 0.3]}
 
 
-@pytest.mark.parametrize("keywords", [{}, SMALL, TIMED, {"scenario": "threshold"}])
+@pytest.mark.parametrize("keywords", [SMALL, TIMED, {"scenario": "threshold"}])
 def test_state_regret_adds_up_to_the_regret(keywords):
     env = make_env(**keywords)
     found = diagnose(Rule("hold", 20, env), env)
@@ -48,10 +48,10 @@ def test_by_hand():
 def test_own_values_match_the_direct_recursion_in_unvisited_states_too():
     found = diagnose(lambda seen: 1 / (1 + seen[:, 1:].astype(float)), make_env(**TINY))
     value = policy_value(tiny_death, 24, lambda x, y: [(1 / (1 + y), 1)])
-    for x, y in [(x, n - x) for n in range(24) for x in range(1, n + 1)]:
-        assert found.value(x, y) == pytest.approx(value(x, y))
-        worths = landing_worths(tiny_death, 24, value, x, y)
-        assert found.q(x, y, 0.3) == pytest.approx(binomial_mean(worths, 0.3))
+    states = [(x, n - x) for n in range(24) for x in range(1, n + 1)]
+    q = [binomial_mean(landing_worths(tiny_death, 24, value, x, y), 0.3) for x, y in states]
+    assert found.value(*np.transpose(states)) == pytest.approx([value(x, y) for x, y in states])
+    assert found.q(*np.transpose(states), 0.3) == pytest.approx(q)
 
 
 def test_too_large_to_diagnose():

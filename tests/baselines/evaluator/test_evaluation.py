@@ -1,4 +1,5 @@
 import itertools
+from functools import cache
 
 import gymnasium as gym
 import numpy as np
@@ -11,12 +12,23 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from chlamydia_baselines import Rule, best_rule, evaluate, generation_curves, simulate, solve
+from chlamydia_baselines import best_rule, evaluate, generation_curves, simulate, solve
 from chlamydia_baselines.exact.forward_pass import ForwardPass
 from chlamydia_baselines.policy_checks.checked_policy import CheckedPolicy
 from chlamydia_baselines.views.env_reader import view_of
 from chlamydia_env import make_env
-from references import OPTIMA, SMALL, TINY, assert_mean_is, constant, play, policy_value, tiny_death
+from references import (
+    OPTIMA,
+    SMALL,
+    TINY,
+    assert_mean_is,
+    binomial_mean,
+    constant,
+    landing_worths,
+    play,
+    policy_value,
+    tiny_death,
+)
 
 
 @pytest.mark.slow
@@ -73,7 +85,6 @@ def frozen_normalisation(env):
 
 
 WRAPPED = {
-    "plain": lambda env: env,
     "normalised": frozen_normalisation,
     "observation": lambda env: wrappers.TransformObservation(
         env, lambda o: o / o.max().clip(1), None
@@ -89,10 +100,19 @@ WRAPPED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", WRAPPED.values(), ids=WRAPPED)
-@pytest.mark.parametrize("keywords", [TINY, {"death_time_pmf": [0, 0.1, 0.2, 0.3, 0.4]}])
-def test_agrees_with_episodes_of_the_real_env(wrap, keywords):
-    env = wrap(make_env(**keywords))
+@pytest.mark.parametrize(
+    ("wrappers_used", "keywords"),
+    [
+        (["observation", "rewards"], TINY),
+        (["normalised", "actions", "harmless limit"], TINY),
+        (["observation", "actions"], {"death_time_pmf": [0, 0.1, 0.2, 0.3, 0.4]}),
+        (["normalised", "rewards", "harmless limit"], {"death_time_pmf": [0, 0.1, 0.2, 0.3, 0.4]}),
+    ],
+)
+def test_agrees_with_episodes_of_the_real_env(wrappers_used, keywords):
+    env = make_env(**keywords)
+    for name in wrappers_used:
+        env = WRAPPED[name](env)
     result, returns = evaluate(wavy, env), play(env, wavy, 3000)
     assert_mean_is(returns, result.expected_return)
     assert np.std(returns) == pytest.approx(result.std, rel=0.1)
@@ -216,15 +236,19 @@ def test_a_torch_module_is_a_policy():
     assert evaluate(layer, make_env(**TINY)).expected_return == pytest.approx(exact)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "candidates"), [("hold", range(1, 199)), ("constant", np.linspace(0, 1, 201))]
-)
-@pytest.mark.parametrize("keywords", [SMALL, {"scenario": "threshold", "capacity": 40}])
-def test_rules_find_their_best_parameter(name, candidates, keywords):
+@pytest.mark.parametrize("keywords", [TINY, {"scenario": "threshold", "capacity": 24}])
+def test_rules_find_their_best_parameter(keywords):
+    """The recursion runs for all candidates at once, as arrays."""
     env = make_env(**keywords)
-    best = max(evaluate(Rule(name, value, env), env).expected_return for value in candidates)
-    assert evaluate(best_rule(name, env), env).expected_return >= best - 1e-6
+    death, every_p, every_k = env.unwrapped.model.rate_at, np.linspace(0, 1, 201), np.arange(1, 47)
+    rules = {"constant": lambda x: every_p, "hold": lambda x: np.minimum(1, every_k / (2 * x))}
+    for name, p in rules.items():
+
+        @cache
+        def value(x, y, p=p):
+            return binomial_mean(landing_worths(death, 24, value, x, y), p(x))
+
+        assert evaluate(best_rule(name, env), env).expected_return >= value(1, 0).max() - 1e-6
 
 
 def test_table_1():

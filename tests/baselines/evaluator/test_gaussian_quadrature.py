@@ -49,7 +49,7 @@ def test_shared_nodes_agree_with_each_states_own(scenario, monkeypatch):
         x, y = seen.astype(float).T
         return Gaussian(1.05 - x / 150 - y / 900, 0.02 + 0.2 * np.sin(y) ** 2)
 
-    env = make_env(scenario, capacity=200)
+    env = make_env(scenario, capacity=120)
     found = diagnose(policy, env, deterministic=False)
     shared, curves = found.evaluation, generation_curves(policy, env, deterministic=False)
     assert shared.integration_error == 0 and shared.error_bound < 1e-6

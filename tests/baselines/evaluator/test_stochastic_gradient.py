@@ -100,8 +100,10 @@ def test_against_finite_differences(name, keywords):
         return true_values(Parametrised(law, *(theta + change)), env, **options).value(1, 0)
 
     result = policy_gradient(Parametrised(law, *theta), env, **options)
-    slopes = [(value(step) - value(-step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    assert result.expected_return == pytest.approx(value(np.zeros(2)), abs=1e-8)
+    steps = 1e-6 * np.eye(2)
+    above, below = (np.array([value(sign * step) for step in steps]) for sign in (1, -1))
+    assert (above + below) / 2 == pytest.approx(result.expected_return, abs=1e-8)
+    slopes = (above - below) / 2e-6
     assert result.gradients["theta"].tolist() == pytest.approx(slopes, rel=1e-5, abs=1e-6)
 
 
@@ -127,13 +129,9 @@ def test_against_the_mean_of_reinforce(algorithm, keywords):
 
     envs, estimates = gym.make_vec("Chlamydia-v0", 2000, **keywords), []
     for seed in range(30):
-        (seen, _), running, returns, log_chance, t = (
-            envs.reset(seed=seed),
-            np.ones(2000, bool),
-            0,
-            0,
-            0,
-        )
+        seen, _ = envs.reset(seed=seed)
+        running = np.ones(2000, bool)
+        returns = log_chance = t = 0
         while running.any():
             actions, log_probabilities = sample(seen)
             seen, rewards, ended, _, _ = envs.step(actions)

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from scipy.stats import binom
 
 from chlamydia_baselines import (
     diagnose,
@@ -27,6 +26,7 @@ from references import (
     TINY,
     assert_mean_is,
     binomial_mean,
+    binomial_pmf,
     constant,
     landing_worths,
     tiny_death,
@@ -92,21 +92,28 @@ def test_the_optimum_and_the_front_together_solve_no_multiplier_twice(monkeypatc
     assert np.interp(0.05, front.costs, front.returns) == pytest.approx(best.optimum, abs=0.022)
 
 
-def linear_programme(cost, limit):
-    """The best return and its multiplier, with a variable for each state and each of four p."""
+@cache
+def flows(cost):
+    """Return the balance of visits, the returns and the costs, by state and each of four p."""
     states = [(1, 0)] + [(x, y) for x in range(2, 24, 2) for y in range(24 - x)]
     flow, returns, costs = np.zeros((len(states), 4 * len(states))), *np.zeros((2, 4 * len(states)))
     for column in range(flow.shape[1]):
         (x, y), p = states[column // 4], column % 4 / 3
         flow[column // 4, column] = 1
-        for j, chance in enumerate(binom.pmf(range(x + 1), x, p)):
+        for j, chance in enumerate(binomial_pmf(x, p)):
             rbs, ebs = 2 * j, x + y - j
             death = tiny_death(rbs, ebs) if j and rbs + ebs < 24 else 1
             returns[column] += chance * death * ebs
             costs[column] += chance * (death * cost(0, ebs) + (1 - death) * cost(rbs, ebs))
             if death < 1:
                 flow[states.index((rbs, ebs)), column] -= chance * (1 - death)
-    found = linprog(-returns, [costs], [limit], flow, np.eye(len(states))[0])
+    return flow, returns, costs
+
+
+def linear_programme(cost, limit):
+    """Return the best return within a limit, and its multiplier."""
+    flow, returns, costs = flows(cost)
+    found = linprog(-returns, [costs], [limit], flow, np.eye(len(flow))[0])
     return (-found.fun, -found.ineqlin.marginals[0]) if found.success else (None, None)
 
 
@@ -243,7 +250,7 @@ def test_the_values_of_a_cost_critic():
     @cache
     def value(x, y):
         total = 0
-        for j, chance in enumerate(binom.pmf(range(x + 1), x, 0.75)):
+        for j, chance in enumerate(binomial_pmf(x, 0.75)):
             rbs, ebs = 2 * j, x + y - j
             death = tiny_death(rbs, ebs) if j and rbs + ebs < 24 else 1
             going_on = cost(rbs, ebs) + 0.9 * value(rbs, ebs) if death < 1 else 0

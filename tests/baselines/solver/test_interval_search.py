@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize
 
 from chlamydia_baselines import solve
 from chlamydia_baselines.exact.maximum import branch_and_bound, interval_search, unimodality
@@ -18,14 +18,14 @@ from chlamydia_baselines.exact.maximum.action_search import (
 from chlamydia_baselines.exact.maximum.diagonal import solve_states
 from chlamydia_baselines.exact.maximum.newton import WORK_SIZE
 from chlamydia_env import make_env
+from references import binomial_pmf
 
 TOLERANCE = 1e-10
-global_maximum, search, stays_below, is_only_peak = map(
+global_maximum, search, is_only_peak = map(
     numba.njit(error_model="numpy"),
     (
         branch_and_bound.global_maximum,
         interval_search.interval_search,
-        interval_search._stays_below,
         unimodality.is_only_peak,
     ),
 )
@@ -67,7 +67,7 @@ def test_the_global_maximum_is_found_from_any_start(kind, x, start, seed):
     p, value, gap = search(g, x, start, (0.0, 1.0), 0.0, g.max(), TOLERANCE, np.empty(x + 1))
     # Among spikes it may give up, and then the solver turns to branch and bound.
     assert abs(value - exact) <= gap == TOLERANCE or (kind, gap) == ("spikes", np.inf)
-    assert stats.binom.pmf(np.arange(x + 1), x, p) @ g == pytest.approx(value, abs=1e-9)
+    assert binomial_pmf(x, p) @ g == pytest.approx(value, abs=1e-9)
     assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
 
 
@@ -93,21 +93,23 @@ def test_partial_sums_clear_only_ranges_that_are_below_the_level():
     for _ in range(300):
         x = rng.integers(5, 120)
         g, mean = sequence("noise", x, rng), rng.uniform(0.1, min(x - 1, 24))
-        p = np.linspace(0, mean / x, 200)[:, None]
-        highest = (stats.binom.pmf(np.arange(x + 1), x, p) @ g).max()
-        assert not stays_below(g, x, mean, highest - 1e-6, 30.0)
-        verdicts.append(stays_below(g, x, mean, highest + 5, 30.0))
+        highest = (binomial_pmf(x, np.linspace(0, mean / x, 200)) @ g).max()
+        assert not interval_search._stays_below(g, x, mean, highest - 1e-6, 30.0)
+        verdicts.append(interval_search._stays_below(g, x, mean, highest + 5, 30.0))
     assert np.mean(verdicts) > 0.2
 
 
-def local_maxima(g, x):
-    def q(mean):
-        return stats.binom.pmf(np.arange(x + 1), x, np.asarray(mean)[..., None] / x) @ g
+MEANS = np.linspace(0, 10, 200) ** 2
+PMFS = binomial_pmf(900, MEANS / 900)
 
-    means = np.linspace(0, 10, 200) ** 2
-    heights = q(means)
+
+def local_maxima(g):
+    def minus_q(mean):
+        return -binomial_pmf(900, mean / 900) @ g
+
+    heights = PMFS @ g
     tops = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
-    return [-optimize.minimize_scalar(lambda m: -q(m), means[i : i + 3]).fun for i in tops]
+    return [-optimize.minimize_scalar(minus_q, MEANS[i : i + 3]).fun for i in tops]
 
 
 @pytest.mark.slow
@@ -118,7 +120,7 @@ def test_thinning_sees_through_ripples_and_never_passes_a_lower_hill():
         g = np.where((j > 0) & (j < rng.integers(20, 80)), 20 + waves, 10 - j / x)
         peaks, rivals, cache, *_ = workspace_for(g)
         exact = by_subdivision(g, x)
-        for height in local_maxima(g, x):
+        for height in local_maxima(g):
             passed = is_only_peak(g, peaks, cache, x, height, 1e-9)
             verdicts.append((height > exact - 1e-8, passed, height > rivals[x]))
         assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE

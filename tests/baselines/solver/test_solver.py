@@ -1,25 +1,28 @@
 import signal
 import threading
 from fractions import Fraction
+from functools import cache
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize
 
 from chlamydia_baselines import evaluate, solve
 from chlamydia_baselines.exact import workers
 from chlamydia_baselines.exact.backward_induction import backward_induction
 from chlamydia_baselines.exact.maximum.diagonal import solve_states
 from chlamydia_env import make_env
-from references import OPTIMA, SMALL, TINY, constant, optimal_value, tiny_death
+from references import OPTIMA, SMALL, TINY, binomial_pmf, constant, optimal_value, tiny_death
+
+solved = cache(solve)
 
 
 @pytest.mark.parametrize(("scenario", "optimum"), OPTIMA.items())
 def test_optimal_returns(scenario, optimum):
-    solution = solve(scenario)
+    solution = solved(scenario)
     assert solution.optimal_return == pytest.approx(optimum, abs=1e-8)
     assert 0 < solution.error_bound <= 1e-6
 
@@ -37,7 +40,7 @@ def test_optimal_returns(scenario, optimum):
     ],
 )
 def test_single_states(scenario, x, y, value, p):
-    solution = solve(scenario)
+    solution = solved(scenario)
     assert solution.value(x, y) == pytest.approx(value, abs=1e-7)
     assert solution.action(x, y) == pytest.approx(p, abs=1e-4)
 
@@ -102,11 +105,11 @@ def test_large_states_of_a_random_table_match_a_dense_search(kind):
         death = np.where(n + j < capacity, table[2 * j % capacity, n - j], 1)
         death[0] = 1
         g = death * (n - j) + (1 - death) * solution.value(2 * j, n - j)
-        heights = stats.binom.pmf(j, x, grid[:, None]) @ g
+        heights = binomial_pmf(x, grid) @ g
         best = heights.max()
         for i in np.argsort(heights)[-4:]:
             polished = optimize.minimize_scalar(
-                lambda p, j=j, x=x, g=g: -stats.binom.pmf(j, x, p) @ g,
+                lambda p, x=x, g=g: -binomial_pmf(x, p) @ g,
                 bounds=(grid[max(i - 1, 0)], grid[min(i + 1, 699)]),
                 options={"xatol": 1e-10},
             )
@@ -136,8 +139,9 @@ def test_discrete_actions(levels, jagged):
     death = (lambda x, y: table[x, y]) if jagged else tiny_death
     env = make_env(death_rate=death, capacity=24, action_levels=levels)
     solution, exact = solve(env), optimal_value(death, 24, np.linspace(0, 1, levels))
-    for x, y in [(x, n - x) for n in range(24) for x in range(1, n + 1)]:
-        assert solution.value(x, y) == pytest.approx(exact(x, y), abs=1e-9)
+    states = [(x, n - x) for n in range(24) for x in range(1, n + 1)]
+    expected = [exact(x, y) for x, y in states]
+    assert solution.value(*np.transpose(states)) == pytest.approx(expected, abs=1e-9)
     result = evaluate(solution, env)
     assert result.regret < 1e-9
     assert result.continuous_optimal_return == pytest.approx(optimal_value(death, 24)(1, 0))
@@ -217,7 +221,7 @@ def test_ctrl_c_ends_a_long_solve_and_its_threads():
     env = make_env(death_rate=lambda x, y: (x * y % 7) / 70, capacity=12_000)
     solve(make_env(**TINY))  # compiled beforehand, so that the signal meets the kernels
     threads = threading.active_count()
-    timer = threading.Timer(1.5, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+    timer = threading.Timer(1.0, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
     timer.start()
     with pytest.raises(KeyboardInterrupt):
         solve(env)
