@@ -73,7 +73,7 @@ LAWS = {
 @pytest.mark.parametrize("action", ["probability", "symmetric"])
 @pytest.mark.parametrize("name", LAWS)
 def test_the_bound_holds(name, action):
-    env, (own, law) = make_env(**TINY, action=action), LAWS[name]()
+    env, (own, law) = make_env(**TINY | {"capacity": 12}, action=action), LAWS[name]()
     nodes = by_quantiles(law, lambda a: 0.5 + 0.6 * a if action == "symmetric" else a)
     value, _ = tabular_values(env.unwrapped.model, lambda x, y: nodes)
     result = evaluate(lambda seen: own, env, deterministic=False)

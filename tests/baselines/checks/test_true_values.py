@@ -90,11 +90,15 @@ def test_every_state_against_the_plain_recursion(reward, bend):
 @pytest.mark.parametrize("keywords", [TINY, TIMED])
 @pytest.mark.parametrize("reward", ["terminal", "dense"])
 def test_a_replay_buffer_has_no_bellman_error(keywords, reward):
-    envs = ChlamydiaVecEnv(num_envs=4000, reward=reward, observation="scaled", **keywords)
-    envs = VecNormalize(envs, training=False, clip_reward=2)
-    envs.obs_rms.mean[:], envs.obs_rms.var[:], envs.ret_rms.var = -0.3, 0.5, 9.0
-    policy = NoisyPolicy(lambda seen: 0.7 - 0.1 * seen[:, 2:3], envs, std=0.3)
-    truth = true_values(policy, envs, gamma=0.8)
+    def normalised(count):
+        envs = ChlamydiaVecEnv(num_envs=count, reward=reward, observation="scaled", **keywords)
+        envs = VecNormalize(envs, training=False, clip_reward=2)
+        envs.obs_rms.mean[:], envs.obs_rms.var[:], envs.ret_rms.var = -0.3, 0.5, 9.0
+        return envs
+
+    few, envs = frozen(normalised(8)), normalised(4000)
+    policy = NoisyPolicy(lambda seen: 0.7 - 0.1 * seen[:, 2:3], few, std=0.3)
+    truth = true_values(policy, few, gamma=0.8)
     envs.seed(0)
     seen, running, returns = envs.reset(), np.ones(4000, bool), np.zeros(4000)
     start = truth.value_of(seen[:1])[0]
@@ -105,6 +109,8 @@ def test_a_replay_buffer_has_no_bellman_error(keywords, reward):
         if t < 4:
             assert_mean_is(rewards + 0.8 * ~ended * truth.value_of(seen) - q, 0)
         returns, running = returns + 0.8**t * rewards * running, running & ~ended
+        if not running.any():
+            break
     assert_mean_is(returns, start)
 
 
