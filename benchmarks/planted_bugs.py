@@ -36,6 +36,7 @@ IN_TARGETS = {
     "own observation as the next": None,
     "clipped next values": None,
     "inverted mask": None,
+    "a constant in the next value": None,
 }
 IN_PPO = IN_TARGETS | {
     "normalised": "normalised",
@@ -201,6 +202,8 @@ def gae(bugs, steps, critic):
         next_values[-1] = 0
     if "clipped next values" in bugs:
         next_values = next_values.clip(0, 25)
+    if "a constant in the next value" in bugs:
+        next_values = next_values + 0.15
     if "values of another env" in bugs:
         next_values = np.roll(next_values, 1, axis=1)
     mask = mask_with(bugs, steps)
@@ -264,6 +267,8 @@ def soft_targets(bugs, steps, critic, kind, rng):
     next_q = critic(after, actions)
     if "clipped next values" in bugs:
         next_q = next_q.clip(0, 25)
+    if "a constant in the next value" in bugs:
+        next_q = next_q + 0.15
     if "shuffled next values" in bugs:
         next_q = rng.permuted(next_q, axis=1)
     if "pessimistic twin" in bugs:
@@ -375,16 +380,15 @@ def judged(report, right_words):
     }
 
 
-def count_bugs(seeds):
-    for reward in "terminal", "dense":
-        counts = defaultdict(Counter)
-        for seed in range(seeds):  # outermost, so that all bugs of a seed share its rollout
-            for check, bugs, words in planted():
-                label = f"{check.__name__}, {' and '.join(bugs)}{'' if words else ' (not listed)'}"
-                verdicts = judged(check(bugs, seed, reward=reward), words)
-                counts[label].update({name: int(holds) for name, holds in verdicts.items()})
-        for label, own in counts.items():
-            print(f"{reward} reward, {label}:", *(f"{k} {n};" for k, n in own.items()), flush=True)
+def count_bugs(seeds, reward):
+    counts = defaultdict(Counter)
+    for seed in range(seeds):  # outermost, so that all bugs of a seed share its rollout
+        for check, bugs, words in planted():
+            label = f"{check.__name__}, {' and '.join(bugs)}{'' if words else ' (not listed)'}"
+            verdicts = judged(check(bugs, seed, reward=reward), words)
+            counts[label].update({name: int(holds) for name, holds in verdicts.items()})
+    for label, own in counts.items():
+        print(f"{reward} reward, {label}:", *(f"{k} {n};" for k, n in own.items()), flush=True)
 
 
 def count_false_alarms(seeds):
@@ -402,7 +406,8 @@ def count_false_alarms(seeds):
 
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if sys.argv[1:] else 20
-    count_bugs(seeds)
+    count_bugs(seeds, "terminal")
+    count_bugs(seeds, "dense")
     count_false_alarms(5 * seeds)
     print(
         f"a check took {np.median(SECONDS):.1f} s of CPU time, and {max(SECONDS[1:]):.1f} s at most"

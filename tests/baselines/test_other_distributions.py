@@ -109,9 +109,10 @@ def mixed(seen, family):
 @pytest.mark.parametrize("family", ["normal", "beta", "squashed"])
 def test_a_mixture_against_its_own_draws(family):
     torch.manual_seed(0)
-    env = make_env(**TINY)
+    host = TINY | {"capacity": 12}
+    env = make_env(**host)
     exact = evaluate(lambda seen: mixed(seen, family), env, deterministic=False).expected_return
-    envs = gym.make_vec("Chlamydia-v0", 10_000, **TINY)
+    envs = gym.make_vec("Chlamydia-v0", 10_000, **host)
     returns = vector_returns(lambda seen: mixed(seen + 1e-9, family).sample().numpy(), envs, 60_000)
     assert_mean_is(returns, exact)
     truth = true_values(lambda seen: mixed(seen, family), env, deterministic=False)

@@ -35,11 +35,15 @@ class Kind(IntEnum):
 
 
 class Misfit(NamedTuple):
+    """How far some targets are from a recipe's, in units of chance."""
+
     chi_squared: float
     p_value: float  # small if the recipe is not the user's
 
 
 class Comparison:
+    """Holds recipes against one column of targets. Gaps within `rounding` count as none."""
+
     def __init__(self, targets: Targets, draws: Sequence[Draw], rounding: float) -> None:
         self._targets, self._draws, self._rounding = targets, draws, rounding
         rollout = targets.rollout
@@ -59,7 +63,8 @@ class Comparison:
             rows = rows[~rollout.is_last_step[rows]]
         if self.needs_stand_ins(recipe):  # they are of any age, and a truncated row is the oldest
             rows = rows[~rollout.truncated[rows]]
-        given, (first, second) = self._targets.given[rows], self._computed(recipe, rows)
+        given = self._targets.given[rows]
+        first, second = self._computed(recipe, rows)
         gaps = np.array([given - first, given - second, first - second])
         if np.isnan(gaps).any():
             return Misfit(np.inf, 0.0)
@@ -75,6 +80,7 @@ class Comparison:
         return Misfit(sum(one.chi_squared for one in misfits), min(one.p_value for one in misfits))
 
     def _sum_over_cells(self, recipe: Recipe, statistic: Floats, cells: Ints) -> Misfit:
+        """Test whether a statistic has a mean of 0 in every cell."""
         stray_share = _STRAY_SHARE_OF_STAND_INS if self.needs_stand_ins(recipe) else _STRAY_SHARE
         counts = np.bincount(cells)
         sums, squares = np.bincount(cells, statistic), np.bincount(cells, statistic**2)

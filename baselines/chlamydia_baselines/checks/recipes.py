@@ -31,6 +31,7 @@ class Recipe:
     discounts_once: bool = False  # γ for γⁿ
     entropy_factor: float = 1.0
     corrects_for_tanh: bool = True
+    value_offset: float = 0.0  # no usual bug, but much like a wrong γ
 
     # Bugs at the ends of episodes and rollouts.
     masks_value: bool = True
@@ -111,7 +112,7 @@ def _soft_value(recipe: Recipe, targets: Targets, draw: Draw, rows: Ints) -> tup
     if recipe.corrects_for_tanh:
         surprise = surprise + correction
     factor = recipe.entropy_factor if targets.are_of_q else 1
-    return critic, factor * targets.entropy_weight * surprise
+    return critic + recipe.value_offset, factor * targets.entropy_weight * surprise
 
 
 def _next_advantage(recipe: Recipe, targets: Targets, draw: Draw, rows: Ints) -> Floats:

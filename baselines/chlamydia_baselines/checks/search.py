@@ -1,7 +1,7 @@
 """The search for the fewest usual bugs with which a recipe reproduces a user's targets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import combinations, product
 from typing import Any
@@ -17,11 +17,12 @@ from chlamydia_env.support.arrays import Ints
 _MOST_BUGS = 3
 _MOST_BUGS_IN_MOST_ROWS = 2
 _MOST_STEPS = 10
-_FEW, _MANY = 300, 5000  # rows of each kind: most recipes fail on a few at once
+_SAMPLE_SIZES = (300, 5000)  # of each kind of row: most recipes fail at once on the first
 _LEAST_INNER_ROWS = 50
 _REPRODUCES = 2e-3  # the least p-value of a recipe that is named
-_IS_RULED_OUT = 1e-8  # the largest p-value of every recipe with fewer bugs
+_RULED_OUT = 1e-8  # the largest p-value of every recipe with fewer bugs
 _EQUALLY_WELL = 2.0  # a difference in χ²
+_CLEARLY_BETTER = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,7 @@ class Explanation:
     misfit: Misfit
 
     def causes(self, true_gamma: float) -> list[str]:
+        """Return the words for each bug, with the fitted numbers in them."""
         numbers = {"gamma": self.recipe.gamma, "true_gamma": true_gamma}
         numbers |= {"scale": self.recipe.reward_scale, "steps": self.recipe.steps}
         return [bug.cause.format(**numbers) for bug in self.bugs]
@@ -96,7 +98,7 @@ class Search:
     ) -> None:
         self._targets, self._comparison, self._gamma = targets, comparison, gamma
         # Rows in time order have next to no noise, so more of them would show nothing more.
-        self._sizes = [_FEW, _MANY]
+        self._sizes = list(_SAMPLE_SIZES)
         if not targets.rollout.is_ordered:
             self._sizes.append(len(is_compared))
         by_kind = {kind: self._samples(is_compared & (comparison.kinds == kind)) for kind in Kind}
@@ -114,12 +116,24 @@ class Search:
             found = [one for one in tried if one.misfit.p_value > _REPRODUCES]
             if found:
                 bound = found[0].misfit.chi_squared + _EQUALLY_WELL
-                return [one for one in found if one.misfit.chi_squared <= bound]
-            if any(one.misfit.p_value > _IS_RULED_OUT for one in tried):
+                best = [one for one in found if one.misfit.chi_squared <= bound]
+                return [one for one in best if not self._may_be_an_offset(one)]
+            if any(one.misfit.p_value > _RULED_OUT for one in tried):
                 break  # so little is left to explain that any further bug might seem to do it
         return []
 
+    def _may_be_an_offset(self, explanation: Explanation) -> bool:
+        """Return whether a constant in the next value fits about as well as a wrong γ does."""
+        recipe, comparison = explanation.recipe, self._comparison
+        if recipe.gamma == self._gamma:
+            return False
+        rival = replace(recipe, gamma=self._gamma)
+        rival = comparison.fitted(rival, ["value_offset"], self._inner_rows[recipe.steps][-1])
+        bound = explanation.misfit.chi_squared + _CLEARLY_BETTER
+        return comparison.misfit(rival, self._rows[-1]).chi_squared < bound
+
     def _try_all(self, count: int) -> Iterator[Explanation]:
+        """Yield each recipe with so many bugs that no sample of the rows rules out."""
         common, at_ends = self._bugs_in_most_rows, self._bugs_at_the_ends
         for common_count in range(min(count, _MOST_BUGS_IN_MOST_ROWS) + 1):
             for estimator, bugs in product(self._estimators(), _sets_of(common, common_count)):
@@ -165,7 +179,7 @@ class Search:
                 yield Explanation(bugs, variant, self._comparison.misfit(variant, self._rows[-1]))
 
     def _may_fit(self, recipe: Recipe, rows: Ints) -> bool:
-        return self._comparison.misfit(recipe, rows).p_value > _IS_RULED_OUT
+        return self._comparison.misfit(recipe, rows).p_value > _RULED_OUT
 
     def _inner_rows_by_steps(self, is_compared: Flags) -> dict[int, list[Ints]]:
         """Return for each n samples of the rows whose n-step target no bug at the ends changes."""

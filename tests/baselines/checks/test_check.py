@@ -13,7 +13,7 @@ from references import TINY, constant
 
 PPO, SAC = planted.check_ppo, planted.check_sac
 SIZES = {PPO: {"envs": 250, "rows": 5000}, SAC: {"envs": 500, "rows": 12_000}}
-UNLISTED = [(PPO, "a bonus for each step"), (SAC, "pessimistic twin")]
+UNLISTED = [(PPO, "a bonus for each step"), (SAC, "a constant in the next value")]
 CASES = [
     pytest.param(check, bugs, words, id=f"{check.__name__}-{'+'.join(bugs)}")
     for check, bugs, words in planted.planted()
