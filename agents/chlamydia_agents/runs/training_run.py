@@ -88,11 +88,14 @@ class RunSpec:
         return content
 
     def difference(self, other: "RunSpec", ignore: tuple[str, ...] = ()) -> str | None:
-        """Return the first setting in which `other` differs, in words, or None."""
+        """Return in words how `other` differs, apart from the fields in `ignore`, or None."""
+        other = replace(other, **{field: getattr(self, field) for field in ignore})
+        if other == self:
+            return None
         mine = dict(flattened_settings(self.as_json()))
         theirs = dict(flattened_settings(other.as_json()))
         for key in differing_keys(mine, theirs):
-            if key.partition(".")[0] in ignore or key == "settings.device":
+            if key == "settings.device":
                 continue
             if key == "source_hash":
                 return f"source_hash differs, so the code of {self.settings.algorithm} has changed"
