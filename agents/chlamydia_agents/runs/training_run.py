@@ -6,6 +6,7 @@ complete. Neither is a pickle.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypedDict
 
@@ -18,6 +19,7 @@ from chlamydia_agents.learners.settings import AgentSettings
 from chlamydia_agents.runs.records import Amount, Count, Finite, stored_fields
 from chlamydia_agents.runs.scoring import is_estimate
 from chlamydia_env import ChlamydiaEnv
+from chlamydia_env.encoding import Encoding
 from chlamydia_env.model.scenarios import scenario_label
 from chlamydia_env.model.stored_keywords import live_keywords
 from chlamydia_env.support.argument_checks import one_of
@@ -70,7 +72,7 @@ class RunSpec:
         scenario = self.problem["scenario"]
         # The rest of the problem has no say, and may name code that is gone.
         name = scenario if isinstance(scenario, str) else "balanced"
-        return ChlamydiaEnv(scenario=name, **self.settings.env).encoding.keywords()
+        return _encoding(name, **self.settings.env).keywords()
 
     def untrained_learner(self) -> Learner:
         """Build its learner on the CPU, since this machine may lack the device it trains on."""
@@ -105,6 +107,11 @@ class RunSpec:
 
     def __str__(self) -> str:
         return f"{self.agent} on {self.scenario}, seed {self.seed}"
+
+
+@cache
+def _encoding(scenario: str, **keywords: Any) -> Encoding:
+    return ChlamydiaEnv(scenario=scenario, **keywords).encoding
 
 
 def flattened_settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
