@@ -41,7 +41,7 @@ def load_sb3_zip(path: PathLike) -> "BaseAlgorithm":
         raise ValueError(
             f"{path} is not a Stable-Baselines3 model with a standard policy"
         ) from None
-    return algorithm_class(_LOADED_BY.get(module, module)).load(path, device="cpu")
+    return algorithm_class(_LOADED_BY.get(module, module)).load(Path(path), device="cpu")
 
 
 def loader_name(algorithm: type) -> str:
