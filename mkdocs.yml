@@ -2,6 +2,7 @@ site_name: chlamydia-env
 use_directory_urls: false  # so that the site also opens from disk
 exclude_docs: |
   hooks.py
+  reference/lazy_names.py
   __pycache__/
   paper/*.md
   tutorial.ipynb

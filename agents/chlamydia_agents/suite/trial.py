@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from chlamydia_agents.learners.interface import MODEL, SAMPLES
+from chlamydia_agents.learners.interface import SAMPLES
 from chlamydia_agents.learners.registry import uses_of
 from chlamydia_agents.runs.env_copies import copy_of_env
 from chlamydia_agents.runs.scored_run import TRIAL, ScoredRun, TrialSpec
@@ -19,7 +19,7 @@ from chlamydia_agents.runs.versions import code_versions
 from chlamydia_agents.suite.protocol import BUDGETS, check_steps, step_limit
 from chlamydia_agents.suite.step_counter import Event, StepCounter
 from chlamydia_agents.suite.training_wrappers import lacks_training_wrappers
-from chlamydia_baselines import Solution, frozen
+from chlamydia_baselines import frozen
 from chlamydia_baselines.adapters.dispatch import Policy
 from chlamydia_baselines.views.env_reader import EnvLike
 from chlamydia_baselines.views.env_view import EnvView
@@ -126,8 +126,7 @@ class Trial:
                 "this trial's envs took no step in this process; train on trial.make_env(), "
                 "or state how many steps were taken elsewhere with steps="
             )
-        declared = MODEL if isinstance(policy, Solution) else uses_of(policy)
-        uses = declared if self._spec.uses == SAMPLES else self._spec.uses
+        uses = uses_of(policy) if self._spec.uses == SAMPLES else self._spec.uses
         summary, encoding = self._add_point(policy, env, steps, is_last=True)
         steps = self.steps_taken + self._uncounted
         conduct = self._counter.finish(steps)
