@@ -8,7 +8,6 @@ from .experiments.score_table import Entry as Entry
 from .experiments.score_table import ScoreTable as ScoreTable
 from .experiments.statistics import Estimate as Estimate
 from .learners.interface import Learner as Learner
-from .learners.interface import StepNeeds as StepNeeds
 from .learners.sb3.categorical_policy import CategoricalPolicy as CategoricalPolicy
 from .learners.sb3.categorical_ppo import CategoricalPPO as CategoricalPPO
 from .learners.sb3.vec_env import ChlamydiaVecEnv as ChlamydiaVecEnv
