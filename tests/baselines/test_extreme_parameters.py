@@ -25,7 +25,6 @@ from chlamydia_baselines.distributions.beta import Beta
 from chlamydia_baselines.distributions.continuous import UNBOUNDED
 from chlamydia_baselines.distributions.mixed import Mixed
 from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
-from chlamydia_baselines.errors import NotExact
 from chlamydia_env import make_env
 
 ENV = make_env("threshold", capacity=4)
@@ -182,7 +181,7 @@ def check(law):
     drawn = simulate(lambda _: own, ENV, 1000, deterministic=False).p[0]
     assert drawn.mean() == pytest.approx(mean, abs=0.15 * drawn.std() + 0.005)
     assert entropy_of(own) == pytest.approx(entropy, rel=1e-7, abs=1e-7)
-    with suppress(NotExact) if is_a_point(own) else nullcontext():
+    with suppress(ValueError) if is_a_point(own) else nullcontext():
         if gradient:
             weights = gradient_weights(lambda _: own, ENV, deterministic=False).weights
             for name, right in zip(own.PER_STATE, gradient, strict=True):
@@ -211,5 +210,5 @@ def test_the_density_of_a_narrow_beta():
 @pytest.mark.parametrize("std", [1e-3, 1e-9, 1e-20])
 def test_the_entropy_of_two_narrow_components(std):
     own = Mixed([0.5, 0.5], [Gaussian(mean, std, bounds=UNBOUNDED) for mean in (0.25, 0.75)])
-    with pytest.raises(NotExact, match="too narrow") if std < 1e-9 else nullcontext():
+    with pytest.raises(ValueError, match="too narrow") if std < 1e-9 else nullcontext():
         assert entropy_of(own) == pytest.approx(np.log(2 * std * (2 * np.pi * np.e) ** 0.5))
