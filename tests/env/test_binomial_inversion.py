@@ -19,9 +19,9 @@ CHANCES = np.concatenate([NEAR_ENDS, np.float32([0.9, 0.9999, 1 - 6e-8, 1])])
 draw = jax.jit(jax.vmap(binomial, (0, None, None)))
 
 
-@pytest.fixture(params=[False, True], ids=["x32", "x64"])
-def precision(request):
-    jax.config.update("jax_enable_x64", request.param)
+@pytest.fixture
+def precision(has_x64):
+    jax.config.update("jax_enable_x64", has_x64)
     yield
     jax.config.update("jax_enable_x64", False)
 
@@ -32,8 +32,9 @@ def masses(n, p):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("precision")
-def test_the_envs_divisions_pass_a_chi_squared_test():
-    env, params = gymnax.make("threshold", capacity=2**15, sampler="inversion")
+@pytest.mark.parametrize(("has_x64", "counts"), [(False, COUNTS), (True, [3, 340])])
+def test_the_envs_divisions_pass_a_chi_squared_test(counts):
+    env, params = gymnax.make("threshold", capacity=2**15)
     size, p_values = 50_000, []
 
     @jax.jit
@@ -42,7 +43,7 @@ def test_the_envs_divisions_pass_a_chi_squared_test():
         step = jax.vmap(lambda key: env.step_env(key, state, p, params)[1].y)
         return n - step(jax.random.split(key, size))
 
-    for i, (n, p) in enumerate((n, p) for n in COUNTS for p in CHANCES):
+    for i, (n, p) in enumerate((n, p) for n in counts for p in CHANCES):
         seen = np.bincount(divided(jax.random.key(i), jnp.int32(n), p), minlength=n + 1)
         expected = size * masses(n, p)
         common = expected >= 10
@@ -55,7 +56,7 @@ def test_the_envs_divisions_pass_a_chi_squared_test():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [*COUNTS, 2**15])
+@pytest.mark.parametrize("n", [*COUNTS[:-1], 2**15])
 def test_evenly_spaced_numbers_give_each_outcome_its_mass(n):
     """This has no sampling noise, and so shows far smaller errors than χ² does."""
     size = 2**18

@@ -54,12 +54,14 @@ def test_a_step_that_only_resets_costs_nothing(cells):
 
 
 @pytest.mark.parametrize(("cost", "right"), COSTS)
+@pytest.mark.usefixtures("quick_compiling")
 def test_the_jax_env(cost, right):
     jax, gymnax = pytest.importorskip("jax"), pytest.importorskip("chlamydia_env.gymnax")
-    env, params = gymnax.make(**TINY, cost=cost, sampler="inversion")
+    env, params = gymnax.make(**TINY, cost=cost)
     keys = jax.random.split(jax.random.key(0), 200)
     state = env.reset(keys[0], params)[1].replace(x=jax.numpy.int32(4))
-    seen, *_, info = jax.vmap(env.step_env, (0, None, None, None))(keys, state, 0.8, params)
+    step = jax.jit(jax.vmap(env.step_env, (0, None, None, None)))
+    seen, *_, info = step(keys, state, 0.8, params)
     assert np.array_equal(info["cost"], right(*np.array(seen).T))
 
 

@@ -53,7 +53,7 @@ def striped(x, y):
 @pytest.mark.parametrize(
     ("keywords", "act", "steps"),
     [
-        *(({"sampler": name}, lambda seen: 0.97 - seen[..., 0] / 1500, 30) for name in SAMPLERS),
+        ({}, lambda seen: 0.97 - seen[..., 0] / 1500, 30),
         (
             {"scenario": "independent", "observation": "scaled", "reward": "dense"},
             lambda seen: 0.9 + seen[..., 4] / 2,
@@ -66,14 +66,24 @@ def striped(x, y):
         ),
     ],
 )
+@pytest.mark.usefixtures("quick_compiling")
 def test_returns_have_the_exact_distribution(keywords, act, steps):
-    env, params = gymnax.make(**{"sampler": "inversion"} | keywords)  # it is quicker to compile
-    exact = evaluate(act, make_env(**{k: v for k, v in keywords.items() if k != "sampler"}))
+    env, params = gymnax.make(**keywords)
+    exact = evaluate(act, make_env(**keywords))
     assert evaluate(act, env).summary() == exact.summary() and exact.expected_return > 5
     assert_distributed_as(sampled_returns(env, params, act, 20_000, steps), exact)
 
 
 @pytest.mark.slow
+def test_jaxs_own_sampler_follows_the_same_law():
+    """The counts grow large enough for both of its methods, and each episode lasts ten steps."""
+    env, params = gymnax.make(death_time_pmf=[0] * 9 + [1], sampler="rejection")
+    exact = evaluate(constant(0.85), env)
+    assert_distributed_as(sampled_returns(env, params, lambda seen: 0.85, 20_000, 10), exact)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiling")
 def test_vmap_over_the_death_rate():
     env, params = gymnax.make(**TINY, action="symmetric")
     grid = {"alpha": [0.5, 3, 3], "beta": [1, 4, 1], "c0": [0.01, 0.01, 0.04]}
@@ -84,7 +94,9 @@ def test_vmap_over_the_death_rate():
     def play(changes):
         return sampled_returns(env, params.replace(**changes), act, 10_000, 23)
 
-    for i, returns in enumerate(jax.vmap(play)({k: jnp.array(v) for k, v in grid.items()})):
+    for i, returns in enumerate(
+        jax.jit(jax.vmap(play))({k: jnp.array(v) for k, v in grid.items()})
+    ):
         own = {name: values[i] for name, values in grid.items()}
         exact = evaluate(act, make_env(**TINY | own, action="symmetric"))
         in_float32 = params.replace(**jax.tree.map(jnp.float32, own))
@@ -114,10 +126,11 @@ def test_states_look_and_die_as_in_numpy(scenario, observation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.usefixtures("quick_compiling")
 def test_what_cannot_raise_under_jit_pays_nan(sampler):
     def rewards(actions, params=None, **keywords):
         env, default = gymnax.make(**TINY, **keywords, sampler=sampler)
-        step = jax.vmap(env.step, (None, None, 0, 0))
+        step = jax.jit(jax.vmap(env.step, (None, None, 0, 0)))
         params = jax.tree.map(lambda x: jnp.resize(jnp.array(x), len(actions)), params or default)
         return step(KEY, env.reset(KEY)[1], jnp.array(actions), params)[2].tolist()
 
@@ -145,6 +158,7 @@ def test_the_adapter_for_five_values_changes_nothing():
         assert solve(given).optimal_return == pytest.approx(optimal_value(tiny_death, 24)(1, 0))
 
 
+@pytest.mark.usefixtures("quick_compiling")
 def test_behind_an_unknown_wrapper_arrays_give_an_estimate():
     class Own(LogWrapper):
         pass
@@ -160,7 +174,7 @@ def test_behind_an_unknown_wrapper_arrays_give_an_estimate():
 
         return jax.lax.scan(step, env.reset(key, params), jax.random.split(key, 100))[1]
 
-    arrays = jax.vmap(rollout, out_axes=1)(jax.random.split(KEY, 100))
+    arrays = jax.jit(jax.vmap(rollout, out_axes=1))(jax.random.split(KEY, 100))
     low, high = regret_from_arrays(inner, *arrays).interval
     assert abs((low + high) / 2 - evaluate(constant(0.7), inner).regret) < high - low < 0.5
 

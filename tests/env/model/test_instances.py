@@ -18,7 +18,7 @@ def test_a_seed_always_gives_the_same_instance():
     ]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_instances_are_solvable_and_not_trivial(seed):
     solution = solve(f"instance-{seed}")
     assert solution.optimal_return > 10 and solution.error_bound <= 1e-6

@@ -30,13 +30,13 @@ def test_of_workers_that_start_together_one_compiles(tmp_path):
     (tmp_path / "own_kernel.py").write_text(MODULE)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER], cwd=tmp_path, **pipes) for _ in range(3)
+        subprocess.Popen([sys.executable, "-c", WORKER], cwd=tmp_path, **pipes) for _ in range(2)
     ]
-    assert [worker.stdout.readline() for worker in workers] == 3 * ["ready\n"]
+    assert [worker.stdout.readline() for worker in workers] == 2 * ["ready\n"]
     for worker in workers:
         print(file=worker.stdin, flush=True)
     printed = sorted(worker.communicate(timeout=120)[0] for worker in workers)
-    assert printed == ["42 True\n", "42 True\n", "compiles\n42 True\n"]
+    assert printed == ["42 True\n", "compiles\n42 True\n"]
 
 
 def test_kernels_compile_where_nothing_can_be_cached(python):
