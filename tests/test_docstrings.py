@@ -33,7 +33,6 @@ BUILT_BY_USERS = {
     "RegretCallback",
     "Rule",
     "SixValueStep",
-    "StepNeeds",
     "Suite",
 }
 # The manual has one for each of these.

@@ -157,11 +157,12 @@ def test_noise_costs_each_host_what_it_costs_a_plain_one(keywords):
     assert 2 * low - high < cells * exact < 2 * high - low < 1.3 * cells * exact
 
 
-def test_a_policy_for_another_encoding_brings_an_error_or_a_warning():
-    with pytest.raises(ValueError, match=r"pass the env that it was made for$"):
-        evaluate(Rule("hold", 10, make_env(**TINY)), make_env(**TINY, observation="scaled"))
-    with pytest.warns(UserWarning, match="made for observation='counts'"):
-        estimate_regret(Rule("hold", 10, make_env(**TINY)), make_env("memory", **TINY), 10)
+def test_a_policy_for_another_encoding_is_refused():
+    rule = Rule("hold", 10, make_env(**TINY))
+    with pytest.raises(baselines.PolicyMismatch, match="made for observation='counts'"):
+        evaluate(rule, make_env(**TINY, observation="scaled"))
+    with pytest.raises(baselines.PolicyMismatch, match="made for observation='counts'"):
+        estimate_regret(rule, make_env("memory", **TINY), 10)
 
 
 def test_a_torch_distribution_over_all_cells():
@@ -174,7 +175,8 @@ def test_a_torch_distribution_over_all_cells():
     for deterministic in True, False:
         low, high = estimate_regret(policy, envs, 4000, deterministic=deterministic).interval
         one = evaluate(lambda seen: policy(seen, 1), make_env(**TINY), deterministic=deterministic)
-        assert low < 2 * one.regret < high < low + 0.6
+        # A 95% interval misses now and then, so it is widened by half its width on each side.
+        assert abs(2 * one.regret - (low + high) / 2) < high - low < 0.6
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ USES = (SAMPLES, LEARNED_MODEL, MODEL)
 class StepNeeds(NamedTuple):
     """What a learner needs of its budget of steps.
 
-    Args:
+    Attributes:
         rollout: It can stop only after a multiple of so many steps.
         least: With a smaller budget, it makes no real update.
         reason: Why it needs that many, for the warning.

@@ -1,5 +1,3 @@
-import warnings
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -183,7 +181,8 @@ def test_the_actions_of_a_replay_buffer_are_recognised():
     env = make_env(**KEYWORDS)
     model = SAC("MlpPolicy", env, seed=0).learn(50)
     truth, batch = true_values(model, env), model.replay_buffer.sample(50)
-    with pytest.warns(UserWarning, match="unscale_action"):
+    with pytest.raises(ValueError, match="unscale_action"):
         truth.q_of(batch.observations, batch.actions)
-    with warnings.catch_warnings(action="error"):
-        truth.q_of(batch.observations, model.policy.unscale_action(batch.actions.numpy()))
+    actions = model.policy.unscale_action(batch.actions.numpy())
+    x, y = batch.observations.numpy().astype(int).T
+    assert truth.q_of(batch.observations, actions) == pytest.approx(truth.q(x, y, actions[:, 0]))

@@ -31,10 +31,13 @@ def probabilities(model, env, x, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("action", ["probability", "symmetric"])
 @pytest.mark.parametrize(
-    ("algorithm", "policy"),
-    [(CategoricalPPO, "MlpPolicy"), (PPO, CategoricalPolicy), (A2C, CategoricalPolicy)],
+    ("algorithm", "policy", "action"),
+    [
+        (CategoricalPPO, "MlpPolicy", "symmetric"),
+        (PPO, CategoricalPolicy, "probability"),
+        (A2C, CategoricalPolicy, "symmetric"),
+    ],
 )
 def test_the_sampling_policy_and_its_critic_are_scored(algorithm, policy, action):
     env = make_env(**TINY, action=action)

@@ -52,7 +52,8 @@ def test_it_beats_the_rules_from_samples_alone(tmp_path):
 @pytest.mark.slow
 def test_its_diagnosis_asks_late_but_about_the_policy_as_it_was(tmp_path):
     settings = {"hyperparameters": {"rounds": 2, "updates": 20}}
-    agent = train("fitted-q", out=tmp_path, steps=2000, settings=settings, checkpoints=1, **SMALL)
+    host = SMALL | {"capacity": 50}
+    agent = train("fitted-q", out=tmp_path, steps=2000, settings=settings, checkpoints=1, **host)
     env = agent.make_env()
     late, at_once = diagnose(agent, env), diagnose(lambda seen: agent.predict(seen)[0], env)
     for weights in agent.learner._network.parameters():
