@@ -103,7 +103,7 @@ def test_conforms(build, keywords):
 def test_a_bare_actor_is_warned_of_and_lasting_noise_is_refused():
     env = tiny_env()
     policy = ddpg(env.action_space, "drifting")
-    with pytest.warns(UserWarning, match="pass the policy"):
+    with pytest.raises(ValueError, match="pass the policy"):
         assert evaluate(policy.actor, env).regret != evaluate(policy, env).regret
     with pytest.raises(ValueError, match="GaussianNoise"):
         evaluate(policy, env, deterministic=False)

@@ -68,8 +68,11 @@ class RegretCallback(BaseCallback):
         learning: bool = False,
     ) -> None:
         super().__init__()
-        self._every, self._env = whole_number("every", every, 1), env
-        self._deterministic, self._critic, self._learning = deterministic, critic, learning
+        self._every = whole_number("every", every, 1)
+        self._env = env
+        self._deterministic = deterministic
+        self._critic = critic
+        self._learning = learning
         self.history: list[dict[str, float]] = []
         if isinstance(env, VecEnv) and unwrap_vec_normalize(env):
             raise ValueError("pass the env without VecNormalize; the model's own is put around it")
@@ -101,7 +104,8 @@ class RegretCallback(BaseCallback):
             self._recorder.detach()
 
     def _score(self) -> None:
-        steps, view = self.model.num_timesteps, cache(self._view)
+        steps = self.model.num_timesteps
+        view = cache(self._view)
         summary = score(
             self.model, view, self._own_env, steps, AT_A_CHECKPOINT, self._deterministic
         )

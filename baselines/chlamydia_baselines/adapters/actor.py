@@ -131,7 +131,7 @@ class PolicyWrapper(ABC):
 
 
 def unwrapped(thing: Any) -> Any:
-    """The object behind a compiled module, or behind a proxy that hands out its `predict`."""
+    """Return the object behind a compiled module, or behind a proxy that hands out `predict`."""
     if is_a(thing, "torch._dynamo:OptimizedModule"):
         return unwrapped(thing._orig_mod)
     if not (hasattr(type(thing), "predict") or hasattr(thing, "action_distribution")):
@@ -142,7 +142,7 @@ def unwrapped(thing: Any) -> Any:
 
 
 def call_policy(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-    """All calls into a user's policy go through here, so that its errors can be told from ours."""
+    """Call a user's policy. All such calls go through here, so we can tell its errors from ours."""
     return function(*arguments, **keywords)
 
 
@@ -168,8 +168,10 @@ def checked_actions(actions: np.ndarray, observations: Any) -> np.ndarray:
 
 
 def episode_starts(given: Any, count: int) -> np.ndarray:
-    """The `episode_start` of a call of `predict`, with an entry for each row."""
-    return np.resize(given is not None and given, count).astype(bool)
+    """Return the `episode_start` of a call of `predict`, with an entry for each row."""
+    if given is None:
+        return np.zeros(count, bool)
+    return np.resize(given, count).astype(bool)
 
 
 def one_number(values: Any) -> float:
@@ -191,7 +193,8 @@ def unsupported(thing: Any) -> NotExact:
 def call_padded(ask: Callable[[Any], Any], observations: Any) -> Any:
     """Ask about a batch padded to one of a few sizes, since JAX compiles anew for each size."""
     count = batch_size(observations)
-    size = next((size for size in _FIXED_SIZES if size >= count), 1 << (count - 1).bit_length())
+    power_of_two = 2 ** (count - 1).bit_length()
+    size = next((size for size in _FIXED_SIZES if size >= count), power_of_two)
     if size == count:
         return ask(observations)
     answer = ask(take(observations, np.arange(size) % count))

@@ -22,7 +22,7 @@ _CLIPPING = ("d3rlpy:AWACImpl", "d3rlpy:CRRImpl", "d3rlpy:IQLImpl")
 
 
 class D3rlpyActor(Actor):
-    """What `predict` and `sample_action` do."""
+    """Asks the algorithm what its `predict` and `sample_action` do."""
 
     def __init__(self, policy: Any, space: gym.Space[Any]) -> None:
         super().__init__(policy, space)
@@ -70,7 +70,9 @@ class D3rlpyActor(Actor):
         )
 
     def _held(self, observations: Any, sampler: str | None) -> Distribution:
-        modules, scaler = self.policy.impl.modules, self.policy.observation_scaler
+        """Return the distribution that the policy's network holds, in the env's actions."""
+        modules = self.policy.impl.modules
+        scaler = self.policy.observation_scaler
         modules.set_eval()
         with without_graph():
             tensor = as_tensor(observations, modules.policy)

@@ -31,7 +31,7 @@ def check_observation_shape(own: tuple[int, ...] | None, env: Interface) -> None
 
 
 def check_observation_space(own: gym.Space[Any], env: Interface) -> None:
-    """Wrappers often declare a wrong space, so its bounds count only without any."""
+    """Check the shape, and the bounds only without wrappers, which often declare wrong ones."""
     if not isinstance(own, gym.spaces.Box):
         return
     check_observation_shape(own.shape, env)

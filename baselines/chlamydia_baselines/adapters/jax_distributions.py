@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.adapters.actor import one_number, unsupported
+from chlamydia_baselines.distributions.base import Distribution
 from chlamydia_baselines.distributions.beta import Beta
 from chlamydia_baselines.distributions.continuous import UNBOUNDED, Continuous
 from chlamydia_baselines.distributions.discrete import Categorical
@@ -19,7 +20,8 @@ from chlamydia_baselines.distributions.truncated_normal import TruncatedNormal
 _LIBRARIES = ("distrax.", "tensorflow_probability.", "sbx.common.distributions")
 
 
-def read_jax(own: Any) -> Any:
+def read_jax(own: Any) -> Distribution:
+    """Return our distribution of the same type and parameters."""
     match _name(own):
         case (
             "Normal" | "MultivariateNormalDiag" | "MultivariateNormalTri" | "MultivariateNormalTriL"
@@ -30,11 +32,10 @@ def read_jax(own: Any) -> Any:
             return Gaussian(own._distribution.mean(), own._distribution.stddev(), bounds=bounds)
         case "Categorical" | "Softmax" | "Greedy" | "EpsilonGreedy":
             return Categorical(own.probs_parameter() if _is_tfp(own) else own.probs)
+        case "Beta" if _is_tfp(own):
+            return Beta(*np.broadcast_arrays(own.concentration1, own.concentration0))
         case "Beta":
-            shape = (
-                (own.concentration1, own.concentration0) if _is_tfp(own) else (own.alpha, own.beta)
-            )
-            return Beta(*np.broadcast_arrays(*shape))
+            return Beta(*np.broadcast_arrays(own.alpha, own.beta))
         case "TruncatedNormal":
             loc, scale = np.broadcast_arrays(own.loc, own.scale)
             return TruncatedNormal(loc, scale, one_number(own.low), one_number(own.high))
@@ -48,15 +49,18 @@ def read_jax(own: Any) -> Any:
     raise unsupported(own)
 
 
-def _transformed(claim: Any, bijector: Any) -> Any:
-    match _name(bijector) if isinstance(claim, Continuous) else None:
+def _transformed(claim: Distribution, bijector: Any) -> Distribution:
+    if not isinstance(claim, Continuous):
+        raise unsupported(bijector)
+    match _name(bijector):
         case "Block":
             return _transformed(claim, bijector.bijector)
         case "Chain":
             return reduce(_transformed, reversed(bijector.bijectors), claim)
         case "ScalarAffine" | "Shift" | "Scale" if getattr(bijector, "scale", 1) is not None:
-            line = getattr(bijector, "shift", 0), getattr(bijector, "scale", 1)
-            return claim.rescaled(*map(one_number, line))
+            shift = one_number(getattr(bijector, "shift", 0))
+            scale = one_number(getattr(bijector, "scale", 1))
+            return claim.rescaled(shift, scale)
         case "Tanh":
             return claim.through_tanh()
         case "Sigmoid" if getattr(bijector, "low", None) is None:

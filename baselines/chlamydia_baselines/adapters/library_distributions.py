@@ -22,7 +22,7 @@ def is_distribution(thing: Any) -> bool:
 
 
 def is_for_cells(thing: Any, space: gym.Space[Any]) -> bool:
-    """A torch distribution of an action with several entries, which only torch itself can draw."""
+    """Return whether it is a torch distribution over several entries, which only torch can draw."""
     return math.prod(space.shape or ()) > 1 and is_a(thing, _TORCH)
 
 

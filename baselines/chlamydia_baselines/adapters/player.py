@@ -48,7 +48,7 @@ class Player:
         has_masks: bool,
         rng: np.random.Generator | None = None,
     ) -> None:
-        """Without a generator to sample from, it plays the deterministic policy."""
+        """Play the deterministic policy, unless there is a generator to sample from."""
         self.actor: Actor = actor_for(policy, space)
         self.memory: Any = None
         self._shape = space.shape or ()

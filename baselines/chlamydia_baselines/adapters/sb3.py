@@ -42,11 +42,13 @@ _EPSILON_GREEDY = ("stable_baselines3:DQN", "sb3_contrib:QRDQN", "sbx:DQN")
 
 
 class _Squashed(Gaussian):
+    """The library adds 10⁻⁶ inside the logarithm of its tanh correction."""
+
     _LOG_FLOOR = math.log(1e-6)
 
 
 class SB3Actor(actor.Actor):
-    """What `predict` does, with either value of `deterministic`."""
+    """Asks the policy what its `predict` does, with either value of `deterministic`."""
 
     libraries: tuple[str, ...] = _LIBRARIES
 
@@ -85,7 +87,9 @@ class SB3Actor(actor.Actor):
         if has_masks and is_a(self._network, *actor.MASKABLE):
             wanted.add("action_masks")
         if not self._is_as_released:
-            wanted |= {"episode_start"} & {*inspect.signature(self.policy.predict).parameters}
+            parameters = inspect.signature(self.policy.predict).parameters
+            if "episode_start" in parameters:
+                wanted.add("episode_start")
         return wanted
 
     def check_fit(self, env: Interface) -> None:
@@ -136,7 +140,9 @@ class SB3Actor(actor.Actor):
         return actions
 
     def _sampled(self, observations: Any, extras: dict[str, Any]) -> Distribution:
-        network, held = self._network, None
+        """Return what the network samples from, once its own draws have confirmed that."""
+        network = self._network
+        held = None
         network.set_training_mode(False)
         tensor, _ = actor.call_policy(network.obs_to_tensor, observations)
         with without_graph():
@@ -147,12 +153,14 @@ class SB3Actor(actor.Actor):
                     self._require_as_released()
                     return _joint(own, self.space)
                 held = own.distribution
-                claim, like = self._read(own), torch_distributions.base_tensor(held)
+                claim = self._read(own)
+                like = torch_distributions.base_tensor(held)
             elif is_a(self._actor, *_SQUASHING_ACTORS):
                 like, log_std, _ = actor.call_policy(self._actor.get_action_dist_params, tensor)
                 claim = _Squashed(like, log_std.exp(), squashed=True)
             else:
-                claim, like = Certain(self.act(observations, **extras)), None
+                claim = Certain(self.act(observations, **extras))
+                like = None
         if self._is_as_released and self._is_confirmed:  # then one batch speaks for all
             return claim
         self._is_confirmed = batch_size(observations) > 16
@@ -160,7 +168,7 @@ class SB3Actor(actor.Actor):
         return torch_distributions.checked_against_draws(claim, draw, self.space, like, held)
 
     def _read(self, own: Any) -> Distribution:
-        """One of the library's own classes, which holds a torch distribution."""
+        """Read one of the library's own distributions, which holds one of torch."""
         claim = torch_distributions.read_torch(own.distribution)
         if isinstance(claim, Categorical) and isinstance(self.space, gym.spaces.Box):
             # As `CategoricalPolicy` has them. The draws show whether that is what they mean.
@@ -169,9 +177,8 @@ class SB3Actor(actor.Actor):
         if not is_a(own, "stable_baselines3.common.distributions:SquashedDiagGaussianDistribution"):
             return claim
         # predict() stretches the action to the action space, or else only clips it.
-        return _Squashed(
-            claim.mean, claim.std, True, None if self._network.squash_output else (-1, 1)
-        )
+        bounds = None if self._network.squash_output else (-1, 1)
+        return _Squashed(claim.mean, claim.std, squashed=True, bounds=bounds)
 
     def _require_as_released(self) -> None:
         if not self._is_as_released:
@@ -182,7 +189,7 @@ class SB3Actor(actor.Actor):
 
 
 def _joint(own: Any, space: Any) -> Distribution:
-    """Over all the actions of a MultiDiscrete space, whose parts are drawn independently."""
+    """Return the distribution over all actions of a MultiDiscrete space with independent parts."""
     parts = [
         to_numpy(part.probs) for part in getattr(own, "distributions", None) or own.distribution
     ]

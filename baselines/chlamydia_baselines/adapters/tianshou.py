@@ -27,11 +27,12 @@ from chlamydia_baselines.views.interface import Interface
 from chlamydia_env.support.arrays import batch_size, to_numpy
 from chlamydia_env.support.introspection import is_a, origin, replaced_method
 
-_BASE, _MODEL_FREE = "tianshou.algorithm.algorithm_base", "tianshou.algorithm.modelfree"
+_BASE = "tianshou.algorithm.algorithm_base"
+_MODEL_FREE = "tianshou.algorithm.modelfree"
 
 
 class TianshouActor(Actor):
-    """Deterministic: the mode, with no noise. Stochastic: as a collector plays it in training."""
+    """Asks for the mode without noise, or for what a collector plays in training."""
 
     gets_history = True
     has_own_loop = True
@@ -93,10 +94,7 @@ class TianshouActor(Actor):
         return checked_actions(actions, observations)
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
-        from tianshou.exploration import GaussianNoise
-
-        policy, exploration = self.policy, origin(self.policy, "add_exploration_noise")
-        noise = self._noise()
+        policy = self.policy
         output = self._output(observations, extras, sampling=True)
         if "dist" in output:
             claim = read_torch(output.dist)
@@ -113,15 +111,25 @@ class TianshouActor(Actor):
             output.get("dist"),
             policy.map_action,
         )
+        return self._with_exploration(claim, output, observations)
 
-        is_plain = isinstance(claim, Certain) and not replaced_method(
-            policy, ("map_action",), ("tianshou",)
-        )
+    def _with_exploration(
+        self, claim: Distribution, output: Any, observations: Any
+    ) -> Distribution:
+        """Return the distribution after `add_exploration_noise`."""
+        from tianshou.exploration import GaussianNoise
+
+        policy = self.policy
+        exploration = origin(policy, "add_exploration_noise")
+        has_own_map = replaced_method(policy, ("map_action",), ("tianshou",))
+        is_plain = isinstance(claim, Certain) and not has_own_map
         if exploration == "tianshou:DiscreteQLearningPolicy" and is_plain:
-            epsilon, greedy = policy.eps_training or policy.eps_inference, claim.mode(self.space, 0)
+            epsilon = policy.eps_training or policy.eps_inference
+            greedy = claim.mode(self.space, 0)
             # Its own ε looks for a mask in the observation, and never in the info.
             return epsilon_greedy(epsilon, greedy, self.space, _masks_in(observations))
         if exploration in ("tianshou:Policy", "tianshou:ContinuousPolicyWithExplorationNoise"):
+            noise = self._noise()
             if noise is None:
                 return claim
             if type(noise) is GaussianNoise and is_plain:
@@ -133,10 +141,11 @@ class TianshouActor(Actor):
         )
 
     def _mapped(self, claim: Distribution) -> Distribution:
-        """What `map_action` makes of it."""
+        """Return the distribution of what `map_action` makes of this one's draws."""
         if not isinstance(claim, Continuous):
             return claim
-        mapped, method = claim, self.policy.action_bound_method
+        mapped = claim
+        method = self.policy.action_bound_method
         if method and not getattr(claim, "squashed", False):
             mapped = claim.through_tanh() if method == "tanh" else claim.clipped(-1.0, 1.0)
         if self.policy.action_scaling:
@@ -157,6 +166,7 @@ class TianshouActor(Actor):
 
     @contextmanager
     def _playing(self, sampling: bool) -> Iterator[None]:
+        """Put the policy into the modes in which a collector plays it."""
         state = vars(self.policy)
         flags = {"is_within_training_step": sampling, "deterministic_eval": True}
         own = {name: state[name] for name in flags if name in state}

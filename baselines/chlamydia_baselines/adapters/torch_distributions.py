@@ -34,7 +34,10 @@ def read_and_check(distribution: Any, space: gym.Space[Any]) -> Distribution:
 
 
 def read_torch(distribution: Any) -> Any:
-    """By its type and parameters. Only its draws show whether a subclass samples otherwise."""
+    """Return our distribution of the same type and parameters.
+
+    Only its draws can show whether a subclass samples otherwise.
+    """
     import torch.distributions as kinds
 
     if isinstance(distribution, kinds.Independent):
@@ -74,8 +77,11 @@ def _transformed(claim: Any, transform: Any) -> Any:
 
 
 def _samples_as_released(distribution: Any, libraries: tuple[str, ...]) -> bool:
-    parts, methods = [distribution], ("sample", "rsample", "_call", "icdf", "mean", "stddev")
-    for part in parts:
+    """Return whether it, and all that it is made of, samples by these libraries' own code."""
+    methods = "sample", "rsample", "_call", "icdf", "mean", "stddev"
+    parts = [distribution]
+    while parts:
+        part = parts.pop()
         if replaced_method(part, methods, libraries):
             return False
         held = vars(part)
@@ -86,6 +92,7 @@ def _samples_as_released(distribution: Any, libraries: tuple[str, ...]) -> bool:
 
 
 def base_tensor(distribution: Any) -> Any:
+    """Return a tensor with the dtype and the device in which the distribution draws."""
     while hasattr(distribution, "base_dist"):
         distribution = distribution.base_dist
     return distribution.probs if hasattr(distribution, "probs") else distribution.mean
@@ -99,7 +106,7 @@ def checked_against_draws(
     held: Any = None,
     to_actions: Callable[[Any], Any] = to_numpy,
 ) -> Distribution:
-    """The claim, if a torch library's own `draw` is what it predicts from the same random numbers.
+    """Return the claim if it predicts the library's own `draw` from the same random numbers.
 
     `like` is a tensor with the dtype and device in which the library draws. Other claims than
     Gaussians and categoricals need the torch distribution that was read, `held`, and the map
@@ -117,8 +124,9 @@ def checked_against_draws(
     for start in seed, global_state:
         with own_torch_generator(start):
             candidates = _foreseen(claim, len(drawn), space, like, held, to_actions)
-        for one in (np.clip(actions, *ends).ravel() for actions in candidates):
-            if one.shape == real.shape and np.allclose(real, one, tolerance, tolerance):
+        for actions in candidates:
+            foreseen = np.clip(actions, *ends).ravel()
+            if foreseen.shape == real.shape and np.allclose(real, foreseen, tolerance, tolerance):
                 return claim
     raise NotExact(
         "the actions that the policy samples are not those of the distribution that it holds, "
@@ -129,7 +137,7 @@ def checked_against_draws(
 def _foreseen(
     claim: Distribution, count: int, space: Any, like: Any, held: Any, to_actions: Any
 ) -> list[Any]:
-    """What the library would draw if the claim were true, in each way that it may do so."""
+    """Return what the library would draw if the claim were true, in each way that it may draw."""
     import torch
 
     if isinstance(claim, Gaussian):
@@ -137,7 +145,7 @@ def _foreseen(
         return [claim.at(sign * noise, space) for sign in (1, -1)]  # a scale may mirror
     is_mixture = isinstance(held, torch.distributions.MixtureSameFamily)
     if isinstance(claim, Categorical) and not is_mixture:
-        claim.parameters(space, count)
+        claim.parameters(space, count)  # this refuses a wrong shape
         chosen = to_numpy(torch.multinomial(torch.as_tensor(claim.probabilities), 1, True))
         return [claim.actions[chosen] if isinstance(claim, Levels) else chosen]
     if isinstance(claim, Certain):
@@ -146,7 +154,7 @@ def _foreseen(
 
 
 def as_indices(actions: np.ndarray, space: gym.Space[Any]) -> np.ndarray:
-    """One-hot actions as the numbers of their levels, and any others as they are."""
+    """Return one-hot actions as the numbers of their levels, and any others as they are."""
     if not (isinstance(space, gym.spaces.Discrete) and actions.shape[1:] == (space.n,)):
         return actions
     is_one_hot = np.isin(actions, (0, 1)).all() and (actions.sum(axis=1) == 1).all()

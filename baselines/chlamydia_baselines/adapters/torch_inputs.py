@@ -15,7 +15,7 @@ _keeps_graph = ContextVar("keeps_graph", default=False)
 
 @contextmanager
 def keeping_graphs() -> Iterator[None]:
-    """In this block, the distributions that actors give hold tensors with their graphs."""
+    """Let the distributions that actors give in this block keep the graphs of their tensors."""
     token = _keeps_graph.set(True)
     try:
         with sys.modules["torch"].enable_grad():
@@ -25,18 +25,19 @@ def keeping_graphs() -> Iterator[None]:
 
 
 def without_graph() -> Any:
-    """torch's `no_grad`, but for within `keeping_graphs`."""
+    """Return torch's `no_grad`, unless we are inside `keeping_graphs`."""
     return sys.modules["torch"].set_grad_enabled(_keeps_graph.get())
 
 
 def like_weights(module: Any) -> Any:
+    """Return a tensor with the dtype and the device of the module's weights."""
     import torch
 
     return next((w for w in module.parameters() if w.is_floating_point()), torch.zeros(()))
 
 
 def as_tensor(observations: Any, module: Any) -> Any:
-    """In the dtype and on the device of the module's weights."""
+    """Return the observations in the dtype and on the device of the module's weights."""
     import torch
 
     like = like_weights(module)
@@ -64,25 +65,29 @@ class TensorInputs:
 
 
 def _choices(observations: Any, module: Any) -> list[Any]:
-    """As shown, if the weights have half precision; floats as the weights; all as the weights."""
+    """Return the observations in each dtype that the module may take, the least lossy first."""
     import torch
 
     like = like_weights(module)
     shown = map_arrays(lambda array: torch.as_tensor(array).to(like.device), observations)
-    choices = [shown] if like.element_size() < 4 else []
+    choices = []
+    if like.element_size() < 4:  # half precision would round the counts
+        choices.append(shown)
     choices.append(map_arrays(lambda t: t.to(like) if t.is_floating_point() else t, shown))
     if not all(tensor.is_floating_point() for tensor in arrays_in(shown)):
         choices.append(map_arrays(lambda tensor: tensor.to(like), shown))
-    if (
-        is_a(module, "torch.jit:ScriptModule") and not like.ndim
-    ):  # frozen, so its weights are hidden
+    has_hidden_weights = is_a(module, "torch.jit:ScriptModule") and not like.ndim  # it is frozen
+    if has_hidden_weights:
         others = torch.float64, torch.float16, torch.bfloat16
         choices += [map_arrays(methodcaller("to", dtype), shown) for dtype in others]
     return choices
 
 
 def weighted_gradients(network: Any, terms: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
-    """Of the sum of outputs times weights. Each term has both by name, and is made on demand."""
+    """Return the gradients of the sum of outputs times weights.
+
+    Each term is a pair of dicts, outputs and weights, and is made only when it is needed.
+    """
     import torch
 
     parameters = {name: value for name, value in network.named_parameters() if value.requires_grad}

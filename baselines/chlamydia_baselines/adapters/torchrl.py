@@ -41,7 +41,7 @@ _OF_THE_PAST = {"is_init", "step_count", "episode_reward", "traj_count"}
 
 
 class TorchRLActor(Actor):
-    """What it does under the exploration types DETERMINISTIC and RANDOM."""
+    """Asks the module what it does under the exploration types DETERMINISTIC and RANDOM."""
 
     gets_history = True
     has_own_loop = True
@@ -118,8 +118,6 @@ class TorchRLActor(Actor):
         return self._run([self.policy], observations, {}, "deterministic")[_ACTION]
 
     def distribution(self, observations: Any, **extras: Any) -> Distribution:
-        held = None
-
         def draw() -> Any:
             return self._run([self.policy], observations, extras, "random")[_ACTION]
 
@@ -129,22 +127,25 @@ class TorchRLActor(Actor):
             raise NotExact("Ornstein–Uhlenbeck noise lasts over steps; pass deterministic=True")
         if len(noisy) > 1:
             raise NotExact(f"this policy adds noise to noise; {OWN_DISTRIBUTION}")
+        like = like_weights(self.policy)
         with without_graph():
             if not noisy:
-                claim: Distribution = Certain(self.act(observations, **extras))
-            else:
-                before, (module, *after) = modules[: noisy[0]], modules[noisy[0] :]
-                entries = self._run(before, observations, extras, "random")
-                if is_a(module, _EPSILON):
-                    return self._epsilon_greedy(module, after, entries)
-                held = (
-                    call_policy(module.get_dist, entries) if is_a(module, _PROBABILISTIC) else None
-                )
-                claim = _with_added_noise(module, entries) if held is None else read_torch(held)
-            return checked_against_draws(claim, draw, self.space, like_weights(self.policy), held)
+                certain = Certain(self.act(observations, **extras))
+                return checked_against_draws(certain, draw, self.space, like)
+            [place] = noisy
+            module = modules[place]
+            entries = self._run(modules[:place], observations, extras, "random")
+            if is_a(module, _EPSILON):
+                return self._epsilon_greedy(module, modules[place + 1 :], entries)
+            if is_a(module, _ADDITIVE):
+                gaussian = _with_added_noise(module, entries)
+                return checked_against_draws(gaussian, draw, self.space, like)
+            held = call_policy(module.get_dist, entries)
+            return checked_against_draws(read_torch(held), draw, self.space, like, held)
 
     def _epsilon_greedy(self, module: Any, after: list[Any], entries: Any) -> Distribution:
-        spec, space = _action_spec(module), self.space
+        spec = _action_spec(module)
+        space = self.space
         if isinstance(space, gym.spaces.Discrete):
             fits = getattr(spec.space, "n", None) == space.n
         else:
@@ -160,7 +161,8 @@ class TorchRLActor(Actor):
                 "give the module an action_mask_key, or a spec without a mask"
             )
         greedy = as_indices(to_numpy(entries[_ACTION]), space)
-        return epsilon_greedy(float(module.eps), greedy, space, key and entries[key])
+        masks = None if key is None else entries[key]
+        return epsilon_greedy(float(module.eps), greedy, space, masks)
 
     def _follows_a_mask(self, spec: Any) -> bool:
         is_the_envs = any(masked is spec for masked, _ in self._masked_specs)
@@ -182,7 +184,7 @@ class TorchRLActor(Actor):
         return self._tensor_inputs.call(run, self._named(observations), self.policy)
 
     def _history(self, entries: Any, elapsed: np.ndarray) -> Any:
-        """What a rollout also holds: counters, and the policy's outputs from the step before."""
+        """Return what a rollout also holds: counters, and the policy's outputs of the last step."""
         import torch
 
         order = np.roll(np.arange(len(elapsed)), 1)
@@ -215,9 +217,10 @@ def _has(entries: Any, key: str | tuple[str, ...]) -> bool:
 def _run(modules: list[Any], entries: Any, exploration: str) -> Any:
     from tensordict.nn import InteractionType, set_interaction_type
 
-    # Earlier releases have one type for all threads.
-    here = dict.fromkeys(signature(set_interaction_type).parameters.keys() & {"thread_local"}, True)
-    with set_interaction_type(InteractionType(exploration), **here):
+    options = {}
+    if "thread_local" in signature(set_interaction_type).parameters:  # older releases lack it
+        options["thread_local"] = True
+    with set_interaction_type(InteractionType(exploration), **options):
         for module in modules:
             entries = call_policy(module, entries)
     return entries

@@ -65,13 +65,14 @@ class FunctionActor(actor.Actor):
             self.failure_advice = None
 
     def play_episodes(self, deterministic: bool) -> None:
-        """From now on it gets real batches alone, and may sample by itself."""
+        """Give the policy only real batches from now on, and let it sample by itself."""
         self._padded = False
         self._plays_episodes = True
         if not deterministic:
             asked = getattr(self.policy, "predict", None) or self._function()
             is_named = "deterministic" in parameters_of(asked)
-            self._options = self._predict_options = {"deterministic": False} if is_named else {}
+            self._options = {"deterministic": False} if is_named else {}
+            self._predict_options = self._options
 
     def network(self) -> Any:
         return self.policy if self._is_module else None
@@ -114,7 +115,7 @@ class FunctionActor(actor.Actor):
         if not self._is_module:
             return actor.call_policy(self.policy, observations, **options)
         if origin(self.policy, "forward") == "torch:":
-            raise NotExact(
+            raise ValueError(
                 f"{type(self.policy).__name__} has no forward(); pass the part of it that maps "
                 "observations to actions, such as agent.actor_mean"
             )
@@ -137,7 +138,7 @@ class FunctionActor(actor.Actor):
             )
         actions = actor.checked_actions(to_numpy(output), observations)
         if isinstance(self.space, gym.spaces.Discrete) and actions.shape[1:] == (self.space.n,):
-            raise NotExact(
+            raise ValueError(
                 f"expected one action a state, got shape {actions.shape}; if these are Q-values "
                 "or logits, pass a function that returns their argmax over the last axis"
             )
@@ -148,7 +149,8 @@ class FunctionActor(actor.Actor):
         parts = output if isinstance(output, tuple | list) else [output]
         if not any(map(is_distribution, parts)):
             raise NoDistribution
-        if is_for_cells(main := self._main_part(output), self.space):
+        main = self._main_part(output)
+        if is_for_cells(main, self.space):
             return Certain(to_numpy(main.sample()))
         try:
             return read_distribution(main, self.space)
@@ -158,15 +160,14 @@ class FunctionActor(actor.Actor):
             return Certain(to_numpy(main.sample()))
 
     def _main_part(self, output: Any) -> Any:
-        """The actions or their distribution, among all that a network returns."""
+        """Return the actions or their distribution, from among all that a network returns."""
         if hasattr(output, "_asdict"):
-            output = (
-                output._asdict() if {"action", "actions"} & {*output._fields} else tuple(output)
-            )
+            names_the_action = "action" in output._fields or "actions" in output._fields
+            output = output._asdict() if names_the_action else tuple(output)
         if isinstance(output, Mapping):
             names = [name for name in ("action", "actions") if name in output]
             if len(names) != 1:
-                raise NotExact(
+                raise ValueError(
                     f"of the entries {list(output)}, pass a function that picks the action"
                 )
             return output[names[0]]
@@ -175,16 +176,18 @@ class FunctionActor(actor.Actor):
         parts = [part for part in output if part is not None]
         main = parts[0]
         if isinstance(main, tuple) or any(map(is_distribution, parts[1:])):
-            raise NotExact(
+            raise ValueError(
                 "cannot tell which of the parts that the policy returns is its action; "
                 "pass a function that picks the action, or its distribution"
             )
         for other in parts[1:]:
             shape = getattr(other, "shape", None)
             if shape is None or np.prod(shape[1:]) > 1:
-                raise NotExact(
+                raise ValueError(
                     f"the policy also returns what may be its memory, and {actor.RECURRENT}; "
-                    "if it is none, pass a function that picks the action"
+                    "if it is none, pass a function that picks the action; if it is, give "
+                    "estimate_regret a function of (observations, state, episode_start) that "
+                    "returns the actions and the next state"
                 )
         if len(parts) > 1 and not is_distribution(main):
             raise ValueError(
@@ -202,11 +205,14 @@ class ObjectActor(FunctionActor):
         self._predicts = hasattr(policy, "predict")
         if self._predicts:
             self._predict_options = _asking_for_determinism(policy.predict, or_any_keyword=True)
-        self._inner = policy._inner_actor() if isinstance(policy, actor.PolicyWrapper) else None
+        self._inner: actor.Actor | None = None
         if isinstance(policy, actor.PolicyWrapper):
-            like = self._inner or actor.Actor
-            self._padded, self.answers_anywhere = False, like.answers_anywhere
-            self.gets_history, self.failure_advice = like.gets_history, like.failure_advice
+            self._inner = policy._inner_actor()
+            like = self._inner or actor.Actor  # whose attributes are the defaults
+            self._padded = False
+            self.answers_anywhere = like.answers_anywhere
+            self.gets_history = like.gets_history
+            self.failure_advice = like.failure_advice
 
     def check_fit(self, env: Interface) -> None:
         own = getattr(self.policy, "encoding", None)
@@ -246,7 +252,9 @@ class ObjectActor(FunctionActor):
         )
         if has_masks and ("action_masks" in names or passes_masks_on):
             wanted.add("action_masks")
-        return wanted | super().extra_inputs(has_masks) if callable(self.policy) else wanted
+        if callable(self.policy):
+            wanted |= super().extra_inputs(has_masks)
+        return wanted
 
     def masks(self, observations: Any, **extras: Any) -> Any:
         if self._inner is None:
@@ -262,15 +270,18 @@ class ObjectActor(FunctionActor):
 
     @cached_property
     def _is_ours(self) -> bool:
-        policy, methods = self.policy, (*self._signatures,)
-        is_delegating = isinstance(policy, actor.PolicyWrapper)
-        return is_delegating and not replaced_method(policy, methods, OUR_PACKAGES)
+        if not isinstance(self.policy, actor.PolicyWrapper):
+            return False
+        return not replaced_method(self.policy, tuple(self._signatures), OUR_PACKAGES)
 
     def _call_method(self, name: str, observations: Any, extras: Any, **options: Any) -> Any:
+        """Call `predict` or `action_distribution` with those of the extras that it takes."""
         parameters = self._signatures[name]
         taken = {k: v for k, v in extras.items() if k in parameters or ANY_KEYWORD in parameters}
         if "action_masks" in extras and "action_masks" not in taken:
-            raise NotExact(f"this policy uses action masks, so its {name}() must take action_masks")
+            raise ValueError(
+                f"this policy uses action masks, so its {name}() must take action_masks"
+            )
         if "state" in list(parameters)[1:] and parameters["state"].default is Parameter.empty:
             taken["state"] = None
         method = getattr(self.policy, name)
@@ -304,7 +315,7 @@ class ObjectActor(FunctionActor):
 
 
 def parameters_of(function: Any) -> Mapping[str, Parameter]:
-    """By name, with any keywords under `**`."""
+    """Return a function's parameters by name, with any `**keywords` under `ANY_KEYWORD`."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code has no signature
@@ -313,6 +324,7 @@ def parameters_of(function: Any) -> Mapping[str, Parameter]:
 
 
 def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict[str, bool]:
+    """Return the keywords with which the function plays its deterministic policy."""
     if isinstance(function, partial) and "deterministic" in function.keywords:
         return {}
     parameters = parameters_of(function)
@@ -322,7 +334,7 @@ def _asking_for_determinism(function: Any, or_any_keyword: bool = False) -> dict
 
 
 def _centre(distribution: Any) -> Any:
-    """The mode of a torch distribution that we can read, with its graph."""
+    """Return the mode of a torch distribution that we can read, with its graph."""
     if not hasattr(distribution, "base_dist"):
         return distribution.mean
     centre = _centre(distribution.base_dist)

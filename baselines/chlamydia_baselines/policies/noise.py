@@ -39,6 +39,7 @@ class NoisyPolicy(PolicyWrapper):
         8.8
     """
 
+    always_samples = True
     _batch_ndim = 2  # of the first array in a batch of observations
     _extra_inputs: frozenset[str] = frozenset()
 
@@ -54,8 +55,10 @@ class NoisyPolicy(PolicyWrapper):
         view = view_of(env)
         if view.encoding.cells > 1 and view.action_maps:
             raise ValueError("with several cells, noise needs an env without action wrappers")
-        self.encoding, self.action_space = view.encoding, view.action_space
-        self.std, self.epsilon = real_number("std", std), real_number("epsilon", epsilon, 0, 1)
+        self.encoding = view.encoding
+        self.action_space = view.action_space
+        self.std = real_number("std", std)
+        self.epsilon = real_number("epsilon", epsilon, 0, 1)
         if self.std and (self.epsilon or isinstance(self._space_of_a_cell, Discrete)):
             raise ValueError(f"std={std} cannot go with epsilon or with discrete actions")
         if policy is None and (self.std or self.epsilon):
@@ -70,7 +73,7 @@ class NoisyPolicy(PolicyWrapper):
             self._extra_inputs = frozenset(self._actor.extra_inputs(view.has_action_masks))
         if not view.obstacles:
             one = np.ones(1, np.int64)
-            self._batch_ndim = arrays_in(view.observe(one, 0 * one, 0))[0].ndim
+            self._batch_ndim = arrays_in(view.observe(one, np.zeros_like(one), 0))[0].ndim
         self.seed(seed)
 
     def seed(self, seed: int) -> None:
@@ -78,7 +81,7 @@ class NoisyPolicy(PolicyWrapper):
         self._rng = np.random.default_rng(seed)
 
     def action_distribution(self, observations: Any, **extras: Any) -> Distribution:
-        """What `predict` draws from, for a batch. `extras` go to the policy, as masks do."""
+        """Return what `predict` draws from, for a batch. `extras`, such as masks, go inside."""
         if self._actor is None:
             return Uniform()
         return self._around(
@@ -91,7 +94,7 @@ class NoisyPolicy(PolicyWrapper):
         return self.action_space if is_one else replace(self.encoding, cells=1).action_space()
 
     def _around(self, actions: Any, masks: Any = None) -> Distribution:
-        """Each cell gets noise of its own."""
+        """Return the distribution around these actions, with noise of its own for each cell."""
         actions = actions if self.encoding.cells == 1 else actions.ravel()
         if self.std:
             return Gaussian(actions, self.std)
@@ -105,7 +108,7 @@ class NoisyPolicy(PolicyWrapper):
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """Always samples: the noise is what this policy is."""
+        """Sample an action, whatever `deterministic` says, since the noise is this policy."""
         if action_masks is not None and "action_masks" not in self._extra_inputs:
             raise TypeError("this policy takes no action masks, or was made for an env without any")
         if isinstance(observation, list | tuple) and np.isscalar(observation[0]):
@@ -114,20 +117,24 @@ class NoisyPolicy(PolicyWrapper):
         is_single = arrays_in(batch)[0].ndim < self._batch_ndim
         if is_single:
             batch = map_arrays(lambda array: array[None], batch)
-        extras = {} if action_masks is None else {"action_masks": np.atleast_2d(action_masks)}
+        extras = {}
+        if action_masks is not None:
+            extras["action_masks"] = np.atleast_2d(action_masks)
         if episode_start is not None and "episode_start" in self._extra_inputs:
             extras["episode_start"] = np.ravel(episode_start)
-        inner: Any = self._actor and self._actor.policy
-        if getattr(inner, "has_memory", False) is True:
-            greedy, state = inner.predict(
+
+        if self._actor is not None and getattr(self._actor.policy, "has_memory", False) is True:
+            greedy, state = self._actor.policy.predict(
                 batch, state=state, episode_start=episode_start, deterministic=True
             )
             drawn = self._around(greedy)
         else:
-            drawn, state = self.action_distribution(batch, **extras), None
+            drawn = self.action_distribution(batch, **extras)
+            state = None
         cells = self.encoding.cells
         actions = drawn.sample(self._rng, self._space_of_a_cell, batch_size(batch) * cells)
-        actions = actions if cells == 1 else actions.reshape(-1, cells)
+        if cells > 1:
+            actions = actions.reshape(-1, cells)
         return (actions[0] if is_single else actions), state
 
     def _check_fit(self, env: Interface) -> None:
@@ -144,4 +151,4 @@ class NoisyPolicy(PolicyWrapper):
         vars(self).update(state)
         if "_act" in state:  # release 0.1.0 held a function
             act = vars(self).pop("_act")
-            self._actor = act and actor_for(act, self.action_space)
+            self._actor = None if act is None else actor_for(act, self.action_space)

@@ -8,6 +8,7 @@ from chlamydia_env.support.argument_checks import one_of, real_number, whole_num
 from chlamydia_env.support.arrays import Floats, Ints
 
 RULES = {"constant": "p", "bang-bang": "doublings", "hold": "K"}  # and their parameters
+_MOST_DOUBLINGS = 62  # 2 to this power still fits an int64
 
 
 class Rule(StatePolicy):
@@ -37,12 +38,14 @@ class Rule(StatePolicy):
         self.name = one_of("rule", name, RULES)
         if name == "constant":
             self.parameter = real_number("p", parameter, 0, 1)
+        elif name == "bang-bang":
+            self.parameter = whole_number("doublings", parameter, 0, _MOST_DOUBLINGS)
         else:
-            self.parameter = whole_number(RULES[name], parameter, 0, 62 if name != "hold" else None)
+            self.parameter = whole_number("K", parameter)
 
     @property
     def has_memory(self) -> bool:
-        """Where RBs are hidden, every rule but the constant one has."""
+        """Whether it needs the past, as all but the constant rule do where RBs are hidden."""
         return super().has_memory and self.name != "constant"
 
     def _probability(self, x: Ints, y: Ints, generation: Ints) -> Floats:

@@ -13,7 +13,7 @@ from chlamydia_baselines.distributions.discrete import Certain
 from chlamydia_baselines.errors import NotExact
 from chlamydia_baselines.views.env_view import EnvView
 from chlamydia_baselines.views.interface import Interface
-from chlamydia_env.model.transition import successor
+from chlamydia_env.model.transition import START, successor
 from chlamydia_env.support.arrays import Floats, Ints, to_numpy
 
 
@@ -29,7 +29,7 @@ class StatePolicy(PolicyWrapper):
 
     @property
     def has_memory(self) -> bool:
-        """If so, `predict` needs `episode_start`, and the `state` that it last returned."""
+        """Whether `predict` needs `episode_start`, and the `state` that it last returned."""
         return self.encoding.hides_rbs
 
     @abstractmethod
@@ -42,36 +42,39 @@ class StatePolicy(PolicyWrapper):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, Any]:
-        """The action for one observation or a batch, as Stable-Baselines3 agents give it."""
+        """Return the action for one observation or a batch, as Stable-Baselines3's agents do."""
         if self._view.hides_state:
             raise ValueError(
                 "this policy was made for an env whose wrappers change the observations, "
                 "and cannot undo that; make it for env.unwrapped and use it there"
             )
         observation = to_numpy(observation)
-        states: Any
+        memory = None
         if self.has_memory:
-            states = memory = self._recalled(observation, state, episode_start)
+            memory = self._recalled(observation, state, episode_start)
+            x, y, generation = memory
         else:
-            states, memory = self.encoding.look_alike_states(observation), None
-        actions = self._view.actions(self._probability(*states))
+            x, y, generation = self.encoding.look_alike_states(observation)
+        actions = self._view.actions(self._probability(x, y, generation))
         if self.encoding.cells > 1:
             actions = actions.reshape(-1, self.encoding.cells)
         return (actions[0] if observation.ndim == 1 else actions), memory
 
     def _recalled(self, observation: Any, memory: Any, episode_start: Any) -> Ints:
-        """Each host's x, y and generation. The new EBs are the RBs that did not divide."""
-        y, cells = self.encoding.ebs(observation), self.encoding.cells
+        """Work out each host's x, y and generation: the new EBs are the RBs that did not divide."""
+        y = self.encoding.ebs(observation)
+        cells = self.encoding.cells
         starts = episode_starts(episode_start, len(y) // cells)
         if memory is None and not starts.all():
             raise NotExact(
                 "this policy works out the RBs from the episode so far; call predict(observation, "
                 "state, episode_start), with the state that it last returned"
             )
-        states = np.array([1 + 0 * y, 0 * y, 0 * y])
+        states = np.repeat(np.array(START)[:, None], len(y), axis=1)
         if memory is not None:
             x, earlier_y, generation = memory
-            later = *successor(x, earlier_y, np.clip(x - (y - earlier_y), 0, x)), generation + 1
+            divided = np.clip(x - (y - earlier_y), 0, x)
+            later = *successor(x, earlier_y, divided), generation + 1
             states = np.where(starts.repeat(cells), states, later)
         if (states[1] != y).any():
             raise ValueError(
@@ -83,7 +86,7 @@ class StatePolicy(PolicyWrapper):
         return states
 
     def action_distribution(self, observations: Any) -> Distribution:
-        """It samples nothing, so this holds just its actions."""
+        """Return the actions as a distribution, though nothing is sampled."""
         return Certain(self.predict(observations, deterministic=False)[0])
 
     def _check_fit(self, env: Interface) -> None:

@@ -42,19 +42,19 @@ class CheckedPolicy:
     def __init__(self, policy: Policy, env: EnvLike, deterministic: bool = True) -> None:
         self.view = view_of(env)
         self.view.require_exact()
-        self.model, self.actor = self.view.model, actor_for(policy, self.view.action_space)
+        self.model = self.view.model
+        self.actor = actor_for(policy, self.view.action_space)
         self.actor.check_fit(self.view.interface())
         self.actor.check_exact(self.view)
         self._extra_inputs = self.actor.extra_inputs(self.view.has_action_masks)
         self.is_stochastic = not deterministic or getattr(policy, "always_samples", False) is True
-        if isinstance(policy, NoisyPolicy):
-            if replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
-                raise NotExact("override action_distribution() of a NoisyPolicy, not predict()")
-            self.is_stochastic = True
+        is_noisy = isinstance(policy, NoisyPolicy)
+        if is_noisy and replaced_method(policy, ("predict",), ("chlamydia_baselines",)):
+            raise NotExact("override action_distribution() of a NoisyPolicy, not predict()")
 
     @contextmanager
     def checking(self, may_be_random: bool = False) -> Iterator[Self]:
-        """On leaving, the policy is refused if it does not stand by its answers."""
+        """Let the policy be asked, and refuse it at the end unless it stands by its answers."""
         reach = self.actor.held_objects()
         modules = ModuleSnapshot([self.actor.network(), *reach])
         determinism = DeterminismCheck(self.answers, reach, may_be_random, self._PLACE, modules)
@@ -91,7 +91,7 @@ class CheckedPolicy:
         )
 
     def choose(self, x: Ints, y: Ints, generation: int, fineness: float = 1.0) -> Mixture:
-        """The policy as the exact passes use it."""
+        """Return the policy's mixture over p in these states, as the exact passes take it."""
         return self.distribution(x, y, generation).mixture(self.view, x, fineness)
 
     def distribution(self, x: Ints, y: Ints, generation: Ints | int) -> Distribution:
@@ -104,7 +104,7 @@ class CheckedPolicy:
         return drawn
 
     def masks_beside_observations(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
-        """The action masks that the policy gets by another way than its observations, or None."""
+        """Return the masks that the policy gets apart from its observations, or None."""
         return self.actor.masks(None, **self.view.extras(self._extra_inputs, x, y, generation))
 
     def _choose_if_defined(
@@ -119,19 +119,22 @@ class CheckedPolicy:
             return None
 
     def _check_masks_in_own_episodes(self) -> None:
-        view, rng = self.view, np.random.default_rng(0)
-        used = (
-            self._extra_inputs | {"observations"}
-            if view.is_stepped
-            else self._extra_inputs & {"action_masks"}
-        )
+        """Play some of the policy's own episodes through the wrappers that give it its masks."""
+        view = self.view
+        if view.is_stepped:
+            used = self._extra_inputs | {"observations"}
+        else:
+            used = self._extra_inputs & {"action_masks"}
         if view.mask_reader is None or not used:
             return
-        batch, steps = EpisodeBatch(Encoding(self.model), _OWN_EPISODES), []
+        rng = np.random.default_rng(0)
+        steps = []
+        batch = EpisodeBatch(Encoding(self.model), _OWN_EPISODES)
         batch.step_listeners = ()  # no agent learns from these steps, so none counts them
         batch.reset(np.arange(_OWN_EPISODES))
         while batch.x.any():
-            running, p = np.flatnonzero(batch.x), np.zeros(_OWN_EPISODES)
+            running = np.flatnonzero(batch.x)
+            p = np.zeros(_OWN_EPISODES)
             states = np.column_stack([batch.x, batch.y, batch.generation])[running]
             actions = self._ask(*states.T).sample(rng, view.action_space, len(running))
             p[running] = view.probabilities(actions, len(running))
@@ -151,6 +154,7 @@ class CheckedPolicy:
         return observations, self.view.extras(self._extra_inputs, x, y, generation)
 
     def _ask(self, x: Ints, y: Ints, generation: Ints | int, **more: Any) -> Distribution:
+        """Ask the policy about a batch, or about one state at a time if it takes no more."""
         observations, extras = self._inputs(x, y, generation)
         inputs = observations, extras | more
         try:
@@ -173,6 +177,7 @@ class CheckedPolicy:
         return Certain(self.actor.act(observations, **extras))
 
     def _explain(self, error: Exception, observations: Any) -> NoReturn:
+        """Raise an error that says whose code has failed, and what may help."""
         if isinstance(error, NotExact | Warning):
             raise error
         what = f"{type(error).__name__}: {error}"
@@ -191,10 +196,10 @@ class CheckedPolicy:
         ) from error
 
     def answers(self, states: Ints, **more: Any) -> Floats:
-        """A row of numbers for each row of x, y and the generation."""
+        """Return numbers that stand for the policy's answer in each row of states."""
         return self._numbers(self._ask(*states.T, **more), len(states))
 
-    _answers = answers  # as released pickles name it
+    _answers = answers  # stored pickles hold this method under that name
 
     def _numbers(self, drawn: Distribution, count: int) -> Floats:
         if isinstance(drawn, Certain):

@@ -26,7 +26,8 @@ _FEW = 16
 _CALLS_IF_IT_DRAWS = 2000
 _SAME_BATCH = 1e-6
 _OTHER_BATCH = 1e-4  # a float32 network rounds differently in batches of different sizes
-_HALF_PRECISION, _ON_AVERAGE = 2**-6, 2e-4  # there a last digit flips now and then
+_HALF_PRECISION = 2**-6  # there a last digit flips now and then
+_ON_AVERAGE = 2e-4
 
 _HOLDERS_OF_ENVS = (
     "gymnasium:Wrapper",
@@ -57,7 +58,9 @@ class DeterminismCheck:
         place: str,
         modules: ModuleSnapshot,
     ) -> None:
-        self._ask, self._allows_noise, self._modules = ask, may_be_random, modules
+        self._ask = ask
+        self._allows_noise = may_be_random
+        self._modules = modules
         self._place = place  # how to name a state, with its x and y
         self._reach = reach  # the objects that the policy holds or names
         self._states: list[Ints] = []
@@ -66,6 +69,7 @@ class DeterminismCheck:
         self._rng = np.random.default_rng(0)
 
     def record(self, x: Ints, y: Ints, generation: Ints | int, answers: Floats) -> None:
+        """Keep a few of these answers."""
         rows = slice(None, None, 1 + len(x) // _ROWS_KEPT_A_CALL)
         self._states.append(
             np.column_stack([x[rows], y[rows], np.broadcast_to(generation, x.shape)[rows]])
@@ -80,7 +84,8 @@ class DeterminismCheck:
         """Ask again: many times over, in other batches, and after up to so many elapsed steps."""
         if self._opening is None:
             return
-        states, answers = np.concatenate(self._states), np.concatenate(self._answers)
+        states = np.concatenate(self._states)
+        answers = np.concatenate(self._answers)
         rows = np.random.default_rng(0).integers(len(states), size=_ROWS_ASKED_AGAIN)
         generators = global_generators() + generators_among(self._reach)
         saved = [state_of(generator) for generator in generators]
@@ -112,6 +117,7 @@ class DeterminismCheck:
         return self._allows_noise and not self._modules.training_advice()
 
     def _with_another_past(self, states: Ints, longest: int) -> None:
+        """Refuse a policy that answers otherwise when it is told that more steps have passed."""
         usual = self._ask(states)
         elapsed = ((longest + 1) ** np.random.default_rng(0).random(len(states))).astype(int) - 1
         now = self._ask(states, elapsed=elapsed)
@@ -120,19 +126,18 @@ class DeterminismCheck:
             raise self._refusal(states, usual, now, differs, _HISTORY)
 
     def _with_envs_elsewhere(self, states: Ints) -> None:
-        """A policy that reads an env, and not its observations, answers otherwise if that moves."""
+        """Refuse a policy that answers otherwise when an env that it holds is in another state."""
         for env in _base_envs(self._reach):
-            own, usual = env.state, self._ask(states)
+            own = env.state
+            usual = self._ask(states)
             if _differs(usual, self._ask(states), _SAME_BATCH).any():
                 return
             try:
-                for other in (
-                    START,
-                    (env.model.capacity // 2, 0, 1),
-                    (2, env.model.capacity // 2, 1),
-                ):
+                half = env.model.capacity // 2
+                for other in START, (half, 0, 1), (2, half, 1):
                     moved = _InThisThread(own)
-                    moved.thread, moved.seen_here = threading.get_ident(), other
+                    moved.thread = threading.get_ident()
+                    moved.seen_here = other
                     if env.state is not own and type(env.state) is not _InThisThread:
                         break  # another thread steps it, so its state would show in the answers
                     env.state = moved
@@ -145,6 +150,7 @@ class DeterminismCheck:
                     env.state = own
 
     def _compare(self, states: Ints, before: Floats, now: Floats) -> None:
+        """Refuse a policy whose answers in another batch differ by more than rounding."""
         differs = _differs(before, now, _OTHER_BATCH)
         if not differs.any():
             return
@@ -192,8 +198,9 @@ class _InThisThread(tuple[int, int, int]):
 
 
 def _base_envs(things: list[Any]) -> list[ChlamydiaEnv]:
-    """Those among these things, and inside them."""
-    found, waiting = {}, list(things)
+    """Return the single base envs among these things, and inside them."""
+    found = {}
+    waiting = list(things)
     while waiting:
         thing = waiting.pop()
         if issubclass(type(thing), ChlamydiaEnv):

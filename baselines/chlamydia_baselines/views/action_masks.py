@@ -26,16 +26,20 @@ from chlamydia_baselines.views.wrapper_check import held_record
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.arrays import Floats, Ints, arrays_in, same_rows, take, to_numpy
 
-_EPISODES, _EPISODES_IF_RANDOM, _MOST_COMPARED = 12, 160, 3000
+_EPISODES = 12
+_EPISODES_IF_RANDOM = 160
+_MOST_COMPARED = 3000
 _AFTER_THE_START = (2, 0, 1)
 _NAMES = {"observations": "observation", "action_masks": "action mask", "info": "info"}
 
 
 class MaskReader:
-    """What a policy uses of it is checked on first use. The rest may be anything."""
+    """Reads masks from an env. Only what a policy uses is checked, when it first uses it."""
 
     def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
-        self._stack, self._space, self._encoding = stack, space, stack.base_envs[0].encoding
+        self._stack = stack
+        self._space = space
+        self._encoding = stack.base_envs[0].encoding
         self._levels = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
         self._new_stepper = partial(StateStepper, env, stack, space)
         self._stepper = self._new_stepper()
@@ -49,7 +53,7 @@ class MaskReader:
         return False
 
     def show(self, part: str, states: Ints) -> Any:
-        """One field of `EnvOutputs`, for rows of x, y and the generation."""
+        """Return one field of `EnvOutputs`, for rows of x, y and the generation."""
         if part in self._varying:
             raise _no_function_of_the_state(part, self._varying[part])
         distinct, copy_of = np.unique(states, axis=0, return_inverse=True)
@@ -60,7 +64,8 @@ class MaskReader:
 
     def check_episodes(self, episodes: list[tuple[Ints, Any]], parts: Set[str]) -> None:
         """Play a policy's own states and actions, after which a mask may be another."""
-        stepper, shown = self._new_stepper(), []
+        stepper = self._new_stepper()
+        shown = []
         size = stepper.probe.size
         with stepper.running():
             for states, actions in episodes:
@@ -80,7 +85,7 @@ class MaskReader:
                 raise _no_function_of_the_state(part, states[differing])
 
     def pays_as(self, rewards: Callable[[Floats], Floats]) -> bool:
-        """Whether the wrappers make these rewards of the EBs that the env pays."""
+        """Return whether the wrappers turn the EBs that the env pays into these rewards."""
         stepper = self._new_stepper()
         with suppress(NotExact, WrapperError), stepper.running():
             steps = []
@@ -94,7 +99,8 @@ class MaskReader:
     @cached_property
     def base_actions(self) -> NDArray[Any]:
         """What the base env gets for each action, in a state where that action is allowed."""
-        stepper, table = self._stepper, {}
+        stepper = self._stepper
+        table = {}
         size = stepper.probe.size
         member = min(self._stack.member or 0, size - 1)
 
@@ -123,12 +129,15 @@ class MaskReader:
         pairs = np.unique(np.column_stack([states[state_rows], levels]), axis=0)
         with self._stepper.running():
             for rows, envs in self._stepper.groups(pairs):
-                here, sent = pairs[rows, :3], pairs[rows, 3]
+                here = pairs[rows, :3]
+                sent = pairs[rows, 3]
                 self._stepper.go_to(here)
                 arrived = self._stepper.step(
                     self._space.start + sent, np.maximum(here, _AFTER_THE_START)
                 ).p
-                for i in envs[np.abs(arrived - p[sent])[envs] > 1e-6]:
+                wrong = envs[np.abs(arrived - p[sent])[envs] > 1e-6]
+                if len(wrong):
+                    i = wrong[0]
                     raise NotExact(
                         f"a wrapper turns action {sent[i]} into p = {arrived[i]:.6g} at "
                         f"({here[i, 0]}, {here[i, 1]}), and into {p[sent[i]]:.6g} elsewhere; an "
@@ -159,8 +168,10 @@ class MaskReader:
         return varying
 
     def _play(self, stepper: StateStepper) -> tuple[Ints, EnvOutputs]:
-        """Short episodes; some that repeat an action; a long one; one with counters put forward."""
-        probe, states, shown = stepper.probe, [], []
+        """Play short episodes, some that repeat an action, a long one, and one with late counters."""
+        probe = stepper.probe
+        states = []
+        shown = []
         member = self._stack.member
         envs = slice(None) if member is None or probe.size == 1 else [member]
 
@@ -172,7 +183,8 @@ class MaskReader:
 
         with stepper.running():
             stepper.reset()  # a seed that is waiting takes effect
-            generators, numbers = probe.generator_states(), probe.numbers()
+            generators = probe.generator_states()
+            numbers = probe.numbers()
             for episode in range(_EPISODES):
                 play(doubling=episode == 0)
             if probe.generator_states() != generators:
@@ -194,7 +206,7 @@ class MaskReader:
 
 
 def _differing(first: Any, second: Any) -> int | None:
-    """The first row in which two batches differ."""
+    """Return the first row in which two batches differ, if any does."""
     if not arrays_in((first, second)) or same_rows(first, second).all():
         return None
     return int(same_rows(first, second).argmin())

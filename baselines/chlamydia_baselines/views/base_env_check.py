@@ -28,8 +28,11 @@ def read_base_env(env: BaseEnv) -> EnvView:
 
 
 def _unknown_process(env: BaseEnv) -> str | None:
-    parts = [env._batch, env.encoding] if isinstance(env, BatchedBaseEnv) else [env.encoding]
-    for part, methods in [*((part, _PART_METHODS) for part in parts), (env, _ENV_METHODS)]:
+    """Return a reason if the env runs other code than ours, or has an unreliable death rate."""
+    parts: list[tuple[object, tuple[str, ...]]] = [(env.encoding, _PART_METHODS)]
+    if isinstance(env, BatchedBaseEnv):
+        parts.append((env._batch, _PART_METHODS))
+    for part, methods in [*parts, (env, _ENV_METHODS)]:
         if method := replaced_method(part, methods, _TRUSTED):
             return (
                 f"{type(part).__name__} overrides {method}(), so it may be another process; "
@@ -41,7 +44,7 @@ def _unknown_process(env: BaseEnv) -> str | None:
 def scattered_states(
     model: DeathModel, rng: np.random.Generator, size: int
 ) -> tuple[Ints, Ints, Ints]:
-    """States that (1, 0) could lead to, of all sizes."""
+    """Return random states of all sizes that (1, 0) could lead to."""
     generation = rng.integers(model.horizon if model.timed else min(model.horizon, 30), size=size)
     largest = 2**generation if model.timed else np.full(size, model.capacity - 1)
     shares = rng.random(size)
@@ -52,7 +55,10 @@ def scattered_states(
 
 
 def unreliable_rate(model: DeathModel) -> str | None:
-    """The single env asks about one state at a time, and the exact passes about many."""
+    """Return a reason if the death rate differs between one state alone and in an array.
+
+    The single env asks about one state at a time, and the exact passes about many.
+    """
     if model.is_fixed:
         return None
     states = scattered_states(model, np.random.default_rng(0), 32)
@@ -87,7 +93,8 @@ def is_same_mdp(first: Encoding, second: Encoding) -> bool:
 def _is_same_cost(first: Encoding, second: Encoding) -> bool:
     if first.cost is None or second.cost is None or first.scale > _LARGEST_COMPARED:
         return False
-    for n in range(first.scale + first.model.timed):
+    largest = first.scale if first.model.timed else first.scale - 1
+    for n in range(largest + 1):
         x = np.arange(0, n + 1, 2)
         if not np.array_equal(costs_of(first.cost, x, n - x), costs_of(second.cost, x, n - x)):
             return False

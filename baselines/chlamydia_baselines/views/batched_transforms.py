@@ -1,6 +1,6 @@
 """A wrapper's map is written for one item, or for one row an env. These apply it to any batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -63,7 +63,8 @@ class ItemByItem:
     _rows_to_compare = 64  # with the map's answers for single items, since it may ask for types
 
     def __init__(self, transform: BatchMap, to_arrays: BatchMap | None = None) -> None:
-        self._transform, self._to_arrays = transform, to_arrays
+        self._transform = transform
+        self._to_arrays = to_arrays
         self._elementwise = to_arrays is None
 
     def __call__(self, batch: Any) -> Any:
@@ -89,10 +90,13 @@ class RowsOfEnvs:
     """A vector wrapper's map, which gets as many rows at a time as there are envs."""
 
     def __init__(self, transform: BatchMap, rows: int, to_arrays: BatchMap | None = None) -> None:
-        self._transform, self._rows, self._to_arrays = transform, rows, to_arrays
+        self._transform = transform
+        self._rows = rows
+        self._to_arrays = to_arrays
 
     def __call__(self, batch: Any) -> Any:
-        count, parts = batch_size(batch), []
+        count = batch_size(batch)
+        parts = []
         for start in range(0, count, self._rows):
             rows = np.arange(start, start + self._rows) % count
             parts.append(_kept(self._transform(_converted(take(batch, rows), self._to_arrays))))
@@ -100,7 +104,7 @@ class RowsOfEnvs:
 
 
 def in_dtype_of(space: gym.Space[Any], batch: Any) -> Any:
-    """As a vector env stores a batch."""
+    """Return the batch in the dtypes of the space, as a vector env stores it."""
     if isinstance(space, gym.spaces.Dict):
         return {key: in_dtype_of(space[key], batch[key]) for key in space}
     if isinstance(space, gym.spaces.Tuple):
@@ -122,12 +126,12 @@ def flattened(batch: np.ndarray) -> np.ndarray:
 
 
 def _each(transform: BatchMap, batch: Any) -> Any:
-    rows = (
-        batch
-        if isinstance(batch, np.ndarray)
-        else (take(batch, i) for i in range(batch_size(batch)))
-    )
-    return map_arrays(lambda *items: np.array(items), *(_kept(transform(row)) for row in rows))
+    """Apply a map to each item of a batch."""
+    items: Iterable[Any] = batch
+    if not isinstance(batch, np.ndarray):
+        items = (take(batch, i) for i in range(batch_size(batch)))
+    results = [_kept(transform(item)) for item in items]
+    return map_arrays(lambda *parts: np.array(parts), *results)
 
 
 def _converted(batch: Any, to_arrays: BatchMap | None) -> Any:
@@ -135,7 +139,7 @@ def _converted(batch: Any, to_arrays: BatchMap | None) -> Any:
 
 
 def _kept(result: Any) -> Any:
-    """A copy, since a map may write its next result into the same array."""
+    """Return a copy, since a map may write its next result into the same array."""
     if type(result) is np.ndarray:
         return result.copy()
     return map_arrays(lambda array: to_numpy(array).copy(), result)

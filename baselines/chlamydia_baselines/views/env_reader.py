@@ -68,7 +68,7 @@ def view_of(env: EnvLike) -> EnvView:
 
 @interruptible()
 def frozen(env: EnvLike, member: int | None = None) -> EnvView:
-    """An env as it is at this moment, for scoring a policy in the middle of training.
+    """Return an env as it is at this moment, for scoring a policy in the middle of training.
 
     Normalisers keep the statistics that they have now. The env itself goes on learning.
 
@@ -118,11 +118,13 @@ def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
     view = replace(view, hides_state=view.hides_state or bool(view.observation_maps))
     if view.encoding.cells > 1:  # a probe steps one host
         why = "wrappers cannot be checked around several cells; pass the env itself"
-        return view.adding(obstacles=why) if view.hides_state or view.action_maps else view
+        has_maps = view.hides_state or view.action_maps
+        return view.adding(obstacles=why) if has_maps else view
     if stack.mapping_wrappers and not (view.obstacles or view.unknown_process):
         try:
             view, fault = probed(env, view, stack)
-            view = view.adding(obstacles=_faulty_layer(env, stack)) if fault else view
+            if fault:
+                view = view.adding(obstacles=_faulty_layer(env, stack))
         except EnvWasChanged:
             return replace(view, unknown_process=WRITES_TO_THE_ENV)
     if view.unknown_process or view.time_limit or stack.is_learning:
@@ -131,7 +133,7 @@ def _checked_view(env: Any, stack: WrapperStack) -> EnvView:
 
 
 def _faulty_layer(env: Any, stack: WrapperStack) -> str:
-    """The innermost layer at which the view goes wrong, and how."""
+    """Return a sentence on the innermost layer at which the view goes wrong."""
     for layer in stack.layers:
         is_vector = is_a(layer, *IN_THIS_PROCESS)
         if is_vector or layer is env or any(layer is mapper for mapper in stack.mapping_wrappers):
@@ -146,15 +148,17 @@ def _faulty_layer(env: Any, stack: WrapperStack) -> str:
 
 
 def _with_masks(env: Any, view: EnvView, stack: WrapperStack) -> EnvView:
-    """Where maps cannot describe the wrappers of an env with masks, steps take their place."""
+    """Return the view with the env's masks, and with real steps where maps cannot describe it."""
     space: Any = (
         env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
     )
-    if not (isinstance(space, gym.spaces.Discrete) if view.obstacles else has_mask_method(stack)):
+    if not view.obstacles:
+        if has_mask_method(stack):
+            return replace(view, mask_reader=MaskReader(env, stack, space))
+        return view
+    if not isinstance(space, gym.spaces.Discrete):
         return view
     masked = MaskReader(env, stack, space)
-    if not view.obstacles:
-        return replace(view, mask_reader=masked)
     if not masked.shows_a_mask():
         return view
     view = replace(view, mask_reader=masked, is_stepped=True, action_space=space)
@@ -174,6 +178,7 @@ def _with_masks(env: Any, view: EnvView, stack: WrapperStack) -> EnvView:
 
 
 def _real_env(env: Any) -> Any:
+    """Return the env that a name or a proxy stands for."""
     if isinstance(env, str | os.PathLike | Mapping):
         return make_env(env)
     if is_a(env, "gymnasium:Env", "gymnasium.vector:VectorEnv", f"{_SB3}:VecEnv"):
@@ -193,6 +198,7 @@ def _real_env(env: Any) -> Any:
 
 
 def _read(env: Any, stack: WrapperStack) -> EnvView:
+    """Return the view of one layer and of all inside it, and note those layers in the stack."""
     if fault := unused_keyword(env):
         raise ValueError(fault)
     if issubclass(type(env), BaseEnv):
@@ -211,6 +217,8 @@ def _read(env: Any, stack: WrapperStack) -> EnvView:
         raise NotExact(
             f"cannot look inside a {type(env).__name__}; pass a single env, made as its own are"
         )
+    elif isinstance(getattr(env, "unwrapped", None), BaseEnv):
+        raise NotExact(f"cannot know what {type(env).__name__} does to the env inside it")
     else:
         raise TypeError(
             f"expected a Chlamydia env, got {env!r}; if that holds one, pass the one inside"
@@ -232,19 +240,9 @@ def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
     stack.has_many_members = len(envs.envs) > 1 and stack.member is None
     views = [_read(env, stack) for env in _members(envs, stack.member)]
     view = views[stack.member or 0]
-    for other in views[1:] if stack.member is None else ():
-        if not is_same_mdp(view.encoding, other.encoding):
-            raise NotExact(f"the envs in this vector env differ; {_PICK_ONE}")
-        for obstacle in other.obstacles if other.obstacles != view.obstacles else ():
-            view = view.adding(obstacles=f"in one of its envs, {obstacle}; or {_PICK_ONE}")
-        names = "unknown_process", "unknown_wrapper", "time_limit"
-        view = replace(view, **{key: getattr(view, key) or getattr(other, key) for key in names})
-        if (
-            not (stack.reward_wrappers or view.unknown_rewards)
-            and (view.rewards(np.ones(1)) != other.rewards(np.ones(1))).any()
-        ):
-            why = f"they are scaled otherwise in each of its envs; {_PICK_ONE}"
-            view = replace(view, unknown_rewards=why)
+    if stack.member is None:
+        for other in views[1:]:
+            view = _also_for(other, view, stack)
     if method := _replaced_stepping(envs):
         why = f"overrides {method}(); pass one of its envs"
         view = view.with_unknown_wrapper(type(envs).__name__, why)
@@ -253,3 +251,23 @@ def _read_members(envs: Any, stack: WrapperStack) -> EnvView:
         space = envs.single_observation_space if is_gymnasium else envs.observation_space
         view = view.adding(observation_maps=partial(in_dtype_of, space))
     return replace(view, to_arrays=None)  # it stores its members' observations in NumPy
+
+
+def _also_for(other: EnvView, view: EnvView, stack: WrapperStack) -> EnvView:
+    """Return the view of a vector env's first member, with what stands in the way in another."""
+    if not is_same_mdp(view.encoding, other.encoding):
+        raise NotExact(f"the envs in this vector env differ; {_PICK_ONE}")
+    if other.obstacles != view.obstacles:
+        for obstacle in other.obstacles:
+            view = view.adding(obstacles=f"in one of its envs, {obstacle}; or {_PICK_ONE}")
+    view = replace(
+        view,
+        unknown_process=view.unknown_process or other.unknown_process,
+        unknown_wrapper=view.unknown_wrapper or other.unknown_wrapper,
+        time_limit=view.time_limit or other.time_limit,
+    )
+    are_only_scaled = not (stack.reward_wrappers or view.unknown_rewards)
+    if are_only_scaled and (view.rewards(np.ones(1)) != other.rewards(np.ones(1))).any():
+        why = f"they are scaled otherwise in each of its envs; {_PICK_ONE}"
+        view = replace(view, unknown_rewards=why)
+    return view

@@ -19,7 +19,7 @@ from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_nump
 
 
 class MaskSource(Protocol):
-    """A `MaskReader`."""
+    """What a view needs of a `MaskReader`."""
 
     has_mask_method: bool
 
@@ -52,7 +52,7 @@ class EnvView:
 
     @classmethod
     def plain(cls, encoding: Encoding) -> "EnvView":
-        """The view of an env with no wrappers."""
+        """Return the view of an env with no wrappers."""
         return cls(encoding, encoding.action_space())
 
     @property
@@ -82,7 +82,7 @@ class EnvView:
             )
 
     def require_known_process(self) -> None:
-        """For results that are about the process alone, whatever a policy sees of it."""
+        """Refuse unless the optimum of the base env is also that of this env."""
         if self.unknown_process:
             raise ValueError(f"the optimum of this env is unknown: {self.unknown_process}")
         if self.time_limit is not None:
@@ -129,7 +129,7 @@ class EnvView:
         return rewards[-1] > 0 and np.allclose(rewards * ebs[-1], rewards[-1] * ebs, 1e-5, 0)
 
     def adding(self, **parts: Any) -> Self:
-        """With one more entry at the end of each of these fields."""
+        """Return the view with one more entry at the end of each of these fields."""
         changes: Any = {name: (*getattr(self, name), part) for name, part in parts.items()}
         return replace(self, **changes)
 
@@ -142,14 +142,14 @@ class EnvView:
         )
 
     def with_unknown_wrapper(self, name: str, why: str, only_shows_more: bool = False) -> Self:
-        unknown = (
-            self.unknown_wrapper if only_shows_more else f"{name}, which may change the process"
-        )
-        return replace(self, hides_state=True, unknown_wrapper=unknown).adding(
-            obstacles=f"{name} {why}"
-        )
+        """Return the view with a wrapper that we cannot read. A history `only_shows_more`."""
+        view = replace(self, hides_state=True).adding(obstacles=f"{name} {why}")
+        if only_shows_more:
+            return view
+        return replace(view, unknown_wrapper=f"{name}, which may change the process")
 
     def observe(self, x: Ints, y: Ints, generation: Ints | int) -> Any:
+        """Return what the policy sees in these states."""
         observations = self._unmapped(x, y, generation)
         for transform in self.observation_maps:
             observations = transform(observations)
@@ -166,7 +166,7 @@ class EnvView:
         return self.mask_reader is not None and self.mask_reader.has_mask_method
 
     def extras(self, names: Set[str], x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
-        """Those of the named inputs that a library's loop would pass beside the observations."""
+        """Return the named inputs that a library's loop would pass beside the observations."""
         extras = {}
         if "action_masks" in names and self.mask_reader:
             states = self.as_rows(x, y, generation)
@@ -178,7 +178,7 @@ class EnvView:
         return extras
 
     def info(self, x: Ints, y: Ints, generation: Ints | int) -> dict[str, Any]:
-        """The entries of the info that follow from the state."""
+        """Return the entries of the info that follow from the state."""
         states = self.as_rows(x, y, generation)
         info = self.encoding.info(states[:, 2]) if self.model.timed else {}
         if self.mask_reader and self.is_stepped:
@@ -186,13 +186,14 @@ class EnvView:
         return info
 
     def as_rows(self, x: Ints, y: Ints, generation: Ints | int) -> Ints:
+        """Return rows of x, y and the generation, which is 0 unless death depends on it."""
         observed = generation if self.model.timed else 0
         return np.column_stack([x, y, np.broadcast_to(observed, len(x))])
 
     def rewards(self, ebs: Floats) -> Floats:
-        """What comes out of the wrappers when the env inside them pays these."""
+        """Return what comes out of the wrappers when the env inside them pays these EBs."""
         if self.unknown_rewards:
-            raise NotExact(
+            raise ValueError(
                 f"the rewards of this env are unknown, since {self.unknown_rewards}; "
                 "pass it without that, to get values in EBs"
             )
@@ -201,7 +202,7 @@ class EnvView:
         return np.asarray(ebs, float).ravel()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A reward wrapper's function must not keep a view from being pickled."""
+        """Leave out the functions of reward wrappers if they cannot be pickled."""
         try:
             pickle.dumps(self.reward_maps)
         except Exception:
@@ -209,23 +210,24 @@ class EnvView:
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's view may hold what only a library's subclass now reads."""
+        """Refuse to score on a stored view that holds what only TorchRL's subclass now reads."""
         vars(self).update(state)
         if any(state[name] for name in state.keys() - {*dir(type(self)), *self.__match_args__}):
             vars(self)["obstacles"] = ("an earlier release pickled it; call frozen(env) again",)
 
     def without_env(self) -> "EnvView":
-        """For a policy to keep, which can then be pickled without the user's env."""
+        """Return a view that a policy can keep, and be pickled with, without the user's env."""
         return replace(self, mask_reader=None, reward_maps=())
 
     def probabilities(self, actions: Any, count: int) -> Floats:
         return self.encoding.probabilities(self.base_actions(actions, count), count)
 
     def base_actions(self, actions: Any, count: int) -> Any:
-        """What arrives at the env inside the wrappers."""
+        """Return the actions as they arrive at the env inside the wrappers."""
         if self.action_maps:
             finite_actions(actions)
-            actions, shape = np.array(actions), (count, *(self.action_space.shape or ()))
+            actions = np.array(actions)
+            shape = count, *(self.action_space.shape or ())
             if actions.shape[:1] != (count,) or actions.size != np.prod(shape):
                 raise ValueError(f"expected actions of shape {shape}, got shape {actions.shape}")
             actions = actions.reshape(shape)
@@ -234,7 +236,7 @@ class EnvView:
         return actions
 
     def actions(self, p: Floats) -> Any:
-        """The actions that stand for these p."""
+        """Return the actions that stand for these p."""
         if not self.action_maps:
             return self.encoding.actions(p)
         offset, slope = self.action_line

@@ -17,7 +17,7 @@ _HARMLESS = (f"{_WRAPPERS}:LogWrapper", f"{_WRAPPERS}:FlattenObservationWrapper"
 
 
 def is_gymnax_env(env: Any) -> bool:
-    """Its wrappers have no common base, and users write their own, which hold the env."""
+    """Return whether it is or holds an env of gymnax, whose wrappers have no common base."""
     first = env[0] if isinstance(env, tuple) and len(env) == 2 else env
     if "gymnax" not in sys.modules or isinstance(first, gym.Env | gym.vector.VectorEnv):
         return False
@@ -45,7 +45,7 @@ def read_gymnax_env(given: Any) -> EnvView:
 
 
 def _is_untouched(env: Any, *classes: str) -> bool:
-    """Of one of these very classes, with nothing put in place of a method."""
+    """Return whether it is of one of these very classes, with no method replaced."""
     kind = type(env)
     is_known = f"{kind.__module__}:{kind.__qualname__}" in classes
     return is_known and not any(callable(getattr(kind, name, None)) for name in vars(env))

@@ -60,16 +60,18 @@ def is_recorder(wrapper: Any) -> bool:
 
 
 def _sources(wrapper: Any) -> set[str]:
+    """Return the classes whose code its `step` and `reset` run, but for those that do nothing."""
     return set(filter(None, (origin(wrapper, method) for method in STEPPING))) - _PASS_THROUGH
 
 
 def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -> EnvView:
-    """The view with one more wrapper, from that of the env inside it."""
+    """Return the view of a wrapper, given that of the env inside it."""
     sources = _sources(wrapper)
     name = f"the wrapper {type(wrapper).__name__}"
     view = replace(view, statistics=statistics_of(wrapper) or view.statistics)
     if sources <= _RECORDERS:
-        stack.recorders += [(wrapper, inner)] if sources else []
+        if sources:
+            stack.recorders.append((wrapper, inner))
         return view
     if sources == {"gymnasium:TimeLimit"}:
         return view.with_time_limit(wrapper._max_episode_steps)
@@ -80,7 +82,8 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -
     if sources == {f"{_SB3}:VecNormalize"}:
         return _read_vec_normalize(wrapper, view, stack)
     if sources <= _OBSERVATION_MAPS:
-        stack.unused_frames += [inner] if _drops_the_frame(wrapper, inner) else []
+        if _drops_the_frame(wrapper, inner):
+            stack.unused_frames.append(inner)
         return _read_observation_wrapper(wrapper, view, stack)
     if sources <= _ACTION_MAPS:
         maps = _action_map(stack.copy_of(wrapper), view), *view.action_maps
@@ -109,6 +112,7 @@ def read_wrapper(wrapper: Any, inner: Any, view: EnvView, stack: WrapperStack) -
 
 
 def _drops_the_frame(wrapper: Any, inner: Any) -> bool:
+    """Return whether the wrapper filters out the rendered frame that the one inside it adds."""
     kinds = gym.wrappers.FilterObservation, gym.wrappers.AddRenderObservation
     if (type(wrapper), type(inner)) != kinds:
         return False
@@ -147,9 +151,11 @@ def _if_still_learning(wrapper: Any, flag: str, view: EnvView, stack: WrapperSta
 
 
 def _read_observation_wrapper(wrapper: Any, view: EnvView, stack: WrapperStack) -> EnvView:
-    copied, is_vector = stack.copy_of(wrapper), isinstance(wrapper, gym.vector.VectorEnv)
+    copied = stack.copy_of(wrapper)
+    is_vector = isinstance(wrapper, gym.vector.VectorEnv)
     method = "observations" if is_vector else "observation"
-    transform, source = getattr(copied, method), origin(wrapper, method)
+    transform = getattr(copied, method)
+    source = origin(wrapper, method)
     normalisers = gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation
     if isinstance(wrapper, normalisers):
         stack.learning_flags.append((wrapper, "update_running_mean"))
@@ -162,8 +168,10 @@ def _read_observation_wrapper(wrapper: Any, view: EnvView, stack: WrapperStack) 
     elif type(wrapper) is gym.wrappers.FlattenObservation and not view.observation_maps:
         transform = flattened
     elif source != "gymnasium:NormalizeObservation":  # which takes any batch as it is
-        by_rows = is_vector and RowsOfEnvs(transform, wrapper.num_envs, view.to_arrays)
-        transform = by_rows or ItemByItem(transform, view.to_arrays)
+        if is_vector:
+            transform = RowsOfEnvs(transform, wrapper.num_envs, view.to_arrays)
+        else:
+            transform = ItemByItem(transform, view.to_arrays)
     return view.adding(observation_maps=transform)
 
 

@@ -20,7 +20,10 @@ from chlamydia_baselines.views.recorder_placeholders import (
     records_of,
 )
 from chlamydia_baselines.views.wrapper_stack import WrapperStack
+from chlamydia_env import ChlamydiaEnv
 from chlamydia_env.base_env import BatchedBaseEnv
+from chlamydia_env.episode_batch import EpisodeBatch
+from chlamydia_env.model.costs import Cost, costs_of
 from chlamydia_env.model.transition import START
 from chlamydia_env.support.arrays import Floats, Ints, map_arrays, take, to_numpy
 from chlamydia_env.support.introspection import is_a
@@ -69,12 +72,16 @@ class ProbeEnv:
     """Use it only inside `running()`. It goes on from where it was each time."""
 
     def __init__(self, env: Any, stack: WrapperStack, frozen: bool = False) -> None:
-        self.env, self._stack, self._is_frozen = env, stack, frozen or stack.frozen
+        self.env = env
+        self._stack = stack
+        self._is_frozen = frozen or stack.frozen
         first = stack.base_envs[0]
         self.size = first._batch.size if isinstance(first, BatchedBaseEnv) else len(stack.base_envs)
         self._states = np.tile(START, (self.size, 1))
-        self._p, self._ebs = np.zeros((2, self.size))
-        self._base_steps, self._reward_failed = 0, False
+        self._p = np.zeros(self.size)
+        self._ebs = np.zeros(self.size)
+        self._base_steps = 0
+        self._reward_failed = False
         self._got_options = False
         self.base_actions: Any = [None] * self.size  # the last that arrived
         self._attributes = {id(layer): self._probe_attributes(layer) for layer in stack.layers}
@@ -86,8 +93,9 @@ class ProbeEnv:
         try:
             for layer, _ in own:
                 object.__setattr__(layer, "__dict__", self._attributes[id(layer)])
-            for layer, flag in self._stack.learning_flags if self._is_frozen else ():
-                setattr(layer, flag, False)
+            if self._is_frozen:
+                for layer, flag in self._stack.learning_flags:
+                    setattr(layer, flag, False)
             with ignoring_warnings():
                 yield
         finally:
@@ -95,7 +103,8 @@ class ProbeEnv:
                 object.__setattr__(layer, "__dict__", attributes)
 
     def reset(self) -> Step:
-        self._states, self._base_steps = np.tile(START, (self.size, 1)), 0
+        self._states = np.tile(START, (self.size, 1))
+        self._base_steps = 0
         result = call_wrapper(self.env.reset)
         if isinstance(self.env, gym.Env | gym.vector.VectorEnv):
             observations, infos = result
@@ -107,9 +116,11 @@ class ProbeEnv:
         return Step(self._as_batch(observations), infos, nothing, nothing, nothing, is_plain)
 
     def step(self, actions: Any, states: Ints) -> Step:
-        """Whatever the actions, go to these states: a row of x, y and the generation for each."""
-        self._states, self._p = states, np.full(self.size, np.nan)
-        self._base_steps, self._reward_failed = 0, False
+        """Go to these states, whatever the actions. Each is a row of x, y and the generation."""
+        self._states = states
+        self._p = np.full(self.size, np.nan)
+        self._base_steps = 0
+        self._reward_failed = False
         most = self._stack.base_envs[0].encoding.scale - 1.0
         self._ebs = np.where(states[:, 0] > 0, states[:, 0] + states[:, 1] - 1.0, most)
         sent = take(actions, 0) if isinstance(self.env, gym.Env) else actions
@@ -128,7 +139,7 @@ class ProbeEnv:
         return generator_states(v for own in self._attributes.values() for v in own.values())
 
     def numbers(self) -> dict[tuple[int, str], float]:
-        """The wrappers' attributes that could be counters, by the wrapper's id and their name."""
+        """Return the wrappers' attributes that could be counters, by wrapper's id and name."""
         return {
             (id(layer), name): float(np.sum(value))
             for layer in self._stack.layers
@@ -144,27 +155,27 @@ class ProbeEnv:
             self._attributes[layer][name] = self._attributes[layer][name] + _MUCH_LATER
 
     def _probe_attributes(self, layer: Any) -> dict[str, Any]:
+        """Return the attributes that a layer has while the probe runs."""
         for recorder, inner in self._stack.recorders:
             if recorder is layer:
                 return _skipping(recorder, inner)
         attributes = self._stack.copied_state(layer)
         if isinstance(layer, BatchedBaseEnv):
             self._script_batch(attributes["_batch"])
-        elif layer in self._stack.base_envs:
+        elif isinstance(layer, ChlamydiaEnv):
             attributes |= self._single_script(layer, self._stack.base_envs.index(layer))
         elif layer in self._stack.unused_frames:
             attributes["render"] = lambda: None
         elif layer in self._stack.reward_wrappers and not is_a(layer, _VEC_ENV):
             method = "reward" if isinstance(layer, gym.Env) else "rewards"
             attributes[method] = self._forgiving(getattr(layer, method))
-        if (
-            layer in self._stack.base_envs
-        ):  # unlike the user's, so that a wrapper that reads them shows
+        if layer in self._stack.base_envs:
+            # These differ from the user's, so that a wrapper that reads them shows.
             attributes |= {"_np_random": np.random.default_rng(0), "_np_random_seed": _MUCH_LATER}
         return attributes
 
     def _forgiving(self, reward_map: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """No score uses rewards, and a reward wrapper need not take those that a probe pays."""
+        """Return the map with its errors only noted, since it need not take a probe's rewards."""
 
         def reward(value: Any) -> Any:
             try:
@@ -175,40 +186,53 @@ class ProbeEnv:
 
         return reward
 
-    def _single_script(self, base_env: Any, row: int) -> dict[str, Any]:
-        def show() -> tuple[Any, dict[str, int]]:
-            base_env.state = tuple(self._states[row].tolist())
-            base_env._paid = base_env.state[1] if base_env.encoding.reward == "dense" else 0
-            info = base_env.encoding.info(base_env.state[2])
-            return base_env.encoding.observe(*base_env.state), info
+    def _single_script(self, base_env: ChlamydiaEnv, row: int) -> dict[str, Any]:
+        """Return a `step` and a `reset` with which this env goes to the state in its row."""
+        encoding = base_env.encoding
 
-        def reset(*, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, int]]:
+        def show() -> tuple[Any, dict[str, Any]]:
+            x, y, generation = self._states[row].tolist()
+            base_env.state = x, y, generation
+            base_env._paid = y if encoding.reward == "dense" else 0
+            info = encoding.info(generation)
+            if encoding.cost is not None:
+                info["cost"] = _costs(encoding.cost, self._states[row : row + 1]).item()
+            return encoding.observe(x, y, generation), info
+
+        def reset(*, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
             self._got_options |= bool(options)
-            base_env._np_random_seed += 1
+            vars(base_env)["_np_random_seed"] += 1
             return show()
 
         def step(action: Any) -> tuple[Any, ...]:
-            self._p[row], self.base_actions[row] = base_env.encoding.probability(action), action
+            self._p[row] = encoding.probability(action)
+            self.base_actions[row] = action
             self._base_steps += 1
             observation, info = show()
             return observation, float(self._ebs[row]), False, False, info
 
-        return {"reset": reset, "step": step, "_renderer": base_env._renderer and HiddenRenderer()}
+        renderer = HiddenRenderer() if base_env._renderer else None
+        return {"reset": reset, "step": step, "_renderer": renderer}
 
-    def _script_batch(self, batch: Any) -> None:
+    def _script_batch(self, batch: EpisodeBatch) -> None:
+        """Give the batch a `step` and a `reset` with which it goes to our states."""
+        encoding = batch.encoding
+
         def reset(*ignored: Any) -> None:
             batch.x, batch.y, batch.generation = self._states.T.copy()
-            batch.paid = batch.y.copy() if batch.encoding.reward == "dense" else 0 * batch.y
+            batch.paid = batch.y.copy() if encoding.reward == "dense" else np.zeros_like(batch.y)
+            if encoding.cost is not None:
+                batch.costs = _costs(encoding.cost, self._states)
 
         def step(actions: Any, rng: Any) -> tuple[Any, Any]:
-            self._p[:] = batch.encoding.probabilities(actions, batch.size)
+            self._p[:] = encoding.probabilities(actions, batch.size)
             self.base_actions = np.array(actions)
             self._base_steps += batch.size
             reset()
             return self._ebs.copy(), np.zeros(batch.size, bool)
 
-        batch.reset, batch.step = reset, step
-        batch.renderers = [HiddenRenderer() for _ in batch.renderers]
+        renderers = [HiddenRenderer() for _ in batch.renderers]
+        vars(batch).update(reset=reset, step=step, renderers=renderers)
 
     def _base_states(self) -> list[list[int]]:
         base_env = self._stack.base_envs[0]
@@ -223,8 +247,17 @@ class ProbeEnv:
         return take(copied, None) if isinstance(self.env, gym.Env) else copied
 
 
+def _costs(cost: Cost, states: Ints) -> Floats:
+    """Return what arriving in each state costs, which is 0 at the start."""
+    x, y, _ = states.T
+    try:
+        return np.where((x == 1) & (y == 0), 0.0, costs_of(cost, x, y))
+    except ValueError:  # it need be finite only where the policy goes
+        return np.zeros(len(states))
+
+
 def _skipping(recorder: Any, inner: Any) -> dict[str, Any]:
-    """A recorder's attributes, such that calls go straight to the env inside it."""
+    """Return attributes for a recorder with which calls go straight to the env inside it."""
 
     def forward(name: str) -> Callable[..., Any]:
         return lambda *arguments, **keywords: getattr(inner, name)(*arguments, **keywords)

@@ -34,7 +34,9 @@ class ProbeRollout(NamedTuple):
 
 
 def probe_rollout(probe: ProbeEnv, view: EnvView) -> ProbeRollout:
-    steps_an_episode, rng = _EPISODE_LENGTH * probe.size, np.random.default_rng(0)
+    """Play a few episodes with random actions, and many more if any wrapper draws numbers."""
+    steps_an_episode = _EPISODE_LENGTH * probe.size
+    rng = np.random.default_rng(0)
     actions = gym.vector.utils.batch_space(copy.deepcopy(view.action_space), probe.size)
     actions.seed(0)
 
@@ -50,7 +52,8 @@ def probe_rollout(probe: ProbeEnv, view: EnvView) -> ProbeRollout:
 
     with probe.running():
         probe.reset()  # a seed that is waiting takes effect
-        generators, numbers = probe.generator_states(), probe.numbers()
+        generators = probe.generator_states()
+        numbers = probe.numbers()
         steps = list(play(doubling=True))
         for _ in range(_STATES // steps_an_episode - 1):
             steps += play()
@@ -60,7 +63,8 @@ def probe_rollout(probe: ProbeEnv, view: EnvView) -> ProbeRollout:
                 steps += play()
         with suppress(WrapperError):  # what we took for a counter may be an index
             steps += play(counted_since=numbers)
-    return ProbeRollout(*concatenated(steps), probe.size, drew)  # type: ignore[call-arg]
+    states, observations, taken, p, ebs, rewards = concatenated(steps)
+    return ProbeRollout(states, observations, taken, p, ebs, rewards, probe.size, drew)
 
 
 def episode_states(
@@ -70,13 +74,14 @@ def episode_states(
     doubling: bool = False,
     steps: int = _EPISODE_LENGTH,
 ) -> Ints:
-    """[step, env] is a state. An episode starts at (1, 0), and its last state has no RBs."""
+    """Return states by step and env, for episodes from (1, 0) to a state with no RBs."""
     length = min(steps, model.horizon) + 1
     states = np.stack(scattered_states(model, rng, length * envs), -1).reshape(length, envs, 3)
     if doubling:
         for t in range(min(length, model.capacity.bit_length() - 1)):
             states[t, 0] = 2**t, 0, t
-    states[0], states[-1, :, 0] = (1, 0, 0), 0
+    states[0] = 1, 0, 0
+    states[-1, :, 0] = 0
     if not model.timed:
         states[:, :, 2] = np.arange(length)[:, None]
         if length > 2:

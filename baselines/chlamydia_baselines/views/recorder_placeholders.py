@@ -45,7 +45,7 @@ class HiddenRenderer:
         raise HiddenRead("calls render(), whose frames show the episode's past")
 
     def show_model(self, model: Any) -> None:
-        """There is nothing to draw."""
+        """Do nothing, since there is nothing to draw."""
 
 
 def records_of(recorder: Any) -> dict[str, Any]:

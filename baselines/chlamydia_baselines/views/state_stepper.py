@@ -16,7 +16,7 @@ from chlamydia_baselines.views.wrapper_stack import WrapperStack
 from chlamydia_env.support.arrays import Ints, concatenated, take, to_numpy
 
 _MASK_METHOD = "action_masks"
-_INFO_OF_THE_BASE_ENV = ("generation", "TimeLimit.truncated")
+_INFO_OF_THE_BASE_ENV = ("generation", "cost", "TimeLimit.truncated")
 _LONGEST_EPISODE = 64
 
 
@@ -28,6 +28,7 @@ class EnvOutputs(NamedTuple):
     info: dict[str, Any]  # what wrappers add
 
     def other_masks(self) -> list[Any]:
+        """Return what is named or looks like a mask, in the observations and in the info."""
         entries = self.observations if isinstance(self.observations, Mapping) else {}
         flags = [
             x
@@ -38,13 +39,13 @@ class EnvOutputs(NamedTuple):
         return flags + [value for name, value in named if "mask" in str(name).lower()]
 
     def allowed(self) -> NDArray[np.bool_]:
-        """The actions that every mask allows."""
+        """Return which actions every mask allows."""
         fitting = [m for m in self.other_masks() if np.shape(m) == self.action_masks.shape]
         return np.all([self.action_masks, *fitting], axis=0)
 
 
 def joined(parts: list[Any]) -> EnvOutputs:
-    """Info that is not there at every step is left out."""
+    """Return the outputs one after another, without the info that some steps lack."""
     names = set.intersection(*(set(info) for _, _, info in parts))
     return EnvOutputs(
         *concatenated([(*rest, {n: info[n] for n in names}) for *rest, info in parts])
@@ -56,10 +57,12 @@ def has_mask_method(stack: WrapperStack) -> bool:
 
 
 class StateStepper:
-    """States are rows of x, y and the generation. Use it in `running()`."""
+    """Steps an env into states, as rows of x, y and the generation. Use it in `running()`."""
 
     def __init__(self, env: Any, stack: WrapperStack, space: Any) -> None:
-        self.probe, self._space, self._member = probe_env.ProbeEnv(env, stack), space, stack.member
+        self.probe = probe_env.ProbeEnv(env, stack)
+        self._space = space
+        self._member = stack.member
         self._has_mask_method = has_mask_method(stack)
         self._most_steps = min(stack.base_envs[0].model.horizon, _LONGEST_EPISODE)
         self._batch_space = gym.vector.utils.batch_space(copy.deepcopy(space), self.probe.size)
@@ -79,16 +82,18 @@ class StateStepper:
             raise NotExact(probe_env.WRITES_TO_THE_ENV) from None
 
     def read(self, states: Ints) -> EnvOutputs:
-        parts, order = [], []
+        """Return what the env shows in each of these states."""
+        parts = []
+        order = []
         for rows, envs in self.groups(states):
             parts.append(take(self.go_to(states[rows]), envs))
             order.append(rows[envs])
         return EnvOutputs(*take(joined(parts), np.concatenate(order).argsort()))
 
     def groups(self, states: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """Rows of the states, one for each env of a vector env, and the envs that count."""
-        size, is_start = self.probe.size, states[:, 0] == 1
-        is_start &= states[:, 1] == 0
+        """Yield rows of the states, one for each env of a vector env, and the envs that count."""
+        size = self.probe.size
+        is_start = (states[:, 0] == 1) & (states[:, 1] == 0)
         for rows in np.flatnonzero(is_start), np.flatnonzero(~is_start):
             if self._member is not None and size > 1:
                 yield from ((np.full(size, row), np.array([self._member])) for row in rows)
@@ -98,7 +103,7 @@ class StateStepper:
                     yield np.resize(group, size), np.arange(len(group))
 
     def go_to(self, states: Ints) -> EnvOutputs:
-        """One state for each env: either all are the start, or none is."""
+        """Take each env to its state. Either all of these are the start, or none is."""
         if states[0, :2].tolist() == [1, 0]:
             return self.reset()
         if self._now is None or self._steps + 3 > self._most_steps:  # keep clear of time limits
@@ -106,7 +111,8 @@ class StateStepper:
         return self.step_to(states)
 
     def reset(self) -> EnvOutputs:
-        self._steps, self._now = 0, None
+        self._steps = 0
+        self._now = None  # in case the reset fails
         self._now = self._shown(_require_one_step(self.probe.reset()))
         return self._now
 
@@ -117,20 +123,24 @@ class StateStepper:
         return self._now
 
     def any_actions(self, preferred: int | None = None) -> Any:
-        """Allowed ones, since a wrapper with its own step() may raise for any other."""
+        """Return actions that the masks allow, since a wrapper may raise for any other."""
         if not isinstance(self._space, gym.spaces.Discrete):
             return self._batch_space.sample()
         assert self._now is not None
         allowed = self._now.allowed()
-        scores = 4 * allowed + 2 * (np.arange(self._space.n) == preferred)
-        return self._space.start + (scores + self._rng.random(allowed.shape)).argmax(axis=1)
+        scores = self._rng.random(allowed.shape)
+        if preferred is not None:
+            scores[:, preferred] = 1
+        return self._space.start + np.where(allowed, scores, -1).argmax(axis=1)
 
     def step(self, actions: Any, states: Ints) -> probe_env.Step:
-        self._steps, self._now = self._steps + 1, None
+        self._steps += 1
+        self._now = None
         return _require_one_step(self.probe.step(actions, states))
 
     def _shown(self, step: probe_env.Step) -> EnvOutputs:
-        env, shape = self.probe.env, (self.probe.size, _mask_size(self._space))
+        env = self.probe.env
+        shape = self.probe.size, _mask_size(self._space)
         masks = np.ones(shape, bool)
         if self._has_mask_method:
             masks = to_numpy(probe_env.call_wrapper(_ask_for_masks, env)) != 0
@@ -140,12 +150,10 @@ class StateStepper:
 
 
 def _mask_size(space: Any) -> int:
-    """As sb3-contrib counts: two for each binary choice, and one for each level of any other."""
-    return (
-        2 * int(np.prod(space.shape))
-        if isinstance(space, gym.spaces.MultiBinary)
-        else gym.spaces.flatdim(space)
-    )
+    """Return two for each binary choice and one for each other level, as sb3-contrib counts."""
+    if isinstance(space, gym.spaces.MultiBinary):
+        return 2 * int(np.prod(space.shape))
+    return gym.spaces.flatdim(space)
 
 
 def _require_one_step(step: probe_env.Step) -> probe_env.Step:
@@ -170,7 +178,7 @@ def _ask_for_masks(env: Any) -> Any:
 
 
 def _added_info(infos: Any, env: Any) -> dict[str, Any]:
-    """The numbers that wrappers put into the info, with a row for each env."""
+    """Return the numbers that wrappers put into the info, with a row for each env."""
     if isinstance(infos, Mapping) and not isinstance(env, gym.Env):
         columns = {name: value for name, value in infos.items() if not name.startswith("_")}
     else:

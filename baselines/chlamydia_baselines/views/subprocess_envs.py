@@ -18,7 +18,7 @@ _CLASS_ID = re.compile("[0-9a-f]{32}")
 
 
 def local_copy(envs: Any) -> Any:
-    """A vector env of the same library in this process, whose members are as theirs are now."""
+    """Return a vector env of the same library in this process, with copies of these members."""
     is_sb3 = is_a(envs, SB3_VEC_ENV)
     if envs.closed or (envs.waiting if is_sb3 else envs._state.value != "default"):
         raise _refusal(envs, "it is closed, or in the middle of a step")

@@ -26,7 +26,8 @@ _STATELESS = {
 }
 _ENV_METHODS = ("_step", "_reset", "read_action", "read_obs", "read_done")
 _TRANSFORM_METHODS = ("_step", "_call", "_inv_call", "_apply_transform", "_inv_apply_transform")
-_OBSERVATION, _ACTION = "observation", "action"
+_OBSERVATION = "observation"
+_ACTION = "action"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def gymnasium_env_in(env: Any) -> Any:
 
 
 def read_torchrl_env(env: Any, inner: EnvView) -> EnvView:
-    """The view with all of TorchRL's layers, from that of the Gymnasium env inside them."""
+    """Return the view with all of TorchRL's layers, given that of the Gymnasium env inside."""
     view: EnvView = TorchRLView(*(getattr(inner, name) for name in inner.__match_args__))
     name = f"TorchRL's {type(env).__name__}"
     method = replaced_method(env, _ENV_METHODS, ("torchrl",))
@@ -104,11 +105,11 @@ def _flattened(transform: Any) -> Iterator[Any]:
 
 
 def _read_transform(transform: Any, view: EnvView) -> EnvView:
-    kind, name = type(transform).__name__, f"the transform {type(transform).__name__}"
-    is_own = type(transform).__module__.startswith("torchrl.")
-    is_own = is_own and not replaced_method(
-        transform, _TRANSFORM_METHODS, ("torchrl", "tensordict")
-    )
+    """Return the view with one more transform."""
+    kind = type(transform).__name__
+    name = f"the transform {kind}"
+    is_changed = replaced_method(transform, _TRANSFORM_METHODS, ("torchrl", "tensordict"))
+    is_own = type(transform).__module__.startswith("torchrl.") and not is_changed
     if is_own and kind in _PASS_THROUGH:
         if kind in _REWARD_TRANSFORMS:
             view = replace(view, unknown_rewards=f"{name} changes them")
@@ -150,7 +151,7 @@ def _as_tensordict(entries: dict[str, Any]) -> Any:
 
 
 def _observations(transform: Any, batch: Any) -> Any:
-    """One entry stands bare, as a Gymnasium env would show it, and several make a dict."""
+    """Apply a transform. One entry comes back bare, as from Gymnasium, and several as a dict."""
     entries = transform._call(
         _as_tensordict(batch if isinstance(batch, dict) else {_OBSERVATION: batch})
     )

@@ -18,7 +18,7 @@ _MOST_ROWS = 4096
 
 
 def probed(env: Any, view: EnvView, stack: WrapperStack) -> tuple[EnvView, str | None]:
-    """The view with what steps through the env show of it, and what they do that it does not say.
+    """Step through the env, and return the view with what that shows, and any fault of the view.
 
     Raises:
         EnvWasChanged: If a wrapper writes to the env.
@@ -41,6 +41,7 @@ def probed(env: Any, view: EnvView, stack: WrapperStack) -> tuple[EnvView, str |
 
 
 def _fault(view: EnvView, played: ProbeRollout, rows: Ints) -> str | None:
+    """Return how the view differs from the steps that were played, if it does."""
     # The env is at rest now, so a map that reads it goes wrong. The second order mixes the envs.
     order = np.random.default_rng(0).permutation(len(rows))
     try:
@@ -49,7 +50,8 @@ def _fault(view: EnvView, played: ProbeRollout, rows: Ints) -> str | None:
     except WrapperError as error:
         return f"works in a step, but {error} when asked alone, so it reads the env or keeps state"
 
-    shown, p = take(played.observations, rows), played.p[rows]
+    shown = take(played.observations, rows)
+    p = played.p[rows]
     is_as_played = same_rows(predicted, (shown, np.where(np.isnan(p), predicted[1], p))).all()
     if played.drew_random_numbers and not is_as_played:
         return "is random"
@@ -65,7 +67,7 @@ def _fault(view: EnvView, played: ProbeRollout, rows: Ints) -> str | None:
 
 
 def held_record(wrappers: list[Any], stack: WrapperStack) -> str | None:
-    """A probe cannot hide a recorder's list or array from a wrapper that holds it directly."""
+    """Return a fault if a wrapper holds a recorder's list or array, which a probe cannot hide."""
     if not stack.recorders:
         return None
     held = {id(x) for one in wrappers for x in referenced_objects(one, skipping=stack.layers)}
@@ -87,7 +89,7 @@ def _reward_fault(view: EnvView, stack: WrapperStack, played: ProbeRollout) -> s
 
 
 def _rows_to_compare(played: ProbeRollout, stack: WrapperStack) -> Ints:
-    """Backwards, so that a map that needs the past goes wrong."""
+    """Return rows of the rollout backwards, so that a map that needs the past goes wrong."""
     rows = np.arange(len(played.p))[::-1]
     if stack.member is not None and len(stack.base_envs) > 1:
         rows = rows[rows % played.envs == stack.member]
@@ -95,6 +97,6 @@ def _rows_to_compare(played: ProbeRollout, stack: WrapperStack) -> Ints:
 
 
 def _predict(view: EnvView, played: ProbeRollout, rows: Any) -> tuple[Any, Any]:
-    """What the view says the policy sees, and the p that it says arrive."""
+    """Return what the view says that the policy sees, and the p that it says arrive."""
     observations = map_arrays(to_numpy, view.observe(*played.states[rows].T))
     return observations, view.probabilities(take(played.actions, rows), len(rows))

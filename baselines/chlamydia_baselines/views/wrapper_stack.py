@@ -35,7 +35,7 @@ class WrapperStack:
     has_many_members: bool = False
 
     def copied_state(self, layer: Any, stand_in: Any = None) -> dict[str, Any]:
-        """Copies of a layer's attributes, which still refer to the other layers themselves."""
+        """Return copies of a layer's attributes, which still refer to the other real layers."""
         memo = {id(other): other for other in self.layers}
         memo |= {id(base_env.encoding): base_env.encoding for base_env in self.base_envs}
         memo |= {id(one): one for base_env in self.base_envs for one in base_env.step_listeners}
@@ -53,7 +53,7 @@ class WrapperStack:
         return state
 
     def copy_of(self, wrapper: Any) -> Any:
-        """A copy of a wrapper to call maps on, so that the user's own counts and learns nothing."""
+        """Return a copy of a wrapper to call maps on, so that the user's own learns nothing."""
         self.mapping_wrappers.append(wrapper)
         copied = object.__new__(type(wrapper))
         vars(copied).update(self.copied_state(wrapper, copied))
@@ -62,8 +62,7 @@ class WrapperStack:
                 if type(slot) is MemberDescriptorType:
                     with suppress(AttributeError):  # it is empty
                         slot.__set__(copied, slot.__get__(wrapper))
-        if hasattr(
-            type(wrapper), "__del__"
-        ):  # it may close what the two share, so it must not go first
+        if hasattr(type(wrapper), "__del__"):
+            # That may close what the two share, so the copy must live as long as the wrapper.
             weakref.finalize(wrapper, id, copied)
         return copied

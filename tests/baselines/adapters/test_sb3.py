@@ -1,5 +1,5 @@
 import io
-import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from stable_baselines3.common.distributions import SquashedDiagGaussianDistribut
 from stable_baselines3.common.vec_env import VecNormalize
 
 from chlamydia_agents import ChlamydiaVecEnv
-from chlamydia_baselines import evaluate
+from chlamydia_baselines import PolicyMismatch, evaluate
 from conformance import KEYWORDS, assert_conforms, lean_towards_dividing, sb3_returns, tiny_env
 from references import assert_mean_is, constant
 
@@ -124,13 +124,12 @@ def test_a_subclass_with_a_memory_is_refused():
 
 @pytest.mark.parametrize("algorithm", [PPO, DDPG])
 @pytest.mark.parametrize("norm_obs", [None, False, True])
-def test_it_warns_only_of_observations_that_really_were_normalised(algorithm, norm_obs):
+def test_it_refuses_only_for_observations_that_really_were_normalised(algorithm, norm_obs):
     envs = ChlamydiaVecEnv(num_envs=4, **KEYWORDS)
     envs = envs if norm_obs is None else VecNormalize(envs, norm_obs=norm_obs)
     options = {"n_steps": 16} if algorithm is PPO else {"buffer_size": 100}
     model, file = algorithm("MlpPolicy", envs, seed=0, **options).learn(40), io.BytesIO()
     model.save(file)
     for agent in model, algorithm.load(file):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            evaluate(agent, tiny_env())
-        assert ["VecNormalize" in str(w.message) for w in caught] == [True] * bool(norm_obs)
+        with pytest.raises(PolicyMismatch, match="VecNormalize") if norm_obs else nullcontext():
+            assert evaluate(agent, tiny_env()).regret > 0

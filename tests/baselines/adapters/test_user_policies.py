@@ -107,9 +107,9 @@ def test_an_action_that_is_named_is_found(finish):
     assert evaluate(Head(finish), tiny_env()).expected_return == PLAIN
 
 
-def test_the_first_of_several_arrays_is_taken_with_a_warning():
-    with pytest.warns(UserWarning, match="first is taken for the action"):
-        assert evaluate(Head(lambda a: (a, -a[:, 0], a)), tiny_env()).expected_return == PLAIN
+def test_several_arrays_without_names_are_refused():
+    with pytest.raises(ValueError, match="first need not be the action"):
+        evaluate(Head(lambda a: (a, -a[:, 0], a)), tiny_env())
 
 
 def test_bfloat16():

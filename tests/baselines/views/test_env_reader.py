@@ -207,8 +207,8 @@ def test_a_patch_on_the_class_is_seen(monkeypatch):
         evaluate(policy, "balanced")
 
 
-def test_solving_through_an_unknown_wrapper_warns():
-    with pytest.warns(UserWarning, match="StickyAction, which may change the process"):
+def test_solving_through_an_unknown_wrapper_is_refused():
+    with pytest.raises(ValueError, match="StickyAction, which may change the process"):
         solve(wrappers.StickyAction(make_env(**TINY), 0.5))
 
 
@@ -323,8 +323,8 @@ def test_a_curriculum_changes_steps_and_scores_alike():
     with pytest.raises(ValueError, match="make a new env"):
         single.unwrapped.capacity = 30
     dummy.set_attr("c0", 0.5)
-    with pytest.warns(UserWarning, match="set_wrapper_attr"):
-        assert evaluate(policy, dummy).expected_return == exact
+    with pytest.raises(ValueError, match="set_wrapper_attr"):
+        evaluate(policy, dummy)
 
 
 @pytest.mark.parametrize("kind", [gym.ObservationWrapper, gym.RewardWrapper])

@@ -143,8 +143,8 @@ def test_only_a_policy_that_takes_masks_gets_them():
     assert pickle.loads(pickle.dumps(Rule("hold", 4, masker()))) is not None
 
 
-def test_an_agent_is_warned_of_an_env_without_its_masks(model):
-    with pytest.warns(UserWarning, match="this env has none"):
+def test_an_agent_is_refused_on_an_env_without_its_masks(model):
+    with pytest.raises(ValueError, match="this env has none"):
         evaluate(model, plain())
 
 
