@@ -1,13 +1,14 @@
 """Envs and policies of other libraries that cannot be read, in those libraries' own loops."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
-from chlamydia_baselines import RecordRegret, estimate_regret, evaluate
+from chlamydia_baselines import NotExact, RecordRegret, estimate_regret, evaluate
 from chlamydia_env import make_env
 from clients.test_tianshou import ddpg
-from references import TINY, assert_mean_is, optimal_value, tiny_death
+from references import TINY, assert_mean_is, optimal_value, policy_value, tiny_death
 
 pytestmark = pytest.mark.clients
 OPTIMUM = optimal_value(tiny_death, 24)(1, 0)
@@ -69,7 +70,6 @@ def test_a_librarys_own_policy_is_played_as_it_is_scored():
 
 
 def test_skrl(tmp_path, monkeypatch):
-    import gymnasium as gym
     from skrl.agents.torch.ppo import PPO
     from skrl.envs.wrappers.torch import wrap_env
     from skrl.memories.torch import RandomMemory
@@ -89,3 +89,61 @@ def test_skrl(tmp_path, monkeypatch):
     agent = PPO(models=models, memory=RandomMemory(memory_size=16, num_envs=16), **spaces)
     SequentialTrainer(env=env, agents=agent, cfg={"timesteps": 320, "headless": True}).train()
     assert_fits_its_returns(counted.return_queue, recorded.episode_regrets)
+
+
+def counting_lstm():
+    """Its cell counts the steps, and all RBs divide in the first three."""
+    from tensordict.nn import TensorDictModule, TensorDictSequential
+    from torchrl.modules import LSTMModule
+
+    lstm = LSTMModule(5, 1, in_key="observation", out_key="count")
+    for parameter in lstm.parameters():
+        parameter.data.zero_()
+    lstm.lstm.bias_ih_l0.data[:] = torch.tensor([20, 20, 0.1, 20])
+    head = TensorDictModule(lambda count: (count < 0.33).float(), ["count"], ["action"])
+    return lstm, TensorDictSequential(lstm, head)
+
+
+THREE_DOUBLINGS = policy_value(tiny_death, 24, lambda x, y: [(float(x < 8), 1)])(1, 0)
+
+
+@pytest.mark.parametrize("kind", ["single", "vector", "TorchRL's"])
+def test_torchrls_lstm_begins_each_episode_with_no_memory(kind):
+    from torchrl import envs as E
+
+    lstm, policy = counting_lstm()
+    env = make_env(**TINY, observation="scaled")
+    if kind == "vector":
+        env = gym.make_vec("Chlamydia-v0", 50, **TINY, observation="scaled")
+    elif kind == "TorchRL's":
+        env = E.TransformedEnv(E.GymWrapper(env), E.InitTracker())
+        env.append_transform(lstm.make_tensordict_primer())
+    with pytest.raises(NotExact):
+        evaluate(policy, env)
+    estimate = estimate_regret(policy, env, 200)
+    assert estimate.expected_return == pytest.approx(THREE_DOUBLINGS, abs=0.6)
+
+
+def test_tianshous_recurrent_network_begins_each_episode_with_no_memory():
+    from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
+    from tianshou.utils.net.common import Recurrent
+
+    keywords = TINY | {"observation": "scaled", "action_levels": 2}
+    network = Recurrent(layer_num=1, state_shape=5, action_shape=2, hidden_layer_size=1)
+    for parameter in network.parameters():
+        parameter.data.zero_()
+    network.nn.bias_ih_l0.data[:] = torch.tensor([20, 20, 0.1, 20])
+    network.fc2.weight.data[0], network.fc2.bias.data[1] = 1, 0.33
+    policy = DiscreteQLearningPolicy(model=network, action_space=gym.spaces.Discrete(2))
+    with pytest.raises(NotExact):
+        evaluate(policy, make_env(**keywords))
+    for env in make_env(**keywords), gym.make_vec("Chlamydia-v0", 50, **keywords):
+        estimate = estimate_regret(policy, env, 200)
+        assert estimate.expected_return == pytest.approx(THREE_DOUBLINGS, abs=0.6)
+
+
+def test_tianshous_lasting_noise_follows_the_seed():
+    env = make_env(**TINY, observation="scaled")
+    policy = ddpg(env.action_space, "lasting")
+    first, again = (estimate_regret(policy, env, 300, deterministic=False) for _ in range(2))
+    assert first == again != estimate_regret(policy, env, 300)

@@ -168,7 +168,7 @@ class MaskReader:
         return varying
 
     def _play(self, stepper: StateStepper) -> tuple[Ints, EnvOutputs]:
-        """Play short episodes, some that repeat an action, a long one, and one with late counters."""
+        """Play short episodes, some that repeat an action, a long one, and one that comes late."""
         probe = stepper.probe
         states = []
         shown = []

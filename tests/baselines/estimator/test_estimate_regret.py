@@ -439,3 +439,13 @@ def test_episodes_are_in_order_though_members_spend_steps_on_resets(mode):
         lengths += np.array([1, 5])[envs.step(np.array([[0.0], [1.0]]))[2]].tolist()
     assert envs.estimate(last=20).expected_cost == np.mean(lengths[-20:]) == 2
     envs.close()
+
+
+def test_the_jax_env_with_a_short_time_limit():
+    pytest.importorskip("gymnax")
+    from chlamydia_env import gymnax
+
+    env, params = gymnax.make("threshold", capacity=24, reward="dense")
+    limited = env, params.replace(max_steps_in_episode=3)
+    estimate = estimate_regret(lambda seen: np.where(seen[:, :1] < 4, 1, 0.5), limited, 400)
+    assert estimate.expected_return == pytest.approx(2, abs=0.2)
