@@ -53,7 +53,8 @@ benchmarks: .venv/.with-dev  ## timings: run them on an idle machine
 	$(BIN)/python benchmarks/evaluator_speed.py
 	$(BIN)/python benchmarks/true_values_speed.py
 	$(BIN)/python benchmarks/env_speed.py
-	$(BIN)/python benchmarks/estimates.py
+	$(BIN)/python benchmarks/recording_speed.py
+	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/planted_bugs.py
 	$(BIN)/python benchmarks/constraints_speed.py
 	$(BIN)/python benchmarks/jax_speed.py

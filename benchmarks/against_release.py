@@ -1,4 +1,4 @@
-"""Today's code beside release 0.3.0, in one run: python benchmarks/against_release.py [RUNS]
+"""Today's code beside release 0.4.0, in one run: python benchmarks/against_release.py [RUNS]
 
 RUNS is the folder of the published runs, for timing the report. The release comes from git.
 """
@@ -19,17 +19,28 @@ from typing import Any
 
 from timing import timed
 
-RELEASE, ROOT = "9d72e2c", Path(__file__).resolve().parent.parent
+RELEASE = "5bd8a38"
+ROOT = Path(__file__).resolve().parent.parent
 COMMAND = "import sys; from chlamydia_agents.commands.cli import main; sys.exit(main())"
 MEMORY = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)"
 
 
 def cases() -> dict[str, tuple[Callable[[], float], int]]:
     """Functions that return seconds, with whichever code is on the path, and their repeats."""
+    import gymnasium as gym
+    import numpy as np
     from env_speed import single_rate, vector_rate
+    from recording_speed import actions_of, many, seconds_a_step
 
     from chlamydia_agents import critic_error, pretrained
-    from chlamydia_baselines import diagnose, evaluate, solve
+    from chlamydia_baselines import (
+        NoisyPolicy,
+        RecordRegret,
+        diagnose,
+        estimate_regret,
+        evaluate,
+        solve,
+    )
     from chlamydia_env import make_env
 
     def seconds(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], float]:
@@ -44,6 +55,24 @@ def cases() -> dict[str, tuple[Callable[[], float], int]]:
         "its Gaussian policy": (seconds(evaluate, agent, env, deterministic=False), 10),
         "diagnose": (seconds(diagnose, agent, env), 10),
         "critic_error": (seconds(critic_error, agent), 10),
+    }
+
+    def hold(seen: Any) -> Any:
+        return np.minimum(1, 170 / seen[:, :1].clip(1))
+
+    def recorded(make: Callable[[], Any], steps: int) -> Callable[[], float]:
+        actions = actions_of(make(), solve("balanced"), steps)
+        return lambda: steps * seconds_a_step(lambda: RecordRegret(make()), actions)
+
+    envs = gym.make_vec("Chlamydia-v0", 256)
+    noisy = NoisyPolicy(solve("balanced"), "balanced", epsilon=0.01)
+    found |= {
+        "an estimate on one env": (seconds(estimate_regret, hold, make_env(), 300), 10),
+        "an estimate on 256 envs": (seconds(estimate_regret, hold, envs, 4096), 20),
+        "an estimate of the shipped PPO": (seconds(estimate_regret, shipped, envs, 1024), 20),
+        "an estimate with noise": (seconds(estimate_regret, noisy, envs, 1024), 20),
+        "recording 20,000 steps of one env": (recorded(make_env, 20_000), 10),
+        "recording 128 steps of 4096 envs": (recorded(many, 128), 10),
     }
     for name in "balanced", "toxic-eb", "toxic-rb", "threshold", "instance-6", "instance-1033":
         found[name] = seconds(solve, name), 40
