@@ -17,10 +17,10 @@ class Listener(Protocol):
     """Whether it also hears copies of its env. A budget does, and a record of episodes does not."""
 
     def on_reset(self, rows: Any, state: tuple[Any, Any, Any]) -> None:
-        """These rows of a vector env begin anew. For a single env, the row is 0."""
+        """Hear that these rows of a vector env begin anew. For a single env, the row is 0."""
 
     def on_step(self, encoding: Encoding, state: Any, p: Any, next_state: Any, cost: Any) -> None:
-        """This comes before the env moves, so an exception leaves it where it was.
+        """Hear of a step before the env moves, so that an exception leaves it where it was.
 
         `cost` is NaN if the env has none.
         """
@@ -31,7 +31,7 @@ _for_new_envs: list[Listener] = []
 
 @contextmanager
 def listening_to_new_envs(listener: Listener) -> Iterator[None]:
-    """Envs that are made in this block, also deep inside other code, keep it while they live."""
+    """Give the listener to every env that is made in this block, also deep inside other code."""
     _for_new_envs.append(listener)
     try:
         yield

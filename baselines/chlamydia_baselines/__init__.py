@@ -2,7 +2,7 @@
 
 from chlamydia_baselines.checks.check_gradient import check_gradient
 from chlamydia_baselines.checks.report import CheckReport
-from chlamydia_baselines.checks.true_values import StateVisits, TrueValues, true_values
+from chlamydia_baselines.checks.true_values import TrueValues, true_values
 from chlamydia_baselines.distributions.discrete import Categorical
 from chlamydia_baselines.distributions.gaussian import Gaussian
 from chlamydia_baselines.errors import NotExact, PolicyMismatch
@@ -22,6 +22,7 @@ from chlamydia_baselines.evaluator.gradient import (
 from chlamydia_baselines.evaluator.likelihood import log_likelihood
 from chlamydia_baselines.evaluator.rule_search import best_rule
 from chlamydia_baselines.evaluator.simulation import Episodes, animate, simulate
+from chlamydia_baselines.exact.visits import Visits
 from chlamydia_baselines.paper.reproduction import reproduce
 from chlamydia_baselines.policies.noise import NoisyPolicy
 from chlamydia_baselines.policies.rules import Rule
@@ -59,8 +60,8 @@ __all__ = [
     "RiskSolution",
     "Rule",
     "Solution",
-    "StateVisits",
     "TrueValues",
+    "Visits",
     "animate",
     "best_rule",
     "check_gradient",

@@ -1,17 +1,24 @@
 """Stand-ins for classes that stored files name, and that nothing makes any more."""
 
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 from chlamydia_env.env import ChlamydiaEnv
 from chlamydia_env.episode_batch import EpisodeBatch
 
 
-class Discarded:
-    """Takes the place of a cached value, which the object that held it computes anew."""
+class StoredRow(SimpleNamespace):
+    """A row of `Results.rows` up to release 0.4.0, with the attributes that it was stored with."""
 
-    def __new__(cls, *fields: Any) -> "Discarded":
-        return super().__new__(cls)
+
+class StoredCell(NamedTuple):
+    """One scenario in such a row."""
+
+    scores: Any
+    score: Any
+    detail: Any = None
+    restricted_optimum: Any = None
 
 
 class CountedEnv(ChlamydiaEnv):

@@ -3,7 +3,6 @@
 Only their exact types count, since their draws cannot be replayed to check a subclass.
 """
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,9 @@ def _transformed(claim: Distribution, bijector: Any) -> Distribution:
         case "Block":
             return _transformed(claim, bijector.bijector)
         case "Chain":
-            return reduce(_transformed, reversed(bijector.bijectors), claim)
+            for part in reversed(bijector.bijectors):
+                claim = _transformed(claim, part)
+            return claim
         case "ScalarAffine" | "Shift" | "Scale" if getattr(bijector, "scale", 1) is not None:
             shift = one_number(getattr(bijector, "shift", 0))
             scale = one_number(getattr(bijector, "scale", 1))

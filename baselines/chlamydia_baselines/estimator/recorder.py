@@ -48,6 +48,7 @@ class Recorder:
         self._earlier_ticks = 0  # steps of the env up to the last collection
         self._ticks = 0  # and since then
         self._truncated: Any = False
+        self._is_attached = False
         self._attach()
 
     def note_step(self, truncated: Any = False) -> None:
@@ -160,9 +161,9 @@ class Recorder:
             self._step_costs = self._step_costs.widened(page.step_costs)
             self._went_back |= page.went_back
 
-        under_way = np.concatenate([page.episodes for page in pages]).reshape(-1, self._cells)
+        numbers = np.concatenate([page.episodes for page in pages]).reshape(-1, self._cells)
         is_truncated = to_numpy(self._truncated).reshape(-1, 1)
-        under_way = np.where(is_truncated, -1, under_way).ravel()
+        under_way = np.where(is_truncated, -1, numbers).ravel()
         finished, self._unfinished = split_finished(
             Steps.joined(parts), under_way, self._cells, _interruptions(pages)
         )

@@ -1,7 +1,7 @@
 """What a base env did. Recording is cheap, and may go on in another process."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Switch:
 class BaseLog:
     """A listener to a base env. It records those episodes whose numbers lie in a window."""
 
-    follows_copies = False
+    follows_copies: ClassVar[bool] = False
 
     def __init__(self, encoding: Encoding, hosts: int, key: object, switch: Switch) -> None:
         self.key = key

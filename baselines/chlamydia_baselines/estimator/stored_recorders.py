@@ -1,6 +1,6 @@
 """Reading a `RecordRegret` that release 0.4.0 pickled. Its steps were rows of twelve floats."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from chlamydia_baselines.estimator.unseen_episodes import StepCosts, step_costs_
 from chlamydia_baselines.views.layers import each_base_env
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.support.arrays import Floats
+from chlamydia_env.support.arrays import Floats, Ints
 
 
 class StoredLog:
     """The log of a base env in such a pickle. It holds its steps, and records no more."""
 
-    follows_copies = False
+    follows_copies: ClassVar[bool] = False
 
     def on_reset(self, *arguments: Any) -> None:
         pass
@@ -29,9 +29,9 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the state of today's `Recorder` for a stored one, with the steps in its logs."""
     problems: dict[Encoding, int] = stored["_problems"]
     parts = [_as_steps(stored["_unfinished"])]
-    numbers = []
+    numbers: list[Ints] = []
     step_costs = StepCosts()
-    for log in _take_logs(stored) if stored["_is_attached"] else []:
+    for log in _take_logs(stored):
         first_host = sum(map(len, numbers))
         parts.append(_steps_in(log, first_host, stored, problems))
         numbers.append(log["_episodes"])
@@ -61,6 +61,9 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _take_logs(stored: dict[str, Any]) -> list[dict[str, Any]]:
+    if not stored["_is_attached"]:
+        return []
+
     def take(env: BaseEnv) -> dict[str, Any]:
         [log] = [one for one in env.step_listeners if vars(one).get("key") == stored["_key"]]
         env.step_listeners = tuple(one for one in env.step_listeners if one is not log)

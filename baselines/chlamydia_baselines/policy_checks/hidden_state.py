@@ -67,7 +67,7 @@ def _contents(thing: Any) -> Hashable:
         return object()
     if kind is np.ndarray or is_a(thing, "torch:Tensor", "jax:Array"):
         return _contents_of_array(thing)
-    return kind
+    return id(kind)
 
 
 def _contents_of_array(array: Any) -> Hashable:

@@ -24,11 +24,11 @@ ERRAND = "_chlamydia_errand"  # the attribute that a member in another process h
 
 def each_base_env(env: Any, function: Callable[[BaseEnv], Result]) -> list[Result]:
     """Return what the function gives for each base env."""
-    inner = getattr(env, "unwrapped", None)
+    inner: Any = getattr(env, "unwrapped", None)
     if isinstance(inner, BaseEnv):
         return [function(inner)]
     if is_a(inner, *IN_THIS_PROCESS):
-        base_envs = [getattr(member, "unwrapped", None) for member in inner.envs]
+        base_envs: list[Any] = [getattr(member, "unwrapped", None) for member in inner.envs]
         if all(isinstance(base_env, BaseEnv) for base_env in base_envs):
             return [function(base_env) for base_env in base_envs]
     call = _caller_of(inner)

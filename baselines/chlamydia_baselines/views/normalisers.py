@@ -24,12 +24,12 @@ class Statistics(NamedTuple):
 
     mean: Floats
     variance: Floats
-    count: float
+    observations: float  # how many it has seen
 
     @property
     def are_empty(self) -> bool:
         """Whether it has seen nothing, or only the first observation of episodes."""
-        return self.count < 1 or bool(self.variance.max() < _NO_VARIANCE)
+        return self.observations < 1 or bool(self.variance.max() < _NO_VARIANCE)
 
     def are_near(self, other: "Statistics") -> bool:
         if self.mean.shape != other.mean.shape:  # one stands inside a frame stack
@@ -47,7 +47,7 @@ def statistics_of(wrapper: Any) -> Statistics | None:
     return Statistics(
         mean=np.concatenate([np.ravel(part.mean) for part in parts]),
         variance=np.concatenate([np.ravel(part.var) for part in parts]),
-        count=float(parts[0].count),
+        observations=float(parts[0].count),
     )
 
 
