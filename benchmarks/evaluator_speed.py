@@ -39,7 +39,7 @@ def measure(name: str, model: PPO) -> None:
 
 
 def slow_policy() -> None:
-    """This one wanders through a large host. It is trained once, and kept in runs/."""
+    """Time the diagnosis of an agent that wanders through a large host. It is kept in runs/."""
     agent = train("fitted-q-1m", "instance-1033", out=ROOT / "runs/timed", checkpoints=1)
     seconds, found = timed(partial(diagnose, agent, agent.make_env(), progress=False))
     print(f"diagnose of fitted-q: {seconds:.1f} s, for {len(found.visits.x):,} visited states")

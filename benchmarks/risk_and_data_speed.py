@@ -13,7 +13,7 @@ from chlamydia_baselines import NoisyPolicy, solve, solve_risk
 
 
 def minari_writing(name: str, dataset: minari.MinariDataset) -> float:
-    """The seconds that Minari takes to store the same episodes, with their statistics."""
+    """Return the seconds that Minari takes to store the same episodes, with their statistics."""
     episodes = list(dataset.storage.get_episodes(range(len(dataset))))
     buffers = [minari.data_collector.EpisodeBuffer(seed=0, **episode) for episode in episodes]
 
@@ -33,7 +33,8 @@ if __name__ == "__main__":
 
     agent = pretrained("balanced").agent
     policies = {"noisy-optimal": (noisy, {}), "sampling-ppo": (agent, agent.run.spec.settings.env)}
-    with TemporaryDirectory() as os.environ["MINARI_DATASETS_PATH"]:
+    with TemporaryDirectory() as folder:
+        os.environ["MINARI_DATASETS_PATH"] = folder
         for name, (policy, encoding) in policies.items():
             record = partial(record_dataset, episodes=10_000, deterministic=False, **encoding)
             seconds, dataset = timed(partial(record, f"{name}-v0", policy))

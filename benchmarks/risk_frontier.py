@@ -40,7 +40,7 @@ def point(policy: Any, env: Any = SCENARIO) -> tuple[float, float]:
 
 
 def frontier() -> np.ndarray:
-    """The upper hull of the policies that maximise w·mean + (1 − w)·E min(y, b), over a grid."""
+    """Return the upper hull of the policies that maximise w·mean + (1 − w)·E min(y, b)."""
     points = [point(solve(SCENARIO)), point(solve_risk(SCENARIO, cvar=LEVEL))]
     for b in np.unique(np.geomspace(8, 256, 21).round()):
         for w in np.geomspace(0.01, 0.8, 12):

@@ -56,7 +56,7 @@ def jagged_case() -> None:
 
 
 def generated_instances() -> None:
-    """Each once; then the slowest again, in turn with toxic-rb."""
+    """Time each instance once, and then the slowest again, in turn with toxic-rb."""
     names = [f"instance-{seed}" for seed in (*range(200), *range(1000, 1200))]
     ratios = {}
     for name in sorted(names, key=lambda name: timed(partial(solve, name))[0])[-12:]:

@@ -60,15 +60,17 @@ def optimal_value(death, capacity, grid=None, utility=float):
     @cache
     def value(x, y):
         worths = landing_worths(death, capacity, value, x, y, utility)
-        candidates = np.array([0, 1, *_turning_points(worths)] if grid is None else grid, float)
+        candidates = np.unique([0.0, 1.0, *_turning_points(worths)] if grid is None else grid)
         rough = binomial_pmf(x, candidates) @ worths
         close = candidates[rough >= rough.max() - 1e-7 * np.ptp(worths)]
         with mpmath.workdps(50):
             exact = [mpmath.mpf(worth) for worth in worths]
-            points = [mpmath.mpf(p) for p in np.unique(close)]
-            if grid is None:
-                points += [_polished(exact, p) for p in points if 0 < p < 1]
-            return float(max(binomial_mean(exact, p) for p in points))
+            heights = [exact[0] if p == 0 else exact[-1] for p in close if p in (0, 1)]
+            terms = [comb(x, j) * exact[j] for j in reversed(range(x + 1))]
+            for p in map(mpmath.mpf, close[(close > 0) & (close < 1)]):
+                r = p / (1 - p) if grid is not None else _polished(exact, p / (1 - p))
+                heights.append(mpmath.polyval(terms, r) / (1 + r) ** x)
+            return float(max(heights))
 
     return value
 
@@ -84,13 +86,13 @@ def _turning_points(worths):
     return r[r > 0] / (1 + r[r > 0])
 
 
-def _polished(worths, p):
-    terms, r = _slope_terms(worths), p / (1 - p)
+def _polished(worths, r):
+    terms = _slope_terms(worths)
     for _ in range(3):
         height, slope = mpmath.polyval(terms, r, derivative=True)
         if slope:
             r = abs(r - height / slope)
-    return r / (1 + r)
+    return r
 
 
 def assert_mean_is(samples, mean):

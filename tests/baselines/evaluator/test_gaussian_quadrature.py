@@ -11,6 +11,17 @@ from chlamydia_baselines import Gaussian, diagnose, evaluate, generation_curves
 from chlamydia_baselines.distributions import quadrature
 from chlamydia_baselines.exact.backup.gaussian_quadrature import apply_gaussians, nodes_for
 from chlamydia_env import make_env
+from references import binomial_pmf
+
+
+def dense_rule():
+    edges = np.sin(np.linspace(0, np.pi / 2, 200)) ** 2
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
+NODES, WEIGHTS = dense_rule()
 
 
 @given(
@@ -20,15 +31,8 @@ from chlamydia_env import make_env
     cutoff=st.sampled_from([1e-3, 1e-7, 1e-12]),
 )
 def test_what_is_misplaced_is_within_what_is_reported(x, centre, std, cutoff):
-    def mixed(p):
-        return stats.binom.pmf(np.arange(x + 1), x, p) * (
-            stats.norm.pdf(p, centre, std) if std < 99 else 1
-        )
-
-    edges = np.sin(np.linspace(0, np.pi / 2, 200)) ** 2
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    half = np.diff(edges)[:, None] / 2
-    exact = (half * weights).ravel() @ mixed((edges[:-1, None] + half * (nodes + 1)).reshape(-1, 1))
+    density = stats.norm.pdf(NODES, centre, std) if std < 99 else 1
+    exact = (WEIGHTS * density) @ binomial_pmf(x, NODES)
 
     states, gaussian = np.array([x]), np.array([[[centre, std, 1.0]]])
     arguments = (0 * states, states, gaussian, np.ones(1), cutoff, nodes_for(states, gaussian))

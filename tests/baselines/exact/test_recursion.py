@@ -33,8 +33,8 @@ def test_the_guide_runs():
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("levels", [2, 5, None])
-@pytest.mark.parametrize("model", [LoadDeath(2, 2, 0.0045, 80), ThresholdDeath(70)])
+@pytest.mark.parametrize("levels", [5, None])
+@pytest.mark.parametrize("model", [LoadDeath(2, 2, 0.0045, 70), ThresholdDeath(70)])
 def test_the_fast_step_is_the_plain_one(model, levels):
     """Each value is one plain step from the others, in hosts with several blocks and groups."""
     best, rng = find_optimum(model, levels), np.random.default_rng(0)

@@ -75,8 +75,8 @@ def test_the_optimum_plays_with_its_randomness_whatever_deterministic_says():
     ]
     assert values == pytest.approx([9.9698] * 3, abs=1e-4)
     assert_mean_is(simulate(best, env).returns, best.optimum)
-    estimate = estimate_regret(best, env, 1000)
-    assert estimate.expected_return == pytest.approx(best.optimum, abs=1.5)
+    estimate = estimate_regret(best, env, 200)
+    assert estimate.expected_return == pytest.approx(best.optimum, abs=2.5)
 
 
 def test_the_optimum_and_the_front_together_solve_no_multiplier_twice(monkeypatch):

@@ -16,25 +16,28 @@ from chlamydia_baselines.exact.maximum.action_search import (
     settle_by_search,
 )
 from chlamydia_baselines.exact.maximum.diagonal import solve_states
-from chlamydia_baselines.exact.maximum.newton import WORK_SIZE
+from chlamydia_baselines.exact.maximum.newton import GAP, WORK_SIZE, P, X
 from chlamydia_env import make_env
 from references import binomial_pmf
 
 TOLERANCE = 1e-10
-global_maximum, search, is_only_peak = map(
-    numba.njit(error_model="numpy"),
-    (
-        branch_and_bound.global_maximum,
-        interval_search.interval_search,
-        unimodality.is_only_peak,
-    ),
-)
+compiled = numba.njit(error_model="numpy")
+global_maximum = compiled(branch_and_bound.global_maximum)
+is_only_peak = compiled(unimodality.is_only_peak)
 
 
 def workspace_for(g):
     space = new_workspace(len(g), np.zeros(1, np.int64))
     unimodality.find_peaks(g, space.peaks, space.second_peaks, space.cache)
     return space
+
+
+def search(g, x, start):
+    """Return p, Q(p) and the gap from the interval search alone, in the solver's own kernel."""
+    space = workspace_for(g)
+    space.work[[X, P, GAP]] = x, start, np.inf  # as if Newton's method had failed there
+    gap = settle_by_search(g, x, 1, None, None, 2 * TOLERANCE, space)
+    return *space.answer[:, 0], gap
 
 
 def by_subdivision(g, x):
@@ -64,9 +67,9 @@ def sequence(kind, x, rng):
 def test_the_global_maximum_is_found_from_any_start(kind, x, start, seed):
     g = sequence(kind, x, np.random.default_rng(seed))
     exact = by_subdivision(g, x)
-    p, value, gap = search(g, x, start, (0.0, 1.0), 0.0, g.max(), TOLERANCE, np.empty(x + 1))
+    p, value, gap = search(g, x, start)
     # Among spikes it may give up, and then the solver turns to branch and bound.
-    assert abs(value - exact) <= gap == TOLERANCE or (kind, gap) == ("spikes", np.inf)
+    assert abs(value - exact) <= gap <= 2 * TOLERANCE or (kind, gap) == ("spikes", np.inf)
     assert binomial_pmf(x, p) @ g == pytest.approx(value, abs=1e-9)
     assert abs(solve_states(g, np.array([x]), 0, TOLERANCE)[1, 0] - exact) <= TOLERANCE
 
@@ -147,19 +150,15 @@ def test_states_of_the_instances_that_newtons_method_does_not_settle(keywords):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("call", "what"),
-    [
-        ("solve('threshold')", "solver"),
-        ("evaluate(lambda o: o[:, :1], 'independent')", "evaluator"),
-    ],
-)
-def test_the_first_call_says_that_it_compiles(python, tmp_path, call, what):
+def test_the_first_call_says_that_it_compiles(python, tmp_path):
+    """Each call is ended as soon as it has spoken."""
     code = (
-        "import os, sys, types\n"
-        "def heard(text): print(text, flush=True); os._exit(0)\n"
+        "import contextlib, sys, types\n"
+        "def heard(text): print(text); sys.exit()\n"
         "from chlamydia_baselines import evaluate, solve\n"
-        "sys.stderr = types.SimpleNamespace(write=heard, isatty=bool)\n"
-        f"{call}"
+        "sys.stderr = types.SimpleNamespace(write=heard, isatty=bool, flush=bool)\n"
+        "with contextlib.suppress(SystemExit): solve('threshold')\n"
+        "evaluate(lambda o: o[:, :1], 'independent')"
     )
-    assert f"compiling the {what}" in python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    said = python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    assert "compiling the solver" in said and "compiling the evaluator" in said
