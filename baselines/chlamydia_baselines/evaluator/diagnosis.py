@@ -1,6 +1,7 @@
 """Where a policy loses its EBs."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -81,7 +82,7 @@ class Diagnosis:
     evaluation: Evaluation
     visits: Visits
     _values: PolicyValues
-    _subject: CheckedPolicy
+    _subject: CheckedPolicy | None = None  # the pickles of 0.1.0 have none
     _is_pending: bool = False  # whether `_values` is still to be filled
     _progress: bool | None = None
 
@@ -101,7 +102,7 @@ class Diagnosis:
         For an odd x, other than at (1, 0), this asks the policy again.
         """
         values = self._all_values
-        with self._subject.checking():
+        with self._checking():
             return values.value(x, y, generation)
 
     def q(self, x: ArrayLike, y: ArrayLike, p: ArrayLike, generation: ArrayLike = 0) -> Any:
@@ -128,19 +129,22 @@ class Diagnosis:
     @cached_property
     def _all_values(self) -> PolicyValues:
         if self._is_pending:
-            with self._subject.checking(), progress_if_slow("values", self._progress) as report:
+            with self._checking(), progress_if_slow("values", self._progress) as report:
                 self._values.fill(report)
         return self._of_own_reward(self._values)
 
+    def _checking(self) -> AbstractContextManager[CheckedPolicy | None]:
+        return nullcontext() if self._subject is None else self._subject.checking()
+
     def _of_own_reward(self, values: PolicyValues) -> PolicyValues:
         """Return the values of the env's reward, given those of the terminal one."""
-        if self._subject.view.encoding.reward == "dense":
+        if self._subject is not None and self._subject.view.encoding.reward == "dense":
             return values.with_dense_reward()
         return values
 
     def _visited_values(self, x: Ints, y: Ints, generation: Ints) -> Floats:
         """Return V. For a few states, it is enough to fill in those that they lead to."""
-        if not self._is_pending or not 0 < len(x) <= _MOST_STARTS:
+        if self._subject is None or not self._is_pending or not 0 < len(x) <= _MOST_STARTS:
             return self.value(x, y, generation)
         with self._subject.checking() as checked:
             choose = known_actions(checked, self.visits)
