@@ -160,6 +160,12 @@ class Diagnosis:
         np.add.at(table, (self.visits.x, self.visits.y), column)
         return table
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._subject is None:  # the tables of 0.1.0 lack the start too
+            start_value = np.array([self.evaluation.expected_return])
+            self._values.store(np.array([1]), np.array([0]), 0, start_value)
+
     def _repr_html_(self) -> str:
         columns = dict(_FORMATS)
         if not self._values.model.timed:
