@@ -6,7 +6,8 @@ _ESTIMATE = (
 )
 _ON_PURPOSE = (
     "To score it on this env on purpose, pass a function of the observations in its place, such as "
-    "lambda seen: policy.predict(seen, deterministic=True)[0]"
+    "lambda seen: policy.predict(seen, deterministic=True)[0], or for an agent with memory "
+    "lambda seen, state, episode_start: policy.predict(seen, state, episode_start, True)"
 )
 
 

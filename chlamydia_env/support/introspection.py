@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
-from types import FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 UNKNOWN = "?"
@@ -86,19 +86,38 @@ def _held_by(thing: Any) -> list[Any]:
     """Return what is one link away from this object."""
     kind = type(thing)
     if kind is FunctionType:
-        named = [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        named = [thing.__globals__.get(name) for name in _names_in(thing.__code__)]
         cells = [value for cell in thing.__closure__ or () for value in gc.get_referents(cell)]
         return [*named, *cells, *(thing.__defaults__ or ())]
     if kind is MethodType:
         return [thing.__self__, thing.__func__]
+    if kind is BuiltinMethodType:
+        return [thing.__self__]
     if kind is partial:
         return [thing.func, *thing.args, *thing.keywords.values()]
     if kind in (list, tuple, dict, deque):
         return list(islice(thing.values() if kind is dict else thing, _MOST_OF_A_CONTAINER))
     if issubclass(kind, ModuleType | type):
         return []
-    methods = [vars(base).get(name) for base in kind.__mro__ for name in _POLICY_METHODS]
-    return [*(one for one in methods if type(one) is FunctionType), *_attributes(thing)]
+    methods = _functions_of(kind, _POLICY_METHODS)
+    own = [method for method in methods if method.__module__ == kind.__module__]
+    helpers = _functions_of(kind, [name for one in own for name in _names_in(one.__code__)])
+    helpers = [helper for helper in helpers if helper.__module__ == kind.__module__]
+    return [*methods, *helpers, *_attributes(thing)]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    """Return the names that this code uses, also in its comprehensions and inner functions."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names += _names_in(constant)
+    return names
+
+
+def _functions_of(kind: type, names: Collection[str]) -> list[FunctionType]:
+    found = [vars(base).get(name) for base in kind.__mro__ for name in names]
+    return [one for one in found if type(one) is FunctionType]
 
 
 def _attributes(thing: object) -> list[Any]:

@@ -220,6 +220,23 @@ class Trial:
         check_steps(self._spec.suite, steps)
         return steps
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Read also a trial that a release up to 0.4.0 pickled, which held a folder and a dict."""
+        vars(self).update(state)
+        if "_meter" in state:
+            self._counter = vars(self).pop("_meter")
+        if "_entry" in state:
+            entry = vars(self).pop("_entry")
+            self._file = vars(self).pop("_folder") / TRIAL
+            self._spec = TrialSpec(
+                suite=entry["suite"],
+                agent=entry["agent"],
+                scenario=self.task,
+                seed=self.seed,
+                hyperparameters=entry["settings"].get("hyperparameters"),
+                uses=entry["uses"],
+            )
+
     def __repr__(self) -> str:
         return f"Trial({self.task}, seed {self.seed})"
 

@@ -63,6 +63,15 @@ class FunctionActor(actor.Actor):
         self.answers_anywhere = self._is_module
         if self._is_module:
             self.failure_advice = None
+            self.is_recurrent = {"state", "episode_start"} <= parameters_of(policy.forward).keys()
+            self.has_own_loop = self.is_recurrent
+
+    def play(self, observations: Any, memory: Any, is_sampled: bool, **extras: Any) -> Any:
+        with without_graph():
+            output, memory = self._call(observations, state=memory, **self._options, **extras)
+            if is_sampled and is_distribution(output):
+                return to_numpy(output.sample()), memory
+            return self._as_actions(output, observations), memory
 
     def play_episodes(self, deterministic: bool) -> None:
         """Give the policy only real batches from now on, and let it sample by itself."""
@@ -180,19 +189,17 @@ class FunctionActor(actor.Actor):
                 "cannot tell which of the parts that the policy returns is its action; "
                 "pass a function that picks the action, or its distribution"
             )
-        for other in parts[1:]:
-            shape = getattr(other, "shape", None)
-            if shape is None or np.prod(shape[1:]) > 1:
-                raise ValueError(
-                    f"the policy also returns what may be its memory, and {actor.RECURRENT}; "
-                    "if it is none, pass a function that picks the action; if it is, give "
-                    "estimate_regret a function of (observations, state, episode_start) that "
-                    "returns the actions and the next state"
-                )
-        if len(parts) > 1 and not is_distribution(main):
+        if is_distribution(main):  # a value may stand beside it
+            is_ambiguous = not all(map(_is_one_number_a_row, parts[1:]))
+        else:
+            is_ambiguous = len(parts) > 1
+        if is_ambiguous:
             raise ValueError(
-                f"the policy returns {len(parts)} arrays, and the first need not be the action, as "
-                "a mean before its tanh is not; pass a function that returns the action"
+                f"the policy returns {len(parts)} things. If one is its memory, it is a recurrent "
+                "policy: give estimate_regret a function with the parameters (observations, state, "
+                "episode_start), by these names, that returns the actions and the next state. "
+                "Otherwise pass a function that picks the action, since the first need not be the "
+                "action, as a mean before its tanh is not"
             )
         return main
 
@@ -204,6 +211,7 @@ class ObjectActor(FunctionActor):
         super().__init__(policy, space)
         self._predicts = hasattr(policy, "predict")
         if self._predicts:
+            self.has_own_loop = False  # its `predict` is asked, whatever its `forward` takes
             self._predict_options = _asking_for_determinism(policy.predict, or_any_keyword=True)
         self._inner: actor.Actor | None = None
         if isinstance(policy, actor.PolicyWrapper):
@@ -312,6 +320,10 @@ class ObjectActor(FunctionActor):
         if self._predicts:
             raise NoDistribution
         return super()._distribution(observations, **extras)
+
+
+def _is_one_number_a_row(thing: Any) -> bool:
+    return hasattr(thing, "shape") and np.prod(thing.shape[1:]) <= 1
 
 
 def parameters_of(function: Any) -> Mapping[str, Parameter]:

@@ -20,6 +20,7 @@ EPISODE = np.dtype(
         ("regret", float),
         ("optimum", float),  # from its first state, among the env's action levels
         ("continuous_optimum", float),
+        ("luck", float),  # its EBs, less those that its regret leaves of the optimum
         ("cost", float),
         ("member", np.int64),  # of a vector env
         ("first_tick", np.int64),
@@ -87,6 +88,7 @@ def episodes_in(steps: Steps, problems: Sequence[Encoding]) -> Episodes:
     episodes["regret"] = np.add.reduceat(losses, runs.first)
     episodes["optimum"] = values[runs.first]
     episodes["continuous_optimum"] = _continuous_optima(steps, values, runs.first, problems)
+    episodes["luck"] = _ebs_paid(steps, runs, problems) + episodes["regret"] - episodes["optimum"]
     episodes["cost"] = np.add.reduceat(steps.cost, runs.first)
     episodes["member"] = steps.host[runs.first] // problems[0].cells
     episodes["first_tick"] = steps.tick[runs.first]
@@ -153,6 +155,13 @@ def _add_jumps(
         losses[rows] += due - np.where(is_last[rows], paid, values.take(rows + 1, mode="clip"))
 
 
+def _ebs_paid(steps: Steps, runs: _Runs, problems: Sequence[Encoding]) -> Ints:
+    ebs = steps.next_y[runs.last]
+    if problems[0].reward == "dense":
+        return ebs
+    return np.where(steps.next_x[runs.last] == 0, ebs, 0)
+
+
 def _continuous_optima(
     steps: Steps, values: Floats, first_rows: Ints, problems: Sequence[Encoding]
 ) -> Floats:
@@ -172,7 +181,7 @@ def _summed_over_cells(parts: Episodes, last_ticks: Ints, numbers: Ints) -> tupl
     parts = parts[order]
     firsts = np.flatnonzero(np.diff(labels[order], prepend=-1))
     episodes = parts[firsts]
-    for name in ("regret", "optimum", "continuous_optimum", "cost"):
+    for name in ("regret", "optimum", "continuous_optimum", "luck", "cost"):
         episodes[name] = np.add.reduceat(parts[name], firsts)
     return episodes, np.maximum.reduceat(last_ticks[order], firsts)
 

@@ -76,6 +76,21 @@ def estimate_of(
     )
 
 
+def require_fair_luck(episodes: Episodes, largest_loss: float) -> None:
+    """Refuse episodes whose returns are far above what their states and actions lead to."""
+    luck = episodes["luck"]
+    if not len(luck):
+        return
+    by_chance = 6 * luck.std() / np.sqrt(len(luck)) + 15 * largest_loss / len(luck)
+    if luck.mean() > by_chance:
+        raise ValueError(
+            f"the mean return is {luck.mean():.3g} EBs above what these actions lead to, "
+            "so the agent knew how its steps would turn out, or the env is not the process that "
+            "we solved; if the agent looks ahead on a copy of the env, give that copy a new "
+            "generator, as in twin.np_random = np.random.default_rng()"
+        )
+
+
 def interval_of(sums: Floats, least: float, most: float) -> tuple[float, float]:
     """Return Gaffke's 95% interval for the mean of skewed sums, which may reach these ends.
 

@@ -12,8 +12,12 @@ from chlamydia_baselines.adapters.player import Player
 from chlamydia_baselines.estimator.loops import Flags, Loop
 from chlamydia_baselines.estimator.recorder import Recorder
 from chlamydia_baselines.policy_checks.module_snapshot import ModuleSnapshot
+from chlamydia_baselines.views.layers import local_base_envs
+from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.support.arrays import take
 from chlamydia_env.support.random_state import own_torch_generator, reseed, set_state
+
+_FAR_AHEAD = 2**64  # draws
 
 
 class Game:
@@ -39,6 +43,8 @@ class Game:
         self.held_objects = actor.held_objects()
         self.modules = ModuleSnapshot([actor.network(), *self.held_objects])
         self._gsde_networks = [] if deterministic else _gsde_networks(self.modules.modules)
+        self._base_envs = local_base_envs(loop.env) if self.held_objects else []
+        self._decoy = np.random.default_rng(0)
         self._saved_generators: list[bytes] = []
         self._torch_draws: AbstractContextManager[Any] = nullcontext()
 
@@ -73,6 +79,8 @@ class Game:
 
     def begin(self, seed: int | None) -> None:
         """Begin an episode in every member, with no memory, and with new lasting noise."""
+        if seed is not None:
+            self._decoy = np.random.default_rng([seed, 3])
         if seed is not None and self.rng is not None:
             self.rng.bit_generator.state = np.random.default_rng([seed, 1]).bit_generator.state
             # A user's own draws stay on the global generator, where a rehearsal sees them.
@@ -91,12 +99,15 @@ class Game:
 
     def step(self) -> Flags:
         """Take a step, and return which members' episodes it has ended."""
+        own_generators = self._hide_the_future()
         self.recorder.switch.is_on = False  # a planner may try out steps on the env itself
         try:
             with self._torch_draws:
                 self.actions = self._ask()
         finally:
             self.recorder.switch.is_on = True
+            for env, generator in zip(self._base_envs, own_generators, strict=True):
+                vars(env)[_generator_name(env)] = generator
         ended, truncated = self.loop.step(self.actions)
         self.recorder.note_step(truncated)
         if "episode_start" in self.player.inputs:
@@ -111,6 +122,21 @@ class Game:
             return self.loop.info()
         assert self.loop.masks is not None
         return self.loop.masks()
+
+    def _hide_the_future(self) -> list[Any]:
+        """Give the base envs another generator, and return their own.
+
+        A copy of an env with its own generator would show a planner what the next step will bring.
+        """
+        if not self._base_envs:
+            return []
+        self._decoy.bit_generator.advance(_FAR_AHEAD)  # type: ignore[attr-defined]
+        own_generators = []
+        for env in self._base_envs:
+            name = _generator_name(env)
+            own_generators.append(vars(env).get(name))
+            vars(env)[name] = self._decoy
+        return own_generators
 
     def _ask(self) -> Any:
         if not self.asks_row_by_row:
@@ -131,6 +157,10 @@ class Game:
         self._starts = self._awaits_reset & (numbers != self._episode_numbers)
         self._awaits_reset &= ~self._starts
         self._episode_numbers = numbers
+
+
+def _generator_name(env: BaseEnv) -> str:
+    return "_rng" if "_rng" in vars(env) else "_np_random"
 
 
 def _gsde_networks(modules: list[Any]) -> list[Any]:

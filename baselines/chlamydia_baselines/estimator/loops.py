@@ -100,16 +100,20 @@ class VectorLoop(Loop):
         self.masks = _masks_of_members(env, "call")
         # Not from the metadata, which Gymnasium's vector envs share before release 1.4.
         mode = getattr(env.unwrapped, "autoreset_mode", None)
-        self._resets_by_hand = getattr(mode, "value", mode) == "Disabled"
+        self._mode = getattr(mode, "value", mode) or "NextStep"
 
     def reset(self, seed: int | None) -> None:
         self.observations, self._info = self.env.reset(seed=seed)
 
     def step(self, actions: Any) -> tuple[Flags, Any]:
+        earlier = self.observations
         result = self.env.step(self._as_taken(actions))
         self.observations, *_, terminated, truncated, self._info = result
         ended = np.logical_or(to_numpy(terminated), to_numpy(truncated))
-        if self._resets_by_hand and ended.any():
+        if self._mode == "NextStep" and type(earlier) is np.ndarray:
+            # These rows' next actions are ignored, and a policy may fail where there are no RBs.
+            self.observations = np.where(ended, earlier.T, self.observations.T).T.copy()
+        elif self._mode == "Disabled" and ended.any():
             self.observations, self._info = self.env.reset(options={"reset_mask": ended.copy()})
         return ended, truncated
 

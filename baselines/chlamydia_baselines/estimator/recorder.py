@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from chlamydia_baselines.estimator.episodes import EPISODE, Episodes, episodes_in, split_finished
-from chlamydia_baselines.estimator.estimate import RegretEstimate, estimate_of
+from chlamydia_baselines.estimator.estimate import RegretEstimate, estimate_of, require_fair_luck
 from chlamydia_baselines.estimator.step_log import (
     ALL_EPISODES,
     BaseLog,
@@ -80,19 +80,18 @@ class Recorder:
                 "elsewhere with reset(options={'state': (x, y)})"
             )
         if len(self._episodes) > 1:
-            self._episodes = [np.concatenate(self._episodes)]
+            episodes = np.concatenate(self._episodes)
+            if len(self._problems) == 1:  # a change within an episode would pass for luck
+                require_fair_luck(self._without_the_latest(episodes), largest_loss(self._problems))
+            self._episodes = [episodes]
         return self._episodes[0]
 
     def estimate(self, last: int | None = None) -> RegretEstimate:
-        """Return the mean regret of the episodes that began before any unfinished one did.
-
-        Of the later ones, only the short ones have finished.
-        """
+        """Return the mean regret of the episodes so far, or of the `last` of them to begin."""
         episodes = self.episodes()
         if not len(episodes):
             raise ValueError("no episode has finished yet, so there is nothing to estimate from")
-        if self.size > 1 and len(self._unfinished.tick):
-            episodes = episodes[episodes["first_tick"] < self._unfinished.tick.min()]
+        episodes = self._without_the_latest(episodes)
         if not len(episodes):
             raise ValueError(
                 "some members are still in their first episode, and those that have finished are "
@@ -118,8 +117,8 @@ class Recorder:
     def __getstate__(self) -> dict[str, Any]:
         """Value all steps first, since the copies of the base envs have no logs."""
         self._collect()
-        episodes = np.concatenate(self._episodes)
-        self._episodes = [episodes]
+        if len(self._episodes) > 2:  # a few arrays are copied faster than many
+            self._episodes[1:] = [np.concatenate(self._episodes[1:])]
         return vars(self) | {"_numbers": self._numbers_under_way()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -133,6 +132,12 @@ class Recorder:
             unfinished = self._unfinished
             renumbered = unfinished.episode - numbers[unfinished.host]
             self._unfinished = unfinished._replace(episode=renumbered)
+
+    def _without_the_latest(self, episodes: Episodes) -> Episodes:
+        """Return those that began before any unfinished one, since the later are the short ones."""
+        if self.size == 1 or not len(self._unfinished.tick):
+            return episodes
+        return episodes[episodes["first_tick"] < self._unfinished.tick.min()]
 
     def _numbers_under_way(self) -> Ints | None:
         return self.episode_numbers().repeat(self._cells) if self._is_attached else None

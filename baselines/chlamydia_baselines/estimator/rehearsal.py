@@ -7,6 +7,7 @@ import copy
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -24,6 +25,13 @@ _TELL_IT = (
     "pass a function policy(observations, state, episode_start), which returns the actions and its "
     "next state, and clears its memory where episode_start is true"
 )
+_KEEPS_A_MEMORY = (
+    "the policy chose other actions when it played the same episode again, so it keeps a memory of "
+    f"earlier episodes, or learns, and these steps have changed it; {_TELL_IT}. If it is only "
+    "random, let it draw from a generator that it keeps"
+)
+# A rehearsal may run a counter up until it no longer shows, so a second try must not pass.
+_refused: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class _Turn(NamedTuple):
@@ -76,11 +84,9 @@ class Rehearsal:
                 if not same_rows(first.observations, again.observations).all():
                     break  # a wrapper has noise of its own
                 if not np.allclose(first.actions, again.actions, rtol=1e-5, atol=1e-5):
-                    raise ValueError(
-                        "the policy chose other actions when it played the same episode again, so "
-                        f"it keeps a memory of earlier episodes, or learns; {_TELL_IT}. If it is "
-                        "only random, let it draw from a generator that it keeps"
-                    )
+                    with suppress(TypeError):  # it takes no weak references
+                        _refused[id(self._hidden.owner)] = self._hidden.owner
+                    raise ValueError(_KEEPS_A_MEMORY)
         self._game.asks_row_by_row = asks_row_by_row
 
     def _play_opening(self) -> None:
@@ -130,6 +136,8 @@ class Rehearsal:
         player = self._game.player
         if "episode_start" in player.inputs:
             return
+        if id(self._hidden.owner) in _refused:
+            raise ValueError(_KEEPS_A_MEMORY)
         if self._hidden.has_reset:
             raise ValueError(
                 "the policy changes as it acts, and we do not call its reset(), which may clear "

@@ -26,14 +26,15 @@ class HiddenState:
 
     Attributes:
         generators: Those that it holds, also in the action spaces of those envs.
-        has_reset: Whether the policy, or the object whose method it is, has a `reset`.
+        owner: The policy, or the object whose method it is.
+        has_reset: Whether that has a `reset`.
         has_untraceable_noise: Whether it holds a key of JAX, which we cannot put back.
     """
 
     def __init__(self, actor: Actor) -> None:
         self._policy = actor.policy if actor.held_objects() else None
-        owner = self._policy.__self__ if inspect.ismethod(self._policy) else self._policy
-        self.has_reset = callable(getattr(owner, "reset", None))
+        self.owner = self._policy.__self__ if inspect.ismethod(self._policy) else self._policy
+        self.has_reset = callable(getattr(self.owner, "reset", None))
 
         held = self._held()
         self.has_untraceable_noise = any(map(_is_jax_key, held))

@@ -24,20 +24,24 @@ ERRAND = "_chlamydia_errand"  # the attribute that a member in another process h
 
 def each_base_env(env: Any, function: Callable[[BaseEnv], Result]) -> list[Result]:
     """Return what the function gives for each base env."""
-    inner: Any = getattr(env, "unwrapped", None)
-    if isinstance(inner, BaseEnv):
-        return [function(inner)]
-    if is_a(inner, *IN_THIS_PROCESS):
-        base_envs: list[Any] = [getattr(member, "unwrapped", None) for member in inner.envs]
-        if all(isinstance(base_env, BaseEnv) for base_env in base_envs):
-            return [function(base_env) for base_env in base_envs]
-    call = _caller_of(inner)
+    if base_envs := local_base_envs(env):
+        return [function(base_env) for base_env in base_envs]
+    call = _caller_of(getattr(env, "unwrapped", None))
     if not (call and all(call("has_wrapper_attr", "call_with_base_env"))):
         raise TypeError(
             f"expected a Chlamydia env of Gymnasium or Stable-Baselines3, got {env!r}; "
             "if that holds one, put RecordRegret around the one inside"
         )
     return list(call("call_with_base_env", function))
+
+
+def local_base_envs(env: Any) -> list[BaseEnv]:
+    """Return the base envs if they are in this process, and otherwise none."""
+    inner: Any = getattr(env, "unwrapped", None)
+    found = [inner]
+    if is_a(inner, *IN_THIS_PROCESS):
+        found = [getattr(member, "unwrapped", None) for member in inner.envs]
+    return found if all(isinstance(one, BaseEnv) for one in found) else []
 
 
 def each_wrapper(env: Any, function: Callable[[Any], Result]) -> list[Result]:

@@ -42,6 +42,7 @@ def test_the_first_episodes_of_a_vector_env_to_end_do_not_stand_for_all():
     envs.step(actions), envs.step(actions)
     with pytest.raises(ValueError, match="still in their first episode"):
         envs.estimate()
+    assert envs.total_regret > 0
     for _ in range(24):
         envs.step(actions)
     for estimate in envs.estimate(), envs.estimate(last=3000):

@@ -12,6 +12,7 @@ from chlamydia_env import make_env
 from references import TINY, constant, policy_value, tiny_death
 
 THREE_DOUBLINGS = policy_value(tiny_death, 24, lambda x, y: [(float(x < 8), 1)])(1, 0)
+OWN = np.random.default_rng()
 legacy = np.random.mtrand._rand
 
 
@@ -60,7 +61,19 @@ class HasAReset(Counting):
         raise AssertionError("it may clear the weights too")
 
 
+def module_with_a_state():
+    import torch
+
+    class Network(torch.nn.Module):
+        def forward(self, seen, state, episode_start):
+            steps = torch.where(episode_start, 0, 0 if state is None else state)
+            return (steps < 3).float()[:, None], steps + 1
+
+    return Network()
+
+
 WITH_MEMORY = {
+    "a torch module": module_with_a_state,
     "any keywords": Forwarding,
     "no episode_start": NeverTold,
     "a partial": lambda: functools.partial(doublings, 3),
@@ -113,8 +126,23 @@ def recurrent_module():
 @pytest.mark.parametrize("make", [Counting, HasAReset, counting_in_a_closure, recurrent_module])
 @pytest.mark.parametrize("size", [None, 10])
 def test_a_memory_that_we_cannot_clear_is_refused(make, size):
-    with pytest.raises(ValueError, match="clears its memory where episode_start is true"):
-        estimate_regret(make(), many(size) if size else make_env(**TINY), 20)
+    policy = make()
+    for _ in range(2):  # the first try may have run its counter up
+        with pytest.raises(ValueError, match="clears its memory where episode_start is true"):
+            estimate_regret(policy, many(size) if size else make_env(**TINY), 20)
+
+
+def test_a_state_under_other_names_gets_the_right_names_as_its_cure():
+    def policy(seen, state=None, dones=None):
+        return doublings(3, seen, state, np.zeros(len(seen), bool))
+
+    with pytest.raises(ValueError, match=r"\(observations, state, episode_start\), by these names"):
+        estimate_regret(policy, many(), 100)
+
+
+def test_a_policy_is_not_asked_about_the_end_of_an_episode():
+    estimate = estimate_regret(lambda seen: [[1 / int(x) > 1 / 8] for x in seen[:, 0]], many(), 300)
+    assert_covers(estimate, THREE_DOUBLINGS)
 
 
 def test_a_policy_that_only_keeps_a_log_is_played():
@@ -134,6 +162,7 @@ def noisy_policies(env):
         "NoisyPolicy": NoisyPolicy(constant(0.8), env, epsilon=0.3),
         "NumPy's generator": lambda seen: legacy.rand(len(seen), 1),
         "Python's generator": lambda seen: [[random.random()] for _ in seen],
+        "one in a comprehension": lambda seen: [[OWN.random()] for _ in seen],
         "its own generator": lambda seen: own.random((len(seen), 1)),
         "the action space": lambda seen: [env.action_space.sample() for _ in seen],
     }

@@ -9,7 +9,7 @@ import pytest
 
 from chlamydia_baselines import RecordRegret, estimate_regret, evaluate, regret_from_arrays
 from chlamydia_env import make_env
-from references import TINY, constant, optimal_value, tiny_death
+from references import SMALL, TINY, assert_mean_is, constant, optimal_value, tiny_death
 
 OPTIMUM = optimal_value(tiny_death, 24)(1, 0)
 policy = constant(0.8)
@@ -42,6 +42,33 @@ def test_a_planners_look_ahead_is_not_scored(look_ahead):
         return policy(seen)
 
     assert estimate_regret(planner, env, 30) == estimate_regret(policy, env, 30)
+
+
+def foreseeing(env):
+    """It divides unless a copy of the env, with the same generator, dies of that."""
+
+    def planner(seen):
+        _, _, dies, *_ = copy.deepcopy(env.unwrapped).step([1.0])
+        return np.array([[0.0 if dies else 1.0]])
+
+    return planner
+
+
+def test_a_planner_cannot_foresee_the_real_step():
+    env = gym.wrappers.RecordEpisodeStatistics(make_env(**TINY), 300)
+    estimate = estimate_regret(foreseeing(env), env, 300)
+    assert_mean_is(np.array(env.return_queue), estimate.expected_return)
+
+
+def test_a_record_refuses_a_planner_that_foresees_its_luck():
+    env = RecordRegret(make_env(**SMALL))
+    planner, (seen, _) = foreseeing(env), env.reset(seed=0)
+    for _ in range(3500):
+        seen, _, ended, *_ = env.step(planner(seen)[0])
+        if ended:
+            seen, _ = env.reset()
+    with pytest.raises(ValueError, match="give that copy a new generator"):
+        env.estimate()
 
 
 def test_a_record_refuses_steps_that_were_undone():
