@@ -58,7 +58,7 @@ def _around(wrapper: Any, envs: Any) -> Any:
 
 
 def _deep_copy(env: Any, memo: dict[int, Any]) -> Any:
-    """`deepcopy` fails on the wrappers of Stable-Baselines3 themselves."""
+    """Return a deep copy, also of Stable-Baselines3's wrappers, on which `deepcopy` fails."""
     if not is_a(env, SB3_WRAPPER):
         return copy.deepcopy(env, memo)
     _deep_copy(env.venv, memo)

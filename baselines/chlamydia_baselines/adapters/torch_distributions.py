@@ -59,12 +59,14 @@ def read_torch(distribution: Any) -> Any:
     raise actor.unsupported(distribution)
 
 
-def _transformed(claim: Any, transform: Any) -> Any:
+def _transformed(claim: Distribution, transform: Any) -> Distribution:
     import torch.distributions as kinds
 
     if isinstance(claim, Continuous):
         if isinstance(transform, kinds.ComposeTransform):
-            return reduce(_transformed, transform.parts, claim)
+            for part in transform.parts:
+                claim = _transformed(claim, part)
+            return claim
         if isinstance(transform, kinds.AffineTransform):
             return claim.rescaled(
                 actor.one_number(transform.loc), actor.one_number(transform.scale)

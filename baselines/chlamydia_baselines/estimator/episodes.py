@@ -156,6 +156,7 @@ def _add_jumps(
 
 
 def _ebs_paid(steps: Steps, runs: _Runs, problems: Sequence[Encoding]) -> Ints:
+    """Return what each host has been paid. A terminal reward pays nothing if it is cut short."""
     ebs = steps.next_y[runs.last]
     if problems[0].reward == "dense":
         return ebs
@@ -165,6 +166,7 @@ def _ebs_paid(steps: Steps, runs: _Runs, problems: Sequence[Encoding]) -> Ints:
 def _continuous_optima(
     steps: Steps, values: Floats, first_rows: Ints, problems: Sequence[Encoding]
 ) -> Floats:
+    """Return the optimum over all p from each episode's first state."""
     optima = values[first_rows]
     if any(problem.action_levels for problem in problems):
         starts = steps.where(first_rows)

@@ -151,7 +151,7 @@ class Game:
         return np.concatenate(actions)
 
     def _note_starts(self, ended: Flags) -> None:
-        """An episode starts when the base env is reset after an end, in that step or the next."""
+        """Note where the base env has been reset after an end, in that step or a later one."""
         numbers = self.recorder.episode_numbers()
         self._awaits_reset |= ended
         self._starts = self._awaits_reset & (numbers != self._episode_numbers)

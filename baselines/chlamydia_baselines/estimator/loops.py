@@ -51,7 +51,7 @@ class Loop(ABC):
         return {name: np.array([one[name] for one in self._info]) for name in names}
 
     def _as_taken(self, actions: Any) -> Any:
-        """An env takes the kind of array that it shows."""
+        """Return the actions in the kind of array that the env shows, which it also takes."""
         shown = arrays_in(self.observations)[0]
         return actions if isinstance(shown, np.ndarray) else as_kind_of(shown, actions)
 

@@ -18,7 +18,7 @@ class VecRecordRegret(RecordRegret, VecEnvWrapper):
         return result
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """A `DummyVecEnv` would set a keyword on its monitors, where it does nothing."""
+        """Set a keyword on the base envs, where a `DummyVecEnv` would set it on its monitors."""
         if attr_name in SETTABLE_KEYWORDS:
             set_keyword(self.venv, attr_name, value, indices)
         else:

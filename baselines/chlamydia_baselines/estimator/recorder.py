@@ -197,7 +197,7 @@ class Recorder:
 
 @contextmanager
 def other_listeners_paused(env: Any) -> Iterator[None]:
-    """No agent learns from the steps in this block, so no budget and no earlier log counts them."""
+    """Keep the steps in this block from every budget and earlier log, since no agent learns."""
     each_base_env(env, _pause_listeners)
     try:
         yield

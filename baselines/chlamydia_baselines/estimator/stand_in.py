@@ -48,7 +48,7 @@ class _AsViewed(gym.Wrapper[Any, Any, Any, Any]):
         return self._observation(), reward, terminated, truncated, self._extra("info")
 
     def _state(self) -> Ints:
-        """Nobody acts on an episode's last observation, and a view need not know it."""
+        """Return the state, or the start after an end, since a view need not know last states."""
         state = self._base.state
         return np.array(state if state[0] else START)[:, None]
 

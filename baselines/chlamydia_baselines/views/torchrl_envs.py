@@ -52,6 +52,7 @@ def is_torchrl_env(env: Any) -> bool:
 
 
 def gymnasium_env_in(env: Any) -> Any:
+    """Return the env of Gymnasium inside all of TorchRL's transforms."""
     while is_a(env, "torchrl.envs:TransformedEnv"):
         env = env.base_env
     if not is_a(env, "torchrl.envs:GymWrapper"):
@@ -97,6 +98,7 @@ def _lacks_statistics(transform: Any) -> bool:
 
 
 def _flattened(transform: Any) -> Iterator[Any]:
+    """Yield the transforms inside any `Compose`, in their order."""
     if type(transform).__name__ == "Compose" and type(transform).__module__.startswith("torchrl."):
         for part in transform:
             yield from _flattened(part)
@@ -113,7 +115,8 @@ def _read_transform(transform: Any, view: EnvView) -> EnvView:
     if is_own and kind in _PASS_THROUGH:
         if kind in _REWARD_TRANSFORMS:
             view = replace(view, unknown_rewards=f"{name} changes them")
-        view = view.with_time_limit(transform.max_steps if kind == "StepCounter" else None)
+        if kind == "StepCounter":
+            view = view.with_time_limit(transform.max_steps)
         if _OBSERVATION not in transform.out_keys:
             return view
     if is_own and kind == "ActionMask":
@@ -160,5 +163,6 @@ def _observations(transform: Any, batch: Any) -> Any:
 
 
 def _actions(transform: Any, batch: Any) -> Any:
+    """Return the actions that a transform hands to the env inside it."""
     key = transform.out_keys_inv[transform.in_keys_inv.index(_ACTION)]
     return to_numpy(transform.inv(_as_tensordict({key: batch}))[_ACTION])

@@ -63,10 +63,10 @@ def test_a_planner_cannot_foresee_the_real_step():
 def test_a_record_refuses_a_planner_that_foresees_its_luck():
     env = RecordRegret(make_env(**SMALL))
     planner, (seen, _) = foreseeing(env), env.reset(seed=0)
-    for _ in range(3500):
+    for step in range(2500):
         seen, _, ended, *_ = env.step(planner(seen)[0])
         if ended:
-            seen, _ = env.reset()
+            seen, _ = env.reset(seed=step)
     with pytest.raises(ValueError, match="give that copy a new generator"):
         env.estimate()
 
