@@ -68,6 +68,8 @@ IN_REINFORCE = {
     "pure noise": "no signal",
     "score of the clipped action": None,
     "only the first step": None,
+    "a mean over each episode's steps": None,
+    "logarithm of the return": None,
     "reward in place of the return": None,
 }
 # Bugs that often come together. A trace past a truncation only adds noise, and needs no name.
@@ -93,8 +95,8 @@ class Steps(NamedTuple):
         return {name: getattr(self, name) for name in ("rewards", "terminated", "truncated")}
 
 
-def mean_of(seen, parameters=PARAMETERS):
-    return parameters[0] + parameters[1] * seen[..., :1]
+def mean_of(seen):
+    return PARAMETERS[0] + PARAMETERS[1] * seen[..., :1]
 
 
 def levels_of(seen):
@@ -309,23 +311,33 @@ def whole_episodes(reward, envs, batches, seed):
     return [np.array(column) for column in zip(*steps, strict=True)]
 
 
+def features_of(seen):
+    """Return 1 and x, on which the mean depends, and two more whose parameters are 0."""
+    x, y = seen[..., 0], seen[..., 1]
+    return np.stack([np.ones(x.shape), x, y, x == 1], axis=-1)
+
+
 def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100, clip=None):
     """Make one estimate for each batch of whole episodes, with the true values as a baseline."""
     critic = truth_of("gaussian", reward, 0.0).critic
     seen, actions, _, rewards, _, is_running = whole_episodes(reward, envs, batches, seed)
+    baseline = critic(seen)
     gamma = 0.9 if "γ of 0.9" in bugs else GAMMA
     returns = rewards.clip(0, clip) * is_running
     if "reward in place of the return" not in bugs:
         for t in reversed(range(len(returns) - 1)):
             returns[t] += gamma * returns[t + 1]
-    weights = gamma ** np.arange(len(seen))[:, None] * is_running * (returns - critic(seen))
+    if "logarithm of the return" in bugs:
+        returns, baseline = np.log1p(returns), np.log1p(baseline)
+    weights = gamma ** np.arange(len(seen))[:, None] * is_running * (returns - baseline)
+    if "a mean over each episode's steps" in bugs:
+        weights /= is_running.sum(axis=0)
     if "only the first step" in bugs:
         weights[1:] = 0
     if "score of the clipped action" in bugs:
         actions = actions.clip(0, 1)
-    features = np.stack([np.ones(weights.shape), seen[..., 0]], axis=-1)
-    scores = (actions - mean_of(seen)) / STD**2 * features
-    estimates = (weights[..., None] * scores).sum(axis=0).reshape(batches, envs, 2).mean(axis=1)
+    scores = (actions - mean_of(seen)) / STD**2 * features_of(seen)
+    estimates = (weights[..., None] * scores).sum(axis=0).reshape(batches, envs, -1).mean(axis=1)
     if "downhill" in bugs:
         estimates = -estimates
     if "scaled rewards" in bugs:
@@ -334,12 +346,13 @@ def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100, clip=
         estimates = np.random.default_rng([seed, 3]).standard_normal(estimates.shape)
 
     def policy(parameters, seen):
-        return Gaussian(mean_of(seen, parameters), STD)
+        return Gaussian(features_of(seen) @ parameters, STD)
 
     env = make_env(reward=reward, **HOST)
     if clip is not None:
         env = gym.wrappers.ClipReward(env, 0, clip)
-    return timed(check_gradient, policy, env, estimates, gamma=GAMMA, parameters=PARAMETERS)
+    parameters = np.append(PARAMETERS, [0, 0])
+    return timed(check_gradient, policy, env, estimates, gamma=GAMMA, parameters=parameters)
 
 
 SECONDS = []

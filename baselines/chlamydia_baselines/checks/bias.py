@@ -35,7 +35,8 @@ class Mean(NamedTuple):
         return abs(self.value) / self.limit()
 
     def __str__(self) -> str:
-        return f"a bias of {self.value:+.3g} ± {2 * self.standard_error:.2g} {self.part}"
+        error = f"standard error {self.standard_error:.2g}"
+        return f"a bias of {self.value:+.3g} ({error}) {self.part}"
 
 
 class Bias(NamedTuple):

@@ -49,6 +49,14 @@ SCALED = (
     "The rewards are scaled, by about {scale:.3g}. Give true_values the env with that reward "
     "wrapper, or turn the scaling off."
 )
+NO_REWARD = (
+    "The reward is missing from the targets, or is masked with the next value. Add each step's "
+    "reward outside the mask."
+)
+REWARD_SIGN = (
+    "The rewards have the wrong sign: the targets hold {scale:.3g} times each. Add the reward, and "
+    "do not subtract it."
+)
 DISCOUNT = (
     "The discount is wrong: this fits γ = {gamma:.7g}, and not {true_gamma:g}. "
     "Use one γ everywhere."
@@ -99,6 +107,13 @@ STEP_WEIGHTS = (
 NO_GRADIENT = (
     "The estimates are all 0. Look for a detach, a no_grad, or gradients read after zero_grad."
 )
+
+
+def of_scale(scale: float) -> str:
+    """Return the cause for rewards that are multiplied by this, with the scale still to fill in."""
+    if abs(scale) < 1e-6:
+        return NO_REWARD
+    return SCALED if scale > 0 else REWARD_SIGN
 
 
 def one_of(explanations: list[list[str]]) -> list[str]:

@@ -21,6 +21,7 @@ from chlamydia_env.support.signals import interruptible
 
 _LEAST_ESTIMATES = 20
 _USUAL_DISCOUNTS = (1.0, 0.99, 0.95, 0.9)
+_LEAST_PARAMETERS = 3  # with fewer, many bugs keep the direction
 _NEARLY = 1.5  # a ratio of lengths
 _STEP = 3e-3  # of a difference quotient, which must also serve in float32
 
@@ -71,7 +72,8 @@ def check_gradient(
         return CheckReport([causes.NO_GRADIENT], {"gradient": "all estimates are 0"})
 
     along = projection(rows, right)
-    finding = f"they are {along.factor:.3g} ± {along.margin:.2g} times the gradient, along it"
+    finding = f"along the gradient they are {along.factor:.3g} times it, "
+    finding += f"and chance explains a difference of up to {along.margin:.2g}"
     scales = 1, 1 / exact.mean_steps()
     if not right.any() or any(may_have_mean(rows, scale * right) for scale in scales):
         if not along.is_clear:
@@ -79,24 +81,31 @@ def check_gradient(
                 "these estimates have no signal: they are too noisy to tell the gradient from 0; "
                 "pass more episodes"
             )
-        finding = f"no bias; {finding}, and one beyond that would have been found; "
+        finding = f"no bias; {finding}; a bias beyond that would have been found, and "
         finding += f"one half as large would need about {4 * len(rows)} estimates like these"
         return CheckReport([], {"gradient": finding})
     if not along.is_clear and may_have_mean(rows, np.zeros_like(right)):
         return CheckReport([causes.NO_SIGNAL], {"gradient": finding})
 
+    keeps_direction = may_have_mean(rows, along.factor * right)
+    if not keeps_direction:
+        finding += "; across the gradient they have a bias"
     fitting = [
-        [cause]
+        cause
         for cause, wrong in _with_usual_bugs(exact, gamma, right)
         if any(reproduces(rows, scale * wrong, scale * right) for scale in scales)
     ]
-    if [causes.SIGN] not in fitting and _is_scaled(rows, right, along.factor, scales):
+    if causes.SIGN in fitting:
+        named = [causes.SIGN]
+    elif not keeps_direction:
+        named = causes.one_of([[cause] for cause in fitting])
+    elif not fitting and _is_scaled(rows, right, along.factor, scales):
         scaled = causes.LENGTH.format(abs(along.factor))
-        fitting.append([scaled] if along.factor > 0 else [causes.SIGN, scaled])
-    if not may_have_mean(rows, along.factor * right):
-        finding += ", and biased across it"
-    named = causes.one_of(fitting) or [causes.UNKNOWN.format("estimates", finding)]
-    return CheckReport(named, {"gradient": finding})
+        named = [scaled] if along.factor > 0 else [causes.SIGN, scaled]
+    else:
+        named = []  # a discount that only changes the length cannot be told from any other bug
+    unknown = causes.UNKNOWN.format("estimates", finding)
+    return CheckReport(named or [unknown], {"gradient": finding})
 
 
 class _ExactGradient:
@@ -151,11 +160,15 @@ class _ExactGradient:
 def _is_scaled(rows: Floats, right: Floats, factor: float, scales: tuple[float, ...]) -> bool:
     """Return whether a fitted length reproduces the rows, and that says something.
 
-    It says nothing if the gradient is one number, nor if the length is nearly right, since most
+    It says nothing if there are few parameters, nor if the length is nearly right, since most
     bugs shorten a gradient a little.
     """
     is_nearly_right = any(1 / _NEARLY < abs(factor) / scale < _NEARLY for scale in scales)
-    return len(right) > 1 and not is_nearly_right and reproduces(rows, factor * right, right)
+    return (
+        len(right) >= _LEAST_PARAMETERS
+        and not is_nearly_right
+        and reproduces(rows, factor * right, right)
+    )
 
 
 def _with_usual_bugs(

@@ -87,7 +87,9 @@ class Explanation:
         """Return the words for each bug, with the fitted numbers in them."""
         numbers = {"gamma": self.recipe.gamma, "true_gamma": true_gamma}
         numbers |= {"scale": self.recipe.reward_scale, "steps": self.recipe.steps}
-        return [bug.cause.format(**numbers) for bug in self.bugs]
+        of_scale = causes.of_scale(self.recipe.reward_scale)
+        texts = [of_scale if bug.fits == "reward_scale" else bug.cause for bug in self.bugs]
+        return [text.format(**numbers) for text in texts]
 
 
 class Search:

@@ -84,6 +84,13 @@ def test_an_estimator_that_uses_no_reward_passes(truth, steps):
     assert not causes_of(truth, steps, advantages=advantages)
 
 
+@pytest.mark.parametrize(("scale", "words"), [(0, "reward is missing"), (-1, "wrong sign")])
+def test_a_reward_that_is_missing_or_subtracted_is_not_called_scaled(truth, steps, scale, words):
+    targets = scale * steps.rewards + 0.99 * ~steps.terminated * truth.critic(steps.final)
+    (cause,) = causes_of(truth, steps, q_targets=targets)
+    assert words in cause and "scaled" not in cause
+
+
 def test_a_bug_in_the_stored_rewards_or_flags_is_named(truth, steps):
     for stored, words in [
         (steps._replace(rewards=steps.rewards / 7.3), "scaled, by about 0.137"),

@@ -10,11 +10,11 @@ from chlamydia_baselines import Gaussian, check_gradient, evaluate
 from chlamydia_env import make_env
 from references import TINY
 
-PARAMETERS, STD, BATCHES, EPISODES = np.array([0.9, -0.06]), 0.3, 40, 2000
+PARAMETERS, STD, BATCHES, EPISODES = np.array([0.9, -0.06, 0.0]), 0.3, 40, 2000
 
 
 def policy(parameters, seen):
-    return Gaussian(parameters[0] + parameters[1] * seen[:, :1], STD)
+    return Gaussian(parameters[0] + seen @ parameters[1:, None], STD)
 
 
 @cache
@@ -24,7 +24,7 @@ def episodes():
     seen, running, steps = envs.reset(seed=0)[0], np.ones(envs.num_envs, bool), []
     while running.any():
         z = rng.standard_normal((len(seen), 1))
-        scores = running[:, None] * z / STD * np.column_stack([np.ones(len(seen)), seen[:, 0]])
+        scores = running[:, None] * z / STD * np.column_stack([np.ones(len(seen)), seen])
         seen, rewards, terminated, *_ = envs.step(policy(PARAMETERS, seen).mean + STD * z)
         steps.append((scores, running * rewards))
         running = running & ~terminated
@@ -38,7 +38,7 @@ def reinforce(gamma=1.0, step_gamma=None, reward_of=np.asarray):
         returns[t] += gamma * returns[t + 1]
     weights = (step_gamma or gamma) ** np.arange(len(returns))[:, None]
     terms = (weights * (returns - returns[0].mean()))[..., None] * scores
-    return terms.sum(axis=0).reshape(BATCHES, EPISODES, 2).mean(axis=1)
+    return terms.sum(axis=0).reshape(BATCHES, EPISODES, 3).mean(axis=1)
 
 
 def check(estimates, env=None, **options):
@@ -60,13 +60,22 @@ def test_right_estimates_pass_as_means_over_episodes_or_steps():
         (lambda: 3 * reinforce(), 1, "scaled by about"),
         (lambda: reinforce(0.9), 1, "γ = 0.9, and not 1"),
         (lambda: reinforce(0.7, step_gamma=1), 0.7, "weights of the steps"),
-        (lambda: np.random.default_rng(0).normal(0, 0.1, (30, 2)), 1, "no signal"),
-        (lambda: reinforce() * [-1, 1], 1, "No usual bug"),
+        (lambda: np.random.default_rng(0).normal(0, 0.1, (30, 3)), 1, "no signal"),
+        (lambda: reinforce() * [-1, 1, 1], 1, "No usual bug"),
     ],
 )
 def test_a_cause_is_named_only_if_it_reproduces_the_estimates(estimates, gamma, words):
     (cause,) = check(estimates(), gamma=gamma).causes
     assert words in cause and "Or else" not in cause
+
+
+def test_a_length_names_no_cause_with_two_parameters():
+    def without_y(parameters, seen):
+        return policy(np.append(parameters, 0), seen)
+
+    estimates = 3 * reinforce()[:, :2]
+    report = check_gradient(without_y, make_env(**TINY), estimates, parameters=PARAMETERS[:2])
+    assert report.causes[0].startswith("No usual bug") and "times it" in report.causes[0]
 
 
 def test_the_gradient_is_that_of_the_rewards_behind_a_wrapper():
@@ -80,10 +89,10 @@ def test_the_gradient_is_that_of_the_rewards_behind_a_wrapper():
 @pytest.mark.parametrize(
     ("estimates", "cause"),
     [
-        (np.full((20, 2), np.nan), "NaN"),
-        (np.ones((3, 2)), "too few"),
-        (np.ones((20, 3)), "must be 2 numbers"),
-        (np.random.default_rng(0).normal(0, 1000, (20, 2)), "too noisy"),
+        (np.full((20, 3), np.nan), "NaN"),
+        (np.ones((3, 3)), "too few"),
+        (np.ones((20, 4)), "must be 3 numbers"),
+        (np.random.default_rng(0).normal(0, 1000, (20, 3)), "too noisy"),
     ],
 )
 def test_errors_name_their_cause(estimates, cause):
@@ -109,12 +118,12 @@ def test_the_estimates_of_a_torch_network_may_be_lists_or_stacks():
 
     class Network(torch.nn.Linear):
         def forward(self, seen):
-            return torch.distributions.Normal(super().forward(seen[:, :1]), STD)
+            return torch.distributions.Normal(super().forward(seen), STD)
 
-    network, env = Network(1, 1), make_env(**TINY)
-    network.bias.data[:], network.weight.data[:] = PARAMETERS
-    bias, weight = torch.as_tensor(reinforce()).T
-    assert check_gradient(network, env, zip(weight[:, None, None], bias[:, None], strict=True))
+    network, env = Network(2, 1), make_env(**TINY)
+    network.bias.data[:], network.weight.data[:] = torch.as_tensor(PARAMETERS).split([1, 2])
+    bias, weight = torch.as_tensor(reinforce()).split([1, 2], dim=1)
+    assert check_gradient(network, env, zip(weight[:, None], bias, strict=True))
     assert check_gradient(network, env, {"bias": bias, "weight": weight})
-    assert not check_gradient(network, env, {"bias": weight, "weight": bias})
-    assert "all 0" in str(check_gradient(network, env, np.zeros((20, 2))))
+    assert not check_gradient(network, env, {"bias": bias, "weight": -weight})
+    assert "all 0" in str(check_gradient(network, env, np.zeros((20, 3))))
