@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from chlamydia_baselines import evaluate
+from chlamydia_baselines import PolicyMismatch, evaluate
 from conformance import KEYWORDS, assert_conforms, lean_towards_dividing, tiny_env, vector_returns
 
 pytestmark = pytest.mark.d3rlpy
@@ -76,3 +76,14 @@ def test_the_offline_study_weights_episodes_rightly(tmp_path, monkeypatch):
     near = names.index("hold 160")  # it resembles the behaviour policy
     assert estimates["weighted importance sampling"][near] == pytest.approx(exact[near], rel=0.2)
     assert len(script.draw(names, exact, estimates).axes) == 3
+
+
+def test_an_algorithm_is_refused_on_an_env_of_other_spaces():
+    import d3rlpy
+
+    algorithm = d3rlpy.algos.DQNConfig().create()
+    algorithm.build_with_env(tiny_env(action_levels=3))
+    assert evaluate(algorithm, tiny_env(action_levels=3)).regret > 0
+    for other in tiny_env(action_levels=5), tiny_env(action_levels=3, observation="counts"):
+        with pytest.raises(PolicyMismatch):
+            evaluate(algorithm, other)

@@ -157,7 +157,7 @@ class CellsLog(BaseLog):
         super()._record(state, p, next_state, cost)
 
     def _note_order(self, state: Any, next_state: Any) -> None:
-        """Note a step that goes back in its episode. A wrapper that only moves the state does not."""
+        """Note a step that goes back in its episode, as one from a moved state does not."""
         expected = self._expected_state
         if state is not expected and expected is not None:
             has_revived = np.any((state[0] > 0) & (expected[0] == 0))

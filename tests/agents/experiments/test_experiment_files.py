@@ -43,7 +43,7 @@ def test_toml(tmp_path, encoding):
         ("[3, 4]", "[3, 3]", "twice"),
         ("[3, 4]", "[]", "at least one"),
         ("seeds", "version = 2\nseeds", "version 2"),
-        ("seeds", 'version = "1"\nseeds', "must be a number.*str '1'"),
+        ("seeds", 'version = "1"\nseeds', "must be a number without quotes"),
         ("[3, 4]", "[" * 5000 + "]" * 5000, "e.toml nests.*32"),
         ("[3, 4]", "[" * 40 + "]" * 40, "e.toml nests.*32"),
         ("1000", "1e21", "steps must be at most"),
