@@ -38,7 +38,7 @@ def finite_actions(actions: Any) -> Floats:
 class Encoding:
     """An env's model, and how its agent sees states and gives actions.
 
-    The two spaces are those of a whole env. Everything else is about one host.
+    The spaces and observations are those of a whole env. States and p have a row for each host.
     """
 
     model: DeathModel
@@ -159,6 +159,8 @@ class Encoding:
 
     def ebs(self, observations: ArrayLike) -> Ints:
         """Return each host's y, from observations that show nothing else."""
+        if not self.hides_rbs:
+            raise ValueError(f"observation={self.observation!r} shows the RBs too")
         y = self._columns(observations)[0]
         if self.observation == "scaled-ebs":
             y = (y + 1) / 2 * self.scale
@@ -183,7 +185,7 @@ class Encoding:
         return x, y, generation
 
     def look_alike_states(self, observations: ArrayLike) -> tuple[Ints, Ints, Ints]:
-        """Return states that have these observations. What those hide is arbitrary in them."""
+        """Return states with these observations. If RBs are hidden, only their y means anything."""
         if not self.hides_rbs:
             return self.states(observations)
         y = self.ebs(observations)
@@ -229,7 +231,7 @@ class Encoding:
             if type(value) is float and math.isfinite(value):
                 offset, slope = _ACTION_MAPS[self.action]
                 p = offset + slope * value
-                return 0.0 if p < 0.0 else 1.0 if p > 1.0 else p
+                return 0.0 if p < 0.0 else 1.0 if p > 1.0 else p  # faster than min and max
         values = finite_actions(action)
         if values.size != 1:
             raise ValueError(f"an action must be one number, got {action!r}")

@@ -12,7 +12,7 @@ _ON_PURPOSE = (
 
 
 class NotExact(ValueError):
-    """This policy has no exact score on this env, but `estimate_regret` can estimate its regret.
+    """This policy has no exact score on this env, and needs `estimate_regret`.
 
     Attributes:
         reason: Why it has none, and what would make it exact.

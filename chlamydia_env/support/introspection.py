@@ -9,9 +9,17 @@ import inspect
 import sys
 from collections import deque
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 UNKNOWN = "?"
@@ -32,7 +40,10 @@ def is_a(thing: object, *classes: str) -> bool:
 
 
 def origin(thing: object, method: str) -> str | None:
-    """Return the `package:Class` whose code this method runs, or None if there is no method."""
+    """Return the `package:Class` whose code this method runs, or None if there is no method.
+
+    Return `UNKNOWN` if it is no Python function, or was replaced on the instance.
+    """
     found = inspect.getattr_static(thing, method, None)
     if found is None:
         return None
@@ -68,7 +79,11 @@ def referenced_objects(
     skipping: Collection[object] = (),
     is_closed: Callable[[Any], bool] | None = None,
 ) -> list[Any]:
-    """Return what a function or an object holds or names, a few links deep, without running it."""
+    """Return what a function or an object holds or names, a few links deep, without running it.
+
+    At most 500 objects are kept at each depth, and 16 of each container. Those in `skipping` are
+    left out. Those for which `is_closed` is true are returned, but not searched.
+    """
     seen = {id(other) for other in skipping}
     found: list[Any] = []
     level = [thing]
@@ -77,7 +92,7 @@ def referenced_objects(
         level = list(new.values())[:_MOST_IN_REACH]
         seen.update(new)
         found += level
-        if is_closed is not None:  # such things are found, but not looked into
+        if is_closed is not None:
             level = [item for item in level if not is_closed(item)]
     return found
 
@@ -88,7 +103,7 @@ def _held_by(thing: Any) -> list[Any]:
     if kind is FunctionType:
         named = [thing.__globals__.get(name) for name in _names_in(thing.__code__)]
         cells = [value for cell in thing.__closure__ or () for value in gc.get_referents(cell)]
-        return [*named, *cells, *(thing.__defaults__ or ())]
+        return [*named, *cells, *(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
     if kind is MethodType:
         return [thing.__self__, thing.__func__]
     if kind is BuiltinMethodType:
@@ -96,14 +111,35 @@ def _held_by(thing: Any) -> list[Any]:
     if kind is partial:
         return [thing.func, *thing.args, *thing.keywords.values()]
     if kind in (list, tuple, dict, deque):
-        return list(islice(thing.values() if kind is dict else thing, _MOST_OF_A_CONTAINER))
+        return _items(thing)
     if issubclass(kind, ModuleType | type):
         return []
     methods = _functions_of(kind, _POLICY_METHODS)
     own = [method for method in methods if method.__module__ == kind.__module__]
     helpers = _functions_of(kind, [name for one in own for name in _names_in(one.__code__)])
     helpers = [helper for helper in helpers if helper.__module__ == kind.__module__]
-    return [*methods, *helpers, *_attributes(thing)]
+    return [*methods, *helpers, *_attributes(thing), *_items(thing), *_slots(thing)]
+
+
+def _items(thing: Any) -> list[Any]:
+    """Return the first items of a container, by the built-in type's own code."""
+    if issubclass(type(thing), dict):
+        return list(islice(dict.values(thing), _MOST_OF_A_CONTAINER))
+    for container in (list, tuple, deque):
+        if issubclass(type(thing), container):
+            return list(islice(container.__iter__(thing), _MOST_OF_A_CONTAINER))
+    return []
+
+
+def _slots(thing: object) -> list[Any]:
+    values = []
+    for base in type(thing).__mro__:
+        if "__slots__" in vars(base):
+            slots = [one for one in vars(base).values() if type(one) is MemberDescriptorType]
+            for slot in slots:
+                with suppress(AttributeError):  # it is empty
+                    values.append(slot.__get__(thing))
+    return values
 
 
 def _names_in(code: CodeType) -> list[str]:

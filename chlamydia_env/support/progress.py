@@ -14,7 +14,7 @@ _QUIET_SECONDS = 3.0
 
 class Report(Protocol):
     def __call__(self, done: float, line: str = "", /) -> None:
-        """Note how much is done. The line is printed if no bar shows for want of a terminal."""
+        """Note how much is done. Without a terminal for the bar, print the line instead."""
 
 
 def say(line: str) -> None:

@@ -13,7 +13,7 @@ from chlamydia_env.support.files import write_json
 def instance(
     seed: Annotated[int, typer.Argument(help="The same seed always gives the same instance.")],
     out: Annotated[Path | None, typer.Option(help="Also write it to this new file.")] = None,
-    as_json: Json = True,
+    as_json: Json = True,  # taken as by the other commands, though the output is always JSON
 ) -> None:
     """Generate a solvable scenario that nobody tuned for, as JSON."""
     generated = generate_instance(seed)

@@ -13,6 +13,7 @@ class Conflict(NamedTuple):
     is_cured_by_renaming: bool = True
 
     def notice(self) -> str:
+        """Return the warning, with its cure. The text names first the run that is left out."""
         renaming = f', or rename its "agent" in {RECORD}' if self.is_cured_by_renaming else ""
         return f"{self.text}; the first is left out: move it elsewhere{renaming}"
 

@@ -72,7 +72,7 @@ class Suite:
             tasks: Only these for now. An entry is ranked once it has all.
 
         Returns:
-            An iterator of `Trial`, with one for each task and seed.
+            An iterator over the trials that are neither finished nor held by another process.
 
         Raises:
             ValueError: If the folder holds trials of this agent with other settings.

@@ -3,7 +3,7 @@
 Only their exact types count, since their draws cannot be replayed to check a subclass.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -39,8 +39,9 @@ def read_jax(own: Any) -> Distribution:
             loc, scale = np.broadcast_arrays(own.loc, own.scale)
             return TruncatedNormal(loc, scale, one_number(own.low), one_number(own.high))
         case "MixtureSameFamily":
-            parts = own.mixture_distribution, own.components_distribution
-            return Mixed.of_same_family(*map(read_jax, parts))
+            choice = cast(Categorical, read_jax(own.mixture_distribution))
+            family = cast(Categorical | Continuous, read_jax(own.components_distribution))
+            return Mixed.of_same_family(choice, family)
         case "Independent":
             return read_jax(own.distribution)
         case "Transformed" | "TransformedDistribution" | "TanhTransformedDistribution":

@@ -50,7 +50,10 @@ class Oracle:
         return ending_chances(self.policy.model, x, y, p, generation)
 
     def step(self, states: Ints, p: Floats, paid: Floats, rng: np.random.Generator) -> Ints:
-        """Draw each next state. A dense reward that is not NaN says how many RBs converted."""
+        """Draw each next state, with x = 0 if the episode ends.
+
+        Under the dense reward, a `paid` that is not NaN says how many RBs converted.
+        """
         model, rewards = self.policy.model, self.rewards
         divided = rng.binomial(states[0], p)
         if rewards.paid_per_eb and rewards.excess is None:
@@ -75,7 +78,7 @@ class Oracle:
 
 
 def distinct(states: Ints) -> tuple[Ints, Ints]:
-    """Return each state once, and the index of every row's state among those."""
+    """Return the distinct states, and the index of each given column among them."""
     keys = np.ravel_multi_index(tuple(states), states.max(axis=1) + 1)
     _, first, index = np.unique(keys, return_index=True, return_inverse=True)
     return states[:, first], index

@@ -1,6 +1,6 @@
 """A choice among several distributions, as in a mixture of Gaussians."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -28,7 +28,7 @@ class Mixed(Continuous):
     """Component k is drawn from with probability weights[state, k]."""
 
     weights: Any
-    components: list[Continuous]
+    components: Sequence[Any]  # continuous, or else certain actions with several entries
 
     @classmethod
     def of_same_family(cls, choice: Categorical, family: Categorical | Continuous) -> Distribution:

@@ -56,33 +56,34 @@ def best_cvar(
     model: DeathModel, levels: int | None, level: float, report: Callable[[int], None]
 ) -> RiskOptimum:
     """Return the best CVaR at a level. `report` is told how many b are settled."""
-    ebs = b = np.arange(float(model.capacity))
-    ceilings = proved_ceilings = b  # on each V_b: without the solver's errors, and with them
+    b = np.arange(float(model.capacity))
+    ceilings = b.copy()  # on each V_b, if the solver made no error
+    proved_ceilings = b.copy()  # and with its errors
     is_open = b > 0
-    trial = model.capacity - 1
+    target = model.capacity - 1
     best: RiskOptimum | None = None
     while is_open.any():
-        capped = best_expectation(model, levels, np.minimum(ebs, trial))
-        cvar = trial - (trial - capped.value) / level
+        capped = best_expectation(model, levels, np.minimum(b, target))
+        cvar = target - (target - capped.value) / level
         if best is None or cvar > best.value:
-            best = RiskOptimum(cvar, capped.error / level, capped.plan, trial)
-        growth = np.maximum(b / trial, 1)
+            best = RiskOptimum(cvar, capped.error / level, capped.plan, target)
+        growth = np.maximum(b / target, 1)
         ceilings = np.minimum(ceilings, capped.value * growth)
         proved_ceilings = np.minimum(proved_ceilings, (capped.value + capped.error) * growth)
-        promise = b - (b - ceilings) / level
-        is_open &= (promise > best.value + _TIE) & (b != trial)
+        cvar_ceilings = b - (b - ceilings) / level
+        is_open &= (cvar_ceilings > best.value + _TIE) & (b != target)
         report(len(b) - is_open.sum())
-        trial = int(np.where(is_open, promise, -np.inf).argmax())
+        target = int(np.where(is_open, cvar_ceilings, -np.inf).argmax())
     assert best is not None
     if best.error > _TIGHT * best.value:
-        best = _measured(best, level)
+        best = _by_forward_pass(best, level)
     highest = float((b - (b - proved_ceilings) / level).max())
     error = best.error + max(highest - best.value, 0)
     return best._replace(value=max(best.value, 0.0), error=error)
 
 
-def _measured(best: RiskOptimum, level: float) -> RiskOptimum:
-    """Take the formula's value from the policy's own distribution of returns.
+def _by_forward_pass(best: RiskOptimum, level: float) -> RiskOptimum:
+    """Compute b − E (b − y)⁺ / α anew, from the policy's own distribution of returns.
 
     A low level magnifies the solver's absolute error. The chance of a shortfall below b, summed by
     the forward pass, has only a relative error, apart from the mass that is dropped.

@@ -2,6 +2,7 @@
 
 import functools
 import random
+from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
@@ -156,6 +157,14 @@ def test_a_policy_that_only_keeps_a_log_is_played():
     assert_covers(estimate, THREE_DOUBLINGS)
 
 
+@dataclass(slots=True)
+class Slotted:
+    rng: np.random.Generator
+
+    def __call__(self, seen):
+        return self.rng.random((len(seen), 1))
+
+
 def noisy_policies(env):
     own = np.random.default_rng()
     return {
@@ -163,6 +172,8 @@ def noisy_policies(env):
         "NumPy's generator": lambda seen: legacy.rand(len(seen), 1),
         "Python's generator": lambda seen: [[random.random()] for _ in seen],
         "one in a comprehension": lambda seen: [[OWN.random()] for _ in seen],
+        "one among its keywords": lambda seen, *, rng=own: rng.random((len(seen), 1)),
+        "one in a slot": Slotted(own),
         "its own generator": lambda seen: own.random((len(seen), 1)),
         "the action space": lambda seen: [env.action_space.sample() for _ in seen],
     }
