@@ -57,7 +57,7 @@ def split_finished(
     """
     hosts = steps.host.astype(np.min_scalar_type(len(under_way)))  # small numbers sort faster
     order = hosts.argsort(kind="stable")
-    keys = steps._replace(host=steps.host[order], episode=steps.episode[order])
+    keys = steps._replace(host=steps.host.take(order), episode=steps.episode.take(order))
     first, last = _Runs.of(keys)
     host = keys.host[last]
     episode = keys.episode[last]

@@ -43,7 +43,7 @@ class Game:
         self.held_objects = actor.held_objects()
         self.modules = ModuleSnapshot([actor.network(), *self.held_objects])
         self._gsde_networks = [] if deterministic else _gsde_networks(self.modules.modules)
-        self._base_envs = local_base_envs(loop.env) if self.held_objects else []
+        self._base_envs: list[BaseEnv] = []  # whose generators the policy must not see
         self._decoy = np.random.default_rng(0)
         self._saved_generators: list[bytes] = []
         self._torch_draws: AbstractContextManager[Any] = nullcontext()
@@ -72,6 +72,10 @@ class Game:
         self.generators.append(generator)
         self._saved_generators.append(state)
 
+    def hide_the_future(self) -> None:
+        """Let a copy of the env draw other numbers, or a planner would foresee the real step."""
+        self._base_envs = local_base_envs(self.loop.env)
+
     def seed_noise(self, seed: int) -> None:
         seeds = np.random.SeedSequence([seed, 2]).generate_state(len(self.generators))
         for generator, own_seed in zip(self.generators, seeds.tolist(), strict=True):
@@ -99,7 +103,7 @@ class Game:
 
     def step(self) -> Flags:
         """Take a step, and return which members' episodes it has ended."""
-        own_generators = self._hide_the_future()
+        own_generators = self._swap_in_the_decoy()
         self.recorder.switch.is_on = False  # a planner may try out steps on the env itself
         try:
             with self._torch_draws:
@@ -123,11 +127,8 @@ class Game:
         assert self.loop.masks is not None
         return self.loop.masks()
 
-    def _hide_the_future(self) -> list[Any]:
-        """Give the base envs another generator, and return their own.
-
-        A copy of an env with its own generator would show a planner what the next step will bring.
-        """
+    def _swap_in_the_decoy(self) -> list[Any]:
+        """Give the base envs another generator, and return their own."""
         if not self._base_envs:
             return []
         self._decoy.bit_generator.advance(_FAR_AHEAD)  # type: ignore[attr-defined]

@@ -52,6 +52,8 @@ class Loop(ABC):
 
     def _as_taken(self, actions: Any) -> Any:
         """Return the actions in the kind of array that the env shows, which it also takes."""
+        if type(self.observations) is np.ndarray:  # the usual case, which must be quick
+            return actions
         shown = arrays_in(self.observations)[0]
         return actions if isinstance(shown, np.ndarray) else as_kind_of(shown, actions)
 
@@ -88,7 +90,10 @@ class SingleLoop(Loop):
         return np.array([has_ended]), False
 
     def _show(self, observation: Any, info: dict[str, Any]) -> None:
-        self.observations = map_arrays(_as_one_row, observation)
+        if type(observation) is np.ndarray:
+            self.observations = observation[None]
+        else:
+            self.observations = map_arrays(_as_one_row, observation)
         self._info = [info]
 
 
@@ -112,7 +117,8 @@ class VectorLoop(Loop):
         ended = np.logical_or(to_numpy(terminated), to_numpy(truncated))
         if self._mode == "NextStep" and type(earlier) is np.ndarray:
             # These rows' next actions are ignored, and a policy may fail where there are no RBs.
-            self.observations = np.where(ended, earlier.T, self.observations.T).T.copy()
+            self.observations = self.observations.copy()
+            self.observations[ended] = earlier[ended]
         elif self._mode == "Disabled" and ended.any():
             self.observations, self._info = self.env.reset(options={"reset_mask": ended.copy()})
         return ended, truncated

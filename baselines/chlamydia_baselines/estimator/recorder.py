@@ -161,7 +161,10 @@ class Recorder:
         parts = [self._unfinished]
         first_host = 0
         for page in pages:
-            parts.append(self._renumbered(page, first_host, ticks, is_alone=len(pages) == 1))
+            for problem in page.problems:
+                self._problems.setdefault(problem, len(self._problems))
+            for steps in page.parts:
+                parts.append(self._renumbered(steps, page, first_host, ticks, len(pages) == 1))
             first_host += len(page.episodes)
             self._step_costs = self._step_costs.widened(page.step_costs)
             self._went_back |= page.went_back
@@ -178,10 +181,11 @@ class Recorder:
         self._ticks = 0
         self._truncated = False
 
-    def _renumbered(self, page: Page, first_host: int, ticks: int, is_alone: bool) -> Steps:
+    def _renumbered(
+        self, steps: Steps, page: Page, first_host: int, ticks: int, is_alone: bool
+    ) -> Steps:
         """Return a log's steps with the numbers that hosts, problems and ticks have in all logs."""
-        steps = page.steps
-        numbers = [self._problems.setdefault(one, len(self._problems)) for one in page.problems]
+        numbers = [self._problems[problem] for problem in page.problems]
         own_tick, own_ticks = steps.tick, page.ticks
         if own_ticks < ticks and not is_alone:  # this member spends a step on each reset
             own_tick = own_tick + steps.episode - page.first_episodes[0]

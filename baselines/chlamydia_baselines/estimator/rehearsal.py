@@ -58,6 +58,8 @@ class Rehearsal:
         self._changes_itself = False
         self._keeps_changing = False  # and not just in its first call, as a cache or a mode would
 
+        if self._hidden.holds_an_env:
+            game.hide_the_future()
         self._play_opening()
         if advice := game.modules.batch_norm_advice():
             raise ValueError(advice)
@@ -93,13 +95,13 @@ class Rehearsal:
         game = self._game
         shared = global_generators()
         saved = {generator: state_of(generator) for generator in shared + self._hidden.generators}
-        may_hide_more = game.held_objects or self._hidden.generators or game.rng is not None
         game.recorder.record_next(0)
         game.begin(self._seed)
 
         moved: dict[Any, int] = {}
         before = self._hidden.fingerprint()
-        for step in range(_STEPS if may_hide_more else 1):
+        # A library's agent shows in its first step where it keeps its noise and its memory.
+        for step in range(_STEPS if game.held_objects else 1):
             self._opening.append(self._turn())
             for generator, state in saved.items():
                 if generator not in moved and state_of(generator) != state:
@@ -152,6 +154,9 @@ class Rehearsal:
     def _tosses_one_coin_a_batch(self) -> bool:
         """Return whether it draws no more random numbers for twice as many rows."""
         if self._first_draw is None or self._game.player.asks_one_by_one:
+            return False
+        is_our_own_noise = not self._game.held_objects and self._hidden.generators
+        if is_our_own_noise:
             return False
         turn = self._opening[self._first_draw]
         inputs = {name: value for name, value in turn.inputs.items() if name != "info"}

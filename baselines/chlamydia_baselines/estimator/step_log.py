@@ -35,14 +35,22 @@ class Steps(NamedTuple):
             return cls._make(np.empty(0, np.int64) for _ in cls._fields)
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def where(self, rows: Any) -> "Steps":
-        return Steps._make(column[rows] for column in self)
+    @classmethod
+    def from_floats(cls, table: Floats) -> "Steps":
+        """Return the steps of a table that has a row for each field."""
+        as_floats = cls._make(table)
+        with np.errstate(invalid="ignore"):  # a cost may be NaN
+            whole = cls._make(table.astype(np.int64))
+        return whole._replace(p=as_floats.p, cost=as_floats.cost)
+
+    def where(self, rows: Ints) -> "Steps":
+        return Steps._make(column.take(rows) for column in self)
 
 
 class Page(NamedTuple):
     """What a log has gathered since it was last read. Its ticks count from 1."""
 
-    steps: Steps
+    parts: list[Steps]
     ticks: int  # all steps of the base env, recorded or not
     first_episodes: Ints  # by host: the episode that was under way before these steps
     episodes: Ints  # by host: the episode that is under way now
@@ -120,7 +128,7 @@ class BaseLog:
     def read(self) -> Page:
         """Return what has been gathered, and forget it."""
         page = Page(
-            steps=self._gathered(),
+            parts=self._gathered(),
             ticks=self._ticks,
             first_episodes=self._first_episodes,
             episodes=self.episode_numbers(),
@@ -143,27 +151,29 @@ class BaseLog:
         columns = self._episodes, self._ticks, self._problems.number, p, cost, *state, *next_state
         self._parts.append(Steps(hosts, *(_rows_of(column, hosts) for column in columns)))
 
-    def _gathered(self) -> Steps:
-        steps = Steps.joined(self._parts)
-        self._parts = []
-        return steps
+    def _gathered(self) -> list[Steps]:
+        parts, self._parts = self._parts, []
+        return parts
 
 
 class CellsLog(BaseLog):
     """The log of a single env, whose `state` any code can set."""
 
     def _record(self, state: Any, p: Any, next_state: Any, cost: Any) -> None:
-        self._note_order(state, next_state)
+        self._note_order(state)
+        self._expected_state = next_state
         super()._record(state, p, next_state, cost)
 
-    def _note_order(self, state: Any, next_state: Any) -> None:
+    def _gathered(self) -> list[Steps]:
+        return [Steps.joined(super()._gathered())]  # its parts are many and small
+
+    def _note_order(self, state: Any) -> None:
         """Note a step that goes back in its episode, as one from a moved state does not."""
         expected = self._expected_state
-        if state is not expected and expected is not None:
+        if expected is not None and state is not expected:
             has_revived = np.any((state[0] > 0) & (expected[0] == 0))
             if has_revived or state[2] != expected[2]:
                 self._went_back = True
-        self._expected_state = next_state
 
 
 class HostLog(CellsLog):
@@ -171,24 +181,24 @@ class HostLog(CellsLog):
 
     def __init__(self, encoding: Encoding, hosts: int, key: object, switch: Switch) -> None:
         super().__init__(encoding, hosts, key, switch)
-        self._rows: list[tuple[float, ...]] = []
+        self._numbers: list[float] = []  # the fields of one step after another
 
     def _record(self, state: Any, p: Any, next_state: Any, cost: Any) -> None:
-        self._note_order(state, next_state)
+        if state is not self._expected_state:
+            self._note_order(state)
+        self._expected_state = next_state
         episode = self._episodes.item()
         if state[0] and 0 <= episode - self._window_start.item() < self._window_size:
             problem = self._problems.number
-            self._rows.append((0, episode, self._ticks, problem, p, cost, *state, *next_state))
+            self._numbers += (0, episode, self._ticks, problem, p, cost, *state, *next_state)
 
-    def _gathered(self) -> Steps:
-        table = np.array(self._rows, float).reshape(-1, len(Steps._fields)).T
-        self._rows = []
-        as_floats = Steps._make(table)
-        with np.errstate(invalid="ignore"):  # a cost may be NaN
-            return Steps._make(table.astype(np.int64))._replace(p=as_floats.p, cost=as_floats.cost)
+    def _gathered(self) -> list[Steps]:
+        table = np.array(self._numbers, float).reshape(-1, len(Steps._fields)).T
+        self._numbers = []
+        return [Steps.from_floats(table)]
 
 
 def _rows_of(column: Any, hosts: Ints) -> Any:
     if isinstance(column, np.ndarray):
-        return column[hosts]
+        return column.take(hosts)
     return np.full(len(hosts), column)

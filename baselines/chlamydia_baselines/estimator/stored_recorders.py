@@ -10,7 +10,7 @@ from chlamydia_baselines.estimator.unseen_episodes import StepCosts, step_costs_
 from chlamydia_baselines.views.layers import each_base_env
 from chlamydia_env.base_env import BaseEnv
 from chlamydia_env.encoding import Encoding
-from chlamydia_env.support.arrays import Floats, Ints
+from chlamydia_env.support.arrays import Ints
 
 
 class StoredLog:
@@ -28,7 +28,7 @@ class StoredLog:
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the state of today's `Recorder` for a stored one, with the steps in its logs."""
     problems: dict[Encoding, int] = stored["_problems"]
-    parts = [_as_steps(stored["_unfinished"])]
+    parts = [Steps.from_floats(stored["_unfinished"])]
     numbers: list[Ints] = []
     step_costs = StepCosts()
     for log in _take_logs(stored):
@@ -76,7 +76,7 @@ def _steps_in(
     log: dict[str, Any], first_host: int, stored: dict[str, Any], problems: dict[Encoding, int]
 ) -> Steps:
     tables = [np.reshape(step, (len(Steps._fields), -1)) for step in log["_steps"]]
-    steps = Steps.joined([_as_steps(table) for table in tables])
+    steps = Steps.joined([Steps.from_floats(table) for table in tables])
     numbers = [problems.setdefault(one, len(problems)) for one in log["_problems"]]
     ticks = np.searchsorted(stored["_times"], log["_times"]).repeat(log["size"])
     steps = steps._replace(
@@ -84,10 +84,4 @@ def _steps_in(
         problem=np.take(numbers, steps.problem),
         tick=ticks + stored["_clock"],
     )
-    return steps.where(steps.x > 0)
-
-
-def _as_steps(table: Floats) -> Steps:
-    as_floats = Steps._make(table)
-    whole = Steps._make(np.nan_to_num(table).astype(np.int64))
-    return whole._replace(p=as_floats.p, cost=as_floats.cost)
+    return steps.where(np.flatnonzero(steps.x))

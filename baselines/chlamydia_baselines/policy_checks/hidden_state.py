@@ -28,6 +28,7 @@ class HiddenState:
         generators: Those that it holds, also in the action spaces of those envs.
         owner: The policy, or the object whose method it is.
         has_reset: Whether that has a `reset`.
+        holds_an_env: Whether it holds or names one, as a planner does.
         has_untraceable_noise: Whether it holds a key of JAX, which we cannot put back.
     """
 
@@ -39,7 +40,9 @@ class HiddenState:
         held = self._held()
         self.has_untraceable_noise = any(map(_is_jax_key, held))
         spaces = [thing for thing in held if is_a(thing, "gymnasium:Space")]
-        for env in (thing for thing in held if is_a(thing, *_ENVS)):
+        envs = [thing for thing in held if is_a(thing, *_ENVS)]
+        self.holds_an_env = bool(envs)
+        for env in envs:
             spaces += [getattr(env, name, None) for name in ("action_space", "single_action_space")]
         held += [space.np_random for space in spaces if isinstance(space, gym.Space)]
         held += getattr(actor.policy, "__dict__", {}).values()  # as a NoisyPolicy has one
