@@ -321,7 +321,7 @@ def check_reinforce(bugs, seed, reward="terminal", envs=1000, batches=100, clip=
     """Make one estimate for each batch of whole episodes, with the true values as a baseline."""
     critic = truth_of("gaussian", reward, 0.0).critic
     seen, actions, _, rewards, _, is_running = whole_episodes(reward, envs, batches, seed)
-    baseline = critic(seen)
+    baseline = critic(seen).clip(0, clip)
     gamma = 0.9 if "γ of 0.9" in bugs else GAMMA
     returns = rewards.clip(0, clip) * is_running
     if "reward in place of the return" not in bugs:
@@ -405,7 +405,7 @@ def count_bugs(seeds, reward):
 
 
 def count_false_alarms(seeds):
-    cases = [(check_reinforce, {}), (check_reinforce, {"clip": 10})]
+    cases = [(check_reinforce, {}), (check_reinforce, {"clip": 30})]
     for options in (
         {"envs": 1000},
         {"envs": 1000, "kind": "discrete", "reward": "dense"},
