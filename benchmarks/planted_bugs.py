@@ -148,7 +148,7 @@ def collect(kind, reward, envs, rows, seed, autoreset_mode="SameStep"):
         return Steps(*(one[is_whole][:, None] for one in many))
     options = {"autoreset_mode": autoreset_mode, "max_episode_steps": TIME_LIMIT}
     env = gym.make_vec("Chlamydia-v0", envs, **options, **keywords_of(kind, reward))
-    rng, steps = np.random.default_rng([seed, 0]), []
+    rng, steps = np.random.default_rng([seed, 4]), []
     seen, _ = env.reset(seed=seed)
     for _ in range(rows // envs):
         actions = sample(kind, seen, rng)
