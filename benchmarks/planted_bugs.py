@@ -144,7 +144,10 @@ def collect(kind, reward, envs, rows, seed, autoreset_mode="SameStep"):
     """Return a rollout under a time limit."""
     if envs == 1:  # the whole episodes of many envs, one after another, are quicker to get
         many = Steps(*(one.swapaxes(0, 1) for one in collect(kind, reward, 500, rows, seed)))
-        is_whole = (many.terminated | many.truncated)[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        # Chosen by when they begin. To drop only the unfinished ones would favour short episodes.
+        ends = many.terminated | many.truncated
+        earlier_ends = ends.cumsum(axis=1) - ends
+        is_whole = earlier_ends <= earlier_ends[:, [-TIME_LIMIT]]
         return Steps(*(one[is_whole][:, None] for one in many))
     options = {"autoreset_mode": autoreset_mode, "max_episode_steps": TIME_LIMIT}
     env = gym.make_vec("Chlamydia-v0", envs, **options, **keywords_of(kind, reward))

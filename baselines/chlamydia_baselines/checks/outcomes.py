@@ -43,6 +43,9 @@ def read_outcomes(
         if ends.is_found:
             doubts.append(f"terminated is not the env's own, and has {ends.clearest}")
             has_surplus = _is_surplus(ends) and (given_rewards is None or rewards is not None)
+            if has_surplus and not _is_a_time_limit(rollout, surprises, bias_of):
+                doubts.append("that happens if rows are chosen by how their episodes ended")
+                has_surplus = False
             if not has_surplus:
                 has_flags = np.zeros_like(has_flags)
     if rewards is None:
@@ -56,6 +59,26 @@ def _are_enough(column: Floats, rollout: Rollout) -> bool:
 
 def _is_surplus(ends: Bias) -> bool:
     return ends.overall.value > ends.overall.limit()
+
+
+def _is_a_time_limit(rollout: Rollout, surprises: Floats, bias_of: BiasTest) -> bool:
+    """Return whether truncations among the terminations would give this surplus of ends.
+
+    In time order, they all come in one step of their episodes, where nothing else goes on.
+    """
+    if (rollout.truncated & ~rollout.terminated).any():
+        return False
+    if not rollout.is_ordered:
+        return True
+    first_rows = rollout.episodes.searchsorted(rollout.episodes)
+    places = np.arange(len(first_rows)) - first_rows
+    is_counted = (rollout.states[0, first_rows] == 1) & ~np.isnan(surprises)
+    limit = np.bincount(places[is_counted], surprises[is_counted], minlength=1).argmax()
+    at_the_limit = is_counted & (places == limit)
+    if not rollout.terminated[at_the_limit].all():
+        return False
+    elsewhere = np.where(is_counted & ~at_the_limit, surprises, np.nan)
+    return not (_are_enough(elsewhere, rollout) and _is_surplus(bias_of(elsewhere, size=1)))
 
 
 def _env_rewards(

@@ -101,6 +101,17 @@ def test_a_bug_in_the_stored_rewards_or_flags_is_named(truth, steps):
         assert words in cause
 
 
+def test_dropping_the_unfinished_episodes_is_not_called_a_truncation(truth):
+    many = planted.collect("gaussian", "terminal", 2000, 16_000, 0)
+    many = planted.Steps(*(one.swapaxes(0, 1) for one in many))
+    is_finished = (many.terminated | many.truncated)[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+    kept = planted.Steps(*(one[is_finished][:, None] for one in many))
+    advantages = planted.gae((), kept, truth.critic)
+    for flags in kept.outcomes(), {"rewards": kept.rewards, "terminated": kept.terminated}:
+        report = truth.check(kept.seen, kept.actions, advantages=advantages, **flags)
+        assert not report and "Truncation is taken" not in str(report)
+
+
 def test_causes_that_give_the_same_numbers_are_both_named(truth, steps):
     """A Monte Carlo return of the next episode is also GAE's from its first observation."""
     returns = steps.rewards.copy()
