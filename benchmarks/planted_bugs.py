@@ -424,7 +424,7 @@ if __name__ == "__main__":
     seeds = int(sys.argv[1]) if sys.argv[1:] else 20
     count_bugs(seeds, "terminal")
     count_bugs(seeds, "dense")
-    count_false_alarms(5 * seeds)
+    count_false_alarms(50)
     print(
         f"a check took {np.median(SECONDS):.1f} s of CPU time, and {max(SECONDS[1:]):.1f} s at most"
     )
